@@ -112,6 +112,9 @@ func (a *Agent) Address() netip.AddrPort {
 	return netip.AddrPortFrom(a.config.Listen.Addr(), a.stack.Port(sipnet.TCP))
 }
 
+// SetTLS replaces [Config.TLS], as after a certificate has been renewed. Connections that are open stay as they are.
+func (a *Agent) SetTLS(config *tls.Config) { a.stack.SetTLS(cmp.Or(config, new(tls.Config))) }
+
 // Shutdown waits, at most until ctx ends, for the calls that are being hung up, and closes the agent.
 func (a *Agent) Shutdown(ctx context.Context) error {
 	a.dismissSubscribers()

@@ -32,7 +32,7 @@ type Set struct {
 	points   int
 }
 
-// ReadFile adds a file's boundaries. After an error the set is of no use.
+// ReadFile adds a file's boundaries. After an error the set is as it was before.
 func (s *Set) ReadFile(path string) error {
 	file, err := os.Open(path)
 	if err != nil {
@@ -44,6 +44,15 @@ func (s *Set) ReadFile(path string) error {
 
 // Read is like ReadFile. It holds the text of only one feature at a time.
 func (s *Set) Read(name string, from io.Reader) error {
+	before := *s
+	err := s.read(name, from)
+	if err != nil {
+		*s = before
+	}
+	return err
+}
+
+func (s *Set) read(name string, from io.Reader) error {
 	text := bufio.NewReader(transform.NewReader(from, unicode.BOMOverride(transform.Nop)))
 	head, _ := text.Peek(16) // the decoder meets the same error
 	for _, magic := range []string{"SQLite format 3", "PK\x03\x04", "\x00\x00\x27\x0a"} {

@@ -21,6 +21,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/nowait"
 	"github.com/emsvc/emsvc/internal/site"
 )
@@ -71,16 +72,16 @@ type Cluster struct {
 }
 
 // Join reads the secrets, and connects in the background. Without servers it returns nil.
-func Join(config Config, o Options) (*Cluster, error) {
-	if len(config.Servers) == 0 {
+func Join(settings Config, o Options) (*Cluster, error) {
+	if len(settings.Servers) == 0 {
 		return nil, nil
 	}
-	for _, server := range config.Servers {
+	for _, server := range settings.Servers {
 		if err := checkServer(server); err != nil { // NATS would take an empty one for this machine
 			return nil, fmt.Errorf("cluster.servers: one %w", err)
 		}
 	}
-	login, err := config.login()
+	login, err := settings.login(config.File{})
 	if err != nil {
 		return nil, err
 	}
@@ -96,7 +97,7 @@ func Join(config Config, o Options) (*Cluster, error) {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	c := &Cluster{
-		config: config, options: o, login: login, keys: newKeys(o.Secret), closing: ctx.Done(), stop: stop,
+		config: settings, options: o, login: login, keys: newKeys(o.Secret), closing: ctx.Done(), stop: stop,
 		merges: make(chan Record, queueSize), messages: make(chan frame, queueSize), troubles: troubles{log: o.Log},
 	}
 	c.site = c.keys.name("site")[:16]

@@ -79,12 +79,18 @@ func checkServer(server string) error {
 	return nil
 }
 
+// CheckSecrets returns what is wrong with the files that [Join] would read.
+func (c *Config) CheckSecrets(file config.File) error {
+	_, err := c.login(file)
+	return err
+}
+
 // login reads the secrets. NATS reads certificates and credentials again at each connection, so they can be renewed.
-func (c *Config) login() (options []nats.Option, err error) {
+func (c *Config) login(file config.File) (options []nats.Option, err error) {
 	var problems []error
 	note := func(key string, err error) {
 		if err != nil {
-			problems = append(problems, config.File{}.Errorf(config.Key{"cluster", key}, "%w", err))
+			problems = append(problems, file.Errorf(config.Key{"cluster", key}, "%w", err))
 		}
 	}
 	read := func(key, path string) string {

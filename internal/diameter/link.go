@@ -82,7 +82,10 @@ func (n *Node) dial(ctx context.Context, peer string) (net.Conn, error) {
 	if err != nil || scheme != "tls" {
 		return conn, err
 	}
-	settings := n.TLS.Clone()
+	settings := n.TLS().Clone()
+	if settings == nil {
+		return nil, errors.Join(errors.New("the files for TLS cannot be read"), conn.Close())
+	}
 	settings.ServerName, _, _ = net.SplitHostPort(address) // it has been dialled
 	secure := tls.Client(conn, settings)
 	if err := secure.HandshakeContext(ctx); err != nil {

@@ -38,7 +38,8 @@ const (
 // Node keeps connections to its peers, and speaks for one Diameter identity. Set its fields before Run.
 type Node struct {
 	Config
-	TLS  *tls.Config
+	// TLS is asked at each connection, so that a renewed certificate is used. It returns nil if the files cannot be read.
+	TLS  func() *tls.Config
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// Applications are those that it announces.
 	Applications []uint32

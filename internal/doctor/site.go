@@ -51,7 +51,7 @@ func (f Facts) keys(r *Report) {
 	if err := f.PONA.Files; denied(err) {
 		r.add(check, Skipped, "%v", err).mend(asRoot)
 	} else if err != nil {
-		r.add(check, Fault, "%v", err).mend("supply or correct that file: the PONA does not start without it")
+		r.add(check, Fault, "%v", err).mend("supply or correct that file: without it the PONA does not start, or runs without the feature that needs it")
 	}
 	r.otherwise(check, "the site's secret is %s: keep a backup", f.Key.Path)
 }

@@ -3,18 +3,15 @@ package pona
 import (
 	"errors"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/feed"
-	"github.com/emsvc/emsvc/internal/textfile"
 )
 
 const (
 	maxFeeds                         = 32
 	defaultFeedInterval, minInterval = time.Minute, time.Second
-	minAlertToken                    = 16
 )
 
 // FeedConfig is a [feed.NAME] table.
@@ -51,25 +48,4 @@ func (c *Config) checkFeeds() error {
 		c.feeds[name] = f
 	}
 	return errors.Join(problems...)
-}
-
-func (c *Config) readAlertSecrets() (err error) {
-	for name, f := range c.feeds {
-		if f.TLS, err = c.readTLS(config.Key{"feed", name}, c.file.Resolve(c.Feed[name].CA), "", ""); err != nil {
-			return err
-		}
-		c.feeds[name] = f
-	}
-	if c.HTTP.AlertTokenFile == "" {
-		return nil
-	}
-	key := config.Key{"http", "alert_token_file"}
-	text, err := textfile.Read(c.file.Resolve(c.HTTP.AlertTokenFile), maxPassword)
-	if err != nil {
-		return c.file.Errorf(key, "%w", err)
-	}
-	if c.alertToken = strings.TrimSpace(string(text)); len(c.alertToken) < minAlertToken || len(strings.Fields(c.alertToken)) > 1 {
-		return c.file.Errorf(key, "must hold one word of at least %d characters, as from `openssl rand -hex 32`", minAlertToken)
-	}
-	return nil
 }

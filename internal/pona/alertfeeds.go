@@ -56,7 +56,7 @@ func (p *PONA) followFeeds(ctx context.Context) {
 		following, stop := context.WithCancel(ctx)
 		var tasks sync.WaitGroup
 		p.alerts.feeds.reset()
-		for name, c := range p.config.Load().feeds {
+		for name, c := range p.config.Load().Secrets.Feeds {
 			p.alerts.feeds.set(FeedStatus{Name: name})
 			tasks.Go(func() { p.followFeed(following, name, c) })
 		}

@@ -50,7 +50,7 @@ func bears(r *http.Request, token string) bool {
 }
 
 func (p *PONA) postAlerts(w http.ResponseWriter, r *http.Request) {
-	if token := p.config.Load().alertToken; token == "" {
+	if token := p.config.Load().Secrets.AlertToken; token == "" {
 		p.health.count(untrusted)
 		http.Error(w, "alerts are not taken: http.alert_token_file is not set", http.StatusForbidden)
 		return

@@ -226,15 +226,12 @@ func (p *PONA) watchRoutes(a *atlas) {
 	}
 }
 
-// openAtlas lets damaged places raise an alarm, and stop nothing. A mistake in the boundaries is one in the configuration.
-func (p *PONA) openAtlas(c *Config) (*atlas, error) {
-	router, err := c.openRouter(p.log)
-	if err != nil {
-		return nil, err
-	}
+// openAtlas reads the location database. If that cannot be read, it raises an alarm and keeps the previous one.
+func (p *PONA) openAtlas(c *Config, router *routing.Router, previous *locdb.Places) *atlas {
 	places, err := c.openPlaces()
 	if err != nil {
 		p.health.raise(diskFailed, "the location database cannot be read: "+err.Error())
+		places = previous
 	}
-	return &atlas{config: c, places: places, router: router}, nil
+	return &atlas{config: c, places: places, router: router}
 }

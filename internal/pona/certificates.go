@@ -31,10 +31,13 @@ func (c *Config) readTLS(table config.Key, ca, certificate, key string) (*tls.Co
 		}
 	}
 	pair, err := c.readCertificate(table, certificate, key)
+	if err != nil {
+		return nil, err
+	}
 	if pair != nil {
 		t.Certificates = []tls.Certificate{*pair}
 	}
-	return t, err
+	return t, nil
 }
 
 // readCertificate returns nil if there is none. Without a file of its own, the key is beside the certificate.

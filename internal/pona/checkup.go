@@ -29,19 +29,12 @@ func (c *Config) Checkup(ctx context.Context) (doctor.Facts, error) {
 	f := doctor.Facts{Config: c.Config, PONA: own, Key: doctor.KeyFile{Path: c.secretPath()}, Listeners: c.listeners()}
 	_, f.Key.Err = c.existingKeyring()
 	own.Advice = slices.DeleteFunc(slices.Concat(c.alarms(), c.Admission.Alarms()), func(a string) bool { return strings.HasPrefix(a, "no [location]") })
-	if own.Files == nil {
-		_, own.Files = c.channels(nil)
-	}
 	own.Certificates = c.certificates()
 	routes := slices.Concat(c.watched(), c.ruled())
-	if router, err := c.openRouter(slog.New(slog.DiscardHandler)); err != nil {
-		own.Files = errors.Join(own.Files, err)
-	} else {
-		here, _ := (&atlas{config: c, router: router}).routes(generalService, c.Location)
-		routes = append(routes, here...)
-	}
-	var err error
-	own.Routes, err = c.sound(ctx, routes)
+	router, err := c.openRouter(slog.New(slog.DiscardHandler))
+	own.Files = errors.Join(own.Files, c.Secrets.Err(), err)
+	here, _ := (&atlas{config: c, router: router}).routes(generalService, c.Location)
+	own.Routes, err = c.sound(ctx, append(routes, here...))
 	return f, err
 }
 
@@ -80,11 +73,11 @@ func (c *Config) certificates() (all []doctor.Certificate) {
 			add(table, &t.Certificates[0])
 		}
 	}
-	addFirst("sip", c.tls)
-	addFirst("diameter", c.diameterTLS)
-	add("http", c.httpCertificate)
-	add("console", c.Console.certificate)
-	add("admission", c.admissionCertificate)
+	addFirst("sip", c.Secrets.SIP)
+	addFirst("diameter", c.Secrets.Diameter)
+	add("http", c.Secrets.HTTPCertificate)
+	add("console", c.Secrets.ConsoleCertificate)
+	add("admission", c.Secrets.AdmissionCertificate)
 	return all
 }
 

@@ -1,9 +1,9 @@
 package pona
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"net/netip"
 	"reflect"
@@ -52,17 +52,15 @@ type Config struct {
 	Notify    map[string]Recipient   `toml:"notify"`
 	SMTP      SMTPConfig             `toml:"smtp"`
 
-	Admission            admission.Config `toml:"admission"`
-	Diameter             diameter.Config  `toml:"diameter"`
-	admissionCertificate *tls.Certificate
-	diameterTLS          *tls.Config
+	Admission admission.Config `toml:"admission"`
+	Diameter  diameter.Config  `toml:"diameter"`
+
+	// Secrets is empty until the files have been read.
+	Secrets Secrets
 
 	file               config.File
 	routes, testRoutes []sip.Route
-	tls                *tls.Config
-	httpCertificate    *tls.Certificate
 	feeds              map[string]feed.Config
-	alertToken         string
 }
 
 // Limits are those of the configuration.
@@ -140,4 +138,12 @@ func (c Config) alarms() (alarms []string) {
 		alarms = append(alarms, "http.alert_token_file is set without TLS: whoever sees the token can raise an alert")
 	}
 	return alarms
+}
+
+// CheckFiles reads every file that the configuration names, and returns all that is wrong with them.
+// It is stricter than the daemon's start, where an optional file that cannot be read is only an alarm.
+func (c *Config) CheckFiles() error {
+	required := c.readSecrets()
+	_, routing := c.openRouter(slog.New(slog.DiscardHandler))
+	return errors.Join(required, c.Secrets.Err(), routing)
 }

@@ -24,8 +24,6 @@ type ConsoleConfig struct {
 	Certificate string                 `toml:"certificate"`
 	Key         string                 `toml:"key"`
 	console.Settings
-
-	certificate *tls.Certificate
 }
 
 func (c *ConsoleConfig) check(file config.File) (err error) {
@@ -33,11 +31,6 @@ func (c *ConsoleConfig) check(file config.File) (err error) {
 		err = file.Errorf(config.Key{"console", "key"}, "needs a certificate")
 	}
 	return errors.Join(err, c.Check(file))
-}
-
-func (c *Config) readConsoleCertificate() (err error) {
-	c.Console.certificate, err = c.readCertificate(config.Key{"console"}, c.Console.Certificate, c.Console.Key)
-	return err
 }
 
 // URL is where a browser on this machine finds the console, or "" if it is turned off.
@@ -105,7 +98,9 @@ func (p *PONA) listenConsole(c *Config) {
 			return
 		}
 		server.TLSConfig = &tls.Config{
-			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return p.config.Load().Console.certificate, nil },
+			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+				return p.config.Load().Secrets.ConsoleCertificate, nil
+			},
 		}
 		_ = server.ServeTLS(listener, "", "") // likewise
 	}()

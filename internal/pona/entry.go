@@ -71,26 +71,6 @@ func (c *Config) sameEntry(old *Config) bool {
 	return reflect.DeepEqual(c.Admission, old.Admission) && reflect.DeepEqual(c.Diameter, old.Diameter)
 }
 
-func (c *Config) readEntrySecrets() (err error) {
-	if c.admissionCertificate, err = c.readCertificate(config.Key{"admission"}, c.Admission.Certificate, c.Admission.Key); err != nil {
-		return err
-	}
-	if c.diameterTLS, err = c.readTLS(config.Key{"diameter"}, c.Diameter.CA, c.Diameter.Certificate, c.Diameter.Key); err != nil {
-		return err
-	}
-	for name, nas := range c.Admission.NAS {
-		if _, err := admission.ReadSecret(nas.SecretFile); err != nil {
-			return c.file.Errorf(config.Key{"admission", "nas", name, "secret_file"}, "%w", err)
-		}
-	}
-	if path := c.Admission.RADIUS.SecretFile; path != "" {
-		if _, err := admission.ReadSecret(path); err != nil {
-			return c.file.Errorf(config.Key{"admission", "radius", "secret_file"}, "%w", err)
-		}
-	}
-	return nil
-}
-
 // openEntry lets a failure raise an alarm: FreeRADIUS then gives callers its default profile.
 func (p *PONA) openEntry(c *Config) {
 	if c.Admission.Enabled() {
@@ -101,7 +81,7 @@ func (p *PONA) openEntry(c *Config) {
 	if c.Diameter.Peers == nil {
 		return
 	}
-	n := &diameter.Node{Config: c.Diameter, TLS: c.diameterTLS, Dial: new(net.Dialer).DialContext, Note: noting(&p.health, diameterEvents)}
+	n := &diameter.Node{Config: c.Diameter, TLS: func() *tls.Config { return p.config.Load().Secrets.Diameter }, Dial: new(net.Dialer).DialContext, Note: noting(&p.health, diameterEvents)}
 	if c.Admission.RADIUS.Server.IsValid() {
 		n.Applications = append(n.Applications, diameter.EAP)
 	}
@@ -130,7 +110,9 @@ func (p *PONA) openAdmission(c *Config) error {
 	}
 	if p.entry.endpoint = netutil.LimitListener(listener, maxHTTPConnections); c.Admission.Certificate != "" {
 		p.entry.endpoint = tls.NewListener(p.entry.endpoint, &tls.Config{
-			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return p.config.Load().admissionCertificate, nil },
+			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+				return p.config.Load().Secrets.AdmissionCertificate, nil
+			},
 		})
 	}
 	return nil

@@ -68,7 +68,7 @@ func (c *Config) checkHTTP() error {
 
 // listenHTTP lets a port that is taken raise an alarm: calls then go without a location URI.
 func (p *PONA) listenHTTP(c *Config) {
-	if !c.HTTP.Listen.IsValid() {
+	if !c.HTTP.Listen.IsValid() || c.HTTP.Certificate != "" && c.Secrets.HTTPCertificate == nil {
 		return
 	}
 	listener, err := net.Listen("tcp", c.HTTP.Listen.String())
@@ -79,7 +79,9 @@ func (p *PONA) listenHTTP(c *Config) {
 	p.httpAddress = netip.AddrPortFrom(c.HTTP.Listen.Addr(), listener.Addr().(*net.TCPAddr).AddrPort().Port())
 	if listener = netutil.LimitListener(listener, maxHTTPConnections); c.HTTP.Certificate != "" {
 		listener = tls.NewListener(listener, &tls.Config{
-			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return p.config.Load().httpCertificate, nil },
+			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+				return p.config.Load().Secrets.HTTPCertificate, nil
+			},
 		})
 	}
 	dereference := func(w http.ResponseWriter, r *http.Request) {

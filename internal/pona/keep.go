@@ -94,7 +94,7 @@ func (p *peer) save() {
 // index notes a binding wherever else it is looked up.
 func (p *PONA) index(b callback.Binding) {
 	if n := b.Chain.Len(); n > 0 {
-		p.callers.note(b.Chain.Hop(n-1).Source, b.Connection, b.Expires)
+		p.callers.note(b.Chain.Hop(n-1).Source, lastCall{b.Connection, b.Expires, b.Engaged})
 	}
 	p.numbers.note(b)
 	p.elsewhere.note(time.Now(), b, p.self)

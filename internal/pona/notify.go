@@ -20,8 +20,6 @@ import (
 // receiptKind tells the other PONAs of a delivery, so that one which picks the call up sends only what is still owed.
 const receiptKind cluster.Kind = "receipt"
 
-func (p *PONA) sipAgent() *sip.Agent { return p.agent }
-
 func (p *PONA) openNotices(c *Config, channels []notify.Channel) {
 	const hearOthers = 3 * time.Second
 	o := notify.Options{
@@ -115,14 +113,12 @@ func (c *Config) TryNotifying(ctx context.Context, names []string) (trials []Tri
 			return nil, config.Mistake(fmt.Errorf("there is no [%s]", config.Key{"notify", name}))
 		}
 	}
-	if err := c.readSecrets(); err != nil {
-		return nil, err
+	err = c.readSecrets()
+	if err != nil || c.Secrets.Err() != nil {
+		return nil, errors.Join(err, c.Secrets.Err())
 	}
 	var agent *sip.Agent
-	channels, err := c.channels(func() *sip.Agent { return agent })
-	if err != nil {
-		return nil, err
-	}
+	channels := c.channels(func(ctx context.Context, to sip.Route, text string) error { return agent.Inform(ctx, to, text) })
 	channels = slices.DeleteFunc(channels, func(c notify.Channel) bool { return len(names) > 0 && !slices.Contains(names, c.Recipient) })
 	if slices.ContainsFunc(channels, func(c notify.Channel) bool { return c.Way == "sip" }) {
 		beside := c.agent() // the PONA may be running

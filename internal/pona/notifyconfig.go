@@ -14,7 +14,6 @@ import (
 
 	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/notify"
-	"github.com/emsvc/emsvc/internal/textfile"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/sip"
 )
@@ -90,14 +89,6 @@ func (c *Config) checkNotify() error {
 	return errors.Join(problems...)
 }
 
-func (c *Config) readSecret(key config.Key, path string) (string, error) {
-	text, err := textfile.Read(c.file.Resolve(path), maxPassword)
-	if err != nil {
-		return "", c.file.Errorf(key, "%w", err)
-	}
-	return strings.TrimRight(string(text), "\r\n"), nil
-}
-
 func (c *Config) mailer() (m notify.Mail, err error) {
 	s, key := c.SMTP, config.Key{"smtp"}
 	usual := map[bool]string{true: notify.ImplicitTLS, false: notify.StartTLS}[strings.HasSuffix(s.Server, ":465")]
@@ -122,37 +113,35 @@ func (c *Config) webhook(name string) (w notify.Webhook, err error) {
 	return w, err
 }
 
-// channels reads the recipients' secrets, and must follow [Config.readSecrets]. The agent is not used until a notice is sent.
-func (c *Config) channels(agent func() *sip.Agent) (all []notify.Channel, err error) {
-	mailer, err := c.mailer()
-	if err != nil {
-		return nil, err
-	}
+// channels returns every way in which a recipient is notified. It must follow [Config.readSecrets].
+// A channel whose secret cannot be read fails each send, so that its notices wait for a reload.
+func (c *Config) channels(inform func(context.Context, sip.Route, string) error) (all []notify.Channel) {
 	for _, name := range slices.Sorted(maps.Keys(c.Notify)) {
 		r := c.Notify[name]
 		if r.Events == nil {
 			r.Events = []notify.Event{notify.Called}
 		}
-		add := func(way, address string, send func(context.Context, notify.Notice) error) {
+		add := func(way, address string, send func(context.Context, notify.Notice) error, unusable error) {
+			if unusable != nil {
+				send = func(context.Context, notify.Notice) error { return unusable }
+			}
 			all = append(all, notify.Channel{Recipient: name, Way: way, Address: address, Events: r.Events, Places: r.Places, Send: send})
 		}
-		if r.Webhook != "" {
-			hook, err := c.webhook(name)
-			if err != nil {
-				return nil, err
-			}
-			add("webhook", "", hook.Send) // without the URL, so that what waits follows one that is corrected
+		if hook, has := c.Secrets.webhooks[name]; has {
+			// The URL is no part of the channel's identity, so that waiting notices follow a corrected URL.
+			add("webhook", "", hook.settings.Send, hook.err)
 		}
 		for _, to := range r.Email {
+			mailer := c.Secrets.mailer.settings
 			mailer.To = mail.Address(to)
-			add("email", to.Address, mailer.Send)
+			add("email", to.Address, mailer.Send, c.Secrets.mailer.err)
 		}
 		for _, entry := range r.SIP {
-			route, _ := c.route(entry) // checked
-			add("sip", entry, func(ctx context.Context, n notify.Notice) error { return agent().Inform(ctx, route, n.Text()) })
+			route, _ := c.route(entry) // LoadConfig has checked it.
+			add("sip", entry, func(ctx context.Context, n notify.Notice) error { return inform(ctx, route, n.Text()) }, nil)
 		}
 	}
-	return all, nil
+	return all
 }
 
 // notifiesThrough reports whether a [route.NAME] leads to a recipient.

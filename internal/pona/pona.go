@@ -85,18 +85,13 @@ func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 	if err := c.readSecrets(); err != nil {
 		return nil, err
 	}
-	channels, err := c.channels(p.sipAgent)
-	if err != nil {
-		return nil, err
-	}
 	keys, err := c.readKeyring()
 	if err != nil {
 		return nil, err
 	}
-	atlas, err := p.openAtlas(&c)
-	if err != nil {
-		return nil, err
-	}
+	// The router works without the files that it could not read, and raises its own alarms for them.
+	router, _ := c.openRouter(log)
+	atlas := p.openAtlas(&c, router, nil)
 	if err = p.loops.open(); err != nil {
 		return nil, errors.Join(err, atlas.places.Close())
 	}
@@ -127,18 +122,16 @@ func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 	}, log)
 	if err == nil {
 		p.self = p.node.Address()
-		if err = p.join(&c); err != nil {
-			err = errors.Join(err, p.node.Close())
-		}
+		p.join(&c)
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.agent.Shutdown(context.Background()), p.places.Close(), p.bindings.close())
 	}
-	for _, alarm := range c.alarms() {
+	for _, alarm := range slices.Concat(c.alarms(), c.Secrets.Alarms(), router.Alarms()) {
 		log.Warn(alarm)
 	}
 	p.openRecords(&c)
-	p.openNotices(&c, channels)
+	p.openNotices(&c, c.channels(p.agent.Inform))
 	p.watchRoutes(atlas)
 	p.listenHTTP(&c)
 	p.openEntry(&c)
@@ -177,7 +170,8 @@ func (p *PONA) Run(ctx context.Context, hangUp func() bool) error {
 	tasks.Go(func() { p.keepDrained(ctx) })
 	tasks.Go(func() { p.keepAlerts(ctx) })
 	tasks.Go(func() { p.keepEntry(ctx) })
-	stop(p.node.Run(ctx))
+	nodeErr := p.node.Run(ctx)
+	stop(nil)
 
 	p.mu.Lock()
 	p.stopping = true
@@ -190,7 +184,7 @@ func (p *PONA) Run(ctx context.Context, hangUp func() bool) error {
 	goodbye, cancel := context.WithTimeout(context.Background(), farewell)
 	defer cancel()
 	err := errors.Join(p.console.close(), p.cluster.Close(), p.closeHTTP(), p.agent.Shutdown(goodbye), p.loops.close(), p.node.Close(), p.atlas.Load().places.Close(), p.places.Close(), p.bindings.close())
-	err = errors.Join(err, p.calls.Close())
+	err = errors.Join(nodeErr, err, p.calls.Close())
 	if cause := context.Cause(ctx); errors.Is(cause, errUplink) {
 		return errors.Join(cause, err)
 	}
@@ -210,21 +204,18 @@ func (p *PONA) reload(path string) error {
 	if err != nil {
 		return err
 	}
-	channels, err := c.channels(p.sipAgent)
-	if err != nil {
-		return err
-	}
-	next, err := p.openAtlas(&c)
-	if err != nil {
-		return err
+	router, err := c.openRouter(p.log)
+	if err != nil || c.Secrets.Err() != nil {
+		return errors.Join(c.Secrets.Err(), err)
 	}
 	if err := p.ReloadKeys(); err != nil {
-		return errors.Join(err, next.places.Close())
+		return err
 	}
 	p.config.Store(&c)
-	p.setAtlas(next)
+	p.setAtlas(p.openAtlas(&c, router, p.atlas.Load().places))
+	p.agent.SetTLS(c.Secrets.SIP)
 	p.calls.Keep(c.Calls.Keep)
-	p.notices.SetChannels(channels)
+	p.notices.SetChannels(c.channels(p.agent.Inform))
 	p.node.ReloadPONA(c.Config)
 	wake(p.alerts.feedNews)
 	return nil

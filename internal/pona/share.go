@@ -29,10 +29,10 @@ const (
 	askPatience = 500 * time.Millisecond
 )
 
-// join lets a secret that cannot be read stop the start, like any mistake in the configuration.
-func (p *PONA) join(c *Config) (err error) {
+// join leaves the PONA on its own if a secret of the cluster cannot be read. [Secrets] has the alarm for that.
+func (p *PONA) join(c *Config) {
 	places := filepath.Join(c.StateDir, placedb.FileName)
-	p.cluster, err = cluster.Join(c.Cluster, cluster.Options{
+	p.cluster, _ = cluster.Join(c.Cluster, cluster.Options{
 		Node: p.self, Secret: p.keys.Load().secret, Log: p.log, Local: p.records, Merge: p.merge, Receive: p.receiveFromPONA,
 		Files: []cluster.File{{Name: placedb.FileName, Path: places, Install: func(downloaded string) error {
 			if err := placedb.Replace(places, downloaded); err != nil {
@@ -41,7 +41,6 @@ func (p *PONA) join(c *Config) (err error) {
 			return p.ReloadPlaces()
 		}}},
 	})
-	return err
 }
 
 func versionOf(b callback.Binding) cluster.Version {

@@ -7,19 +7,16 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/dscp"
-	"github.com/emsvc/emsvc/internal/textfile"
 	"github.com/emsvc/emsvc/sip"
 )
 
 const (
 	defaultProbeInterval = 30 * time.Second
 	maxRoutes            = 64
-	maxPassword          = 1 << 10
 )
 
 // SIPConfig is the [sip] table.
@@ -136,31 +133,9 @@ func (c *Config) route(entry string) (sip.Route, error) {
 	return route, err
 }
 
-// readSecrets reads the files that only the running daemon needs.
-func (c *Config) readSecrets() (err error) {
-	for name, table := range c.Route {
-		if table.PasswordFile == "" {
-			continue
-		}
-		text, err := textfile.Read(c.file.Resolve(table.PasswordFile), maxPassword)
-		if err != nil {
-			return c.file.Errorf(config.Key{"route", name, "password_file"}, "%w", err)
-		}
-		table.Password, table.PasswordFile = strings.TrimRight(string(text), "\r\n"), ""
-		c.Route[name] = table
-	}
-	if c.tls, err = c.readTLS(config.Key{"sip"}, c.SIP.CA, c.SIP.Certificate, c.SIP.Key); err != nil {
-		return err
-	}
-	if c.httpCertificate, err = c.readCertificate(config.Key{"http"}, c.HTTP.Certificate, c.HTTP.Key); err != nil {
-		return err
-	}
-	return errors.Join(c.readAlertSecrets(), c.readEntrySecrets(), c.readConsoleCertificate(), c.checkRoutes())
-}
-
 func (c *Config) agent() sip.Config {
 	const dnsPort = 53
-	a := sip.Config{Listen: c.SIP.Listen.AddrPort, ListenTLS: c.SIP.ListenTLS.AddrPort, TLS: c.tls, DSCP: c.SIP.DSCP, Provider: c.Provider}
+	a := sip.Config{Listen: c.SIP.Listen.AddrPort, ListenTLS: c.SIP.ListenTLS.AddrPort, TLS: c.Secrets.SIP, DSCP: c.SIP.DSCP, Provider: c.Provider}
 	a.CallbackDomain = c.Callback.Domain
 	if c.SIP.Advertise != nil {
 		a.Advertise = c.SIP.Advertise.AddrPort

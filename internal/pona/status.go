@@ -66,6 +66,7 @@ func (p *PONA) Status() Status {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	s.Alarms = append(append(s.Alarms, h.standing...), p.config.Load().alarms()...)
+	s.Alarms = append(s.Alarms, p.config.Load().Secrets.Alarms()...)
 	for c, name := range counterNames {
 		if s.Counters[name] = h.counts[c].Load(); time.Since(h.alarms[c].seen) < alarmFor {
 			s.Alarms = append(s.Alarms, h.alarms[c].text)

@@ -20,17 +20,27 @@ const (
 	dialPatience = 2 * time.Second // for each address
 )
 
-// newClient uses the DNS servers that SIP does, and no proxy.
-func newClient(c Config, o Options) (*lost.Client, error) {
-	trust := &tls.Config{MinVersion: tls.VersionTLS12}
-	if c.LoSTCA != "" {
-		text, err := textfile.Read(c.LoSTCA, maxPEM)
-		if err != nil {
-			return nil, config.Mistake(fmt.Errorf("routing.lost_ca: %w", err))
-		} else if trust.RootCAs = x509.NewCertPool(); !trust.RootCAs.AppendCertsFromPEM(text) {
-			return nil, config.Mistake(fmt.Errorf("routing.lost_ca: %s holds no PEM certificate", c.LoSTCA))
-		}
+// readRoots reads routing.lost_ca. It returns nil, which means the system's roots, if there is no such setting.
+// After an error the pool is empty, so that no server is trusted.
+func readRoots(path string) (*x509.CertPool, error) {
+	if path == "" {
+		return nil, nil
 	}
+	roots := x509.NewCertPool()
+	text, err := textfile.Read(path, maxPEM)
+	if err != nil {
+		return roots, config.Mistake(fmt.Errorf("routing.lost_ca: %w", err))
+	}
+	found := roots.AppendCertsFromPEM(text)
+	if !found {
+		return roots, config.Mistake(fmt.Errorf("routing.lost_ca: %s holds no PEM certificate", path))
+	}
+	return roots, nil
+}
+
+// newClient uses the DNS servers that SIP does, and no proxy.
+func newClient(c Config, o Options, roots *x509.CertPool) *lost.Client {
+	trust := &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots}
 	resolver := &sipdns.Resolver{Servers: o.DNS}
 	dial := func(ctx context.Context, network, address string) (conn net.Conn, err error) {
 		host, port, err := net.SplitHostPort(address)
@@ -53,5 +63,5 @@ func newClient(c Config, o Options) (*lost.Client, error) {
 			// LoST has redirects of its own, and those of HTTP could lead away from TLS.
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
-	}, nil
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -43,13 +44,9 @@ type fetcher struct {
 	diskAlarm, sizeAlarm string
 }
 
-func newFetcher(c Config, o Options, now time.Time) (*fetcher, error) {
-	client, err := newClient(c, o)
-	if err != nil {
-		return nil, err
-	}
+func newFetcher(c Config, o Options, roots *x509.CertPool, now time.Time) *fetcher {
 	f := &fetcher{
-		client: client, services: []string{serviceurn.SOS}, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), cache: newCache(),
+		client: newClient(c, o, roots), services: []string{serviceurn.SOS}, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), cache: newCache(),
 		servers: fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, c.LoSTDomain, c.LoST))),
 		wanted:  make(chan question, maxWanted), wake: make(chan struct{}, 1), changed: make(chan struct{}, 1),
 	}
@@ -65,7 +62,7 @@ func newFetcher(c Config, o Options, now time.Time) (*fetcher, error) {
 		f.path = filepath.Join(o.StateDir, cacheFile)
 	}
 	f.load(now)
-	return f, nil
+	return f
 }
 
 func signal(c chan<- struct{}) {

@@ -156,3 +156,21 @@ func TestMistakesInTheConfiguration(t *testing.T) {
 		}
 	}
 }
+
+func TestADamagedBoundaryFileIsLeftOutWhole(t *testing.T) {
+	dir := t.TempDir()
+	const feature = `{"type":"Feature","properties":{"ServiceURI":"sip:%s@psap.test","ServiceURN":"urn:service:sos"},` +
+		`"geometry":{"type":"Polygon","coordinates":[[[%[2]d,0],[%[3]d,0],[%[3]d,1],[%[2]d,1],[%[2]d,0]]]}}` + "\n"
+	damaged, good := filepath.Join(dir, "damaged.geojson"), filepath.Join(dir, "good.geojson")
+	testenv.Check(t, os.WriteFile(damaged, fmt.Appendf(nil, feature+`{"type":`, "west", 0, 1), 0o600))
+	testenv.Check(t, os.WriteFile(good, fmt.Appendf(nil, feature, "east", 2, 3), 0o600))
+	r, err := Open(Config{Boundaries: []string{damaged, good}}, Options{})
+	if alarms := r.Alarms(); err == nil || len(alarms) != 1 || !strings.Contains(alarms[0], damaged) {
+		t.Errorf("the error is %v, and the alarms are %q", err, alarms)
+	}
+	for longitude, want := range map[float64]string{0.5: "", 2.5: "sos east"} {
+		if got := users(r.Route(today, "urn:service:sos", at(0.5, longitude))); got != want {
+			t.Errorf("longitude %v is routed to %q, not %q", longitude, got, want)
+		}
+	}
+}

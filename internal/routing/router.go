@@ -3,6 +3,7 @@
 package routing
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -51,13 +52,19 @@ func stampOf(path string) stamp {
 }
 
 // Open reads the boundaries and the cache of a checked configuration. It takes no lock, and sends nothing.
+//
+// The error names the files that could not be read. The router is usable even then: it routes without
+// those files, and has an alarm for each of them.
 func Open(c Config, o Options) (*Router, error) { return openAt(c, o, time.Now) }
 
 func openAt(c Config, o Options, clock func() time.Time) (*Router, error) {
 	var set boundary.Set
+	var unreadable []error
 	for _, path := range c.Boundaries {
 		if err := set.ReadFile(path); err != nil {
-			return nil, config.Mistake(fmt.Errorf("routing.boundaries: %w", err))
+			err = config.Mistake(fmt.Errorf("routing.boundaries: %w", err))
+			unreadable = append(unreadable, err)
+			set.Warnings = append(set.Warnings, "calls are routed without a boundary file: "+err.Error())
 		}
 	}
 	r := &Router{
@@ -71,14 +78,18 @@ func openAt(c Config, o Options, clock func() time.Time) (*Router, error) {
 	for _, path := range c.Boundaries {
 		r.files = append(r.files, stampOf(path))
 	}
-	if r.files != nil && len(r.boundaries) == 0 {
+	if r.files != nil && len(r.boundaries) == 0 && unreadable == nil {
 		r.warnings = append(r.warnings, "the files of routing.boundaries hold no boundary")
 	}
-	var err error
 	if len(c.LoST) > 0 || c.LoSTDomain != "" {
-		r.lost, err = newFetcher(c, o, clock())
+		roots, err := readRoots(c.LoSTCA)
+		if err != nil {
+			unreadable = append(unreadable, err)
+			r.warnings = append(r.warnings, "LoST servers are not reached over TLS: "+err.Error())
+		}
+		r.lost = newFetcher(c, o, roots, clock())
 	}
-	return r, err
+	return r, errors.Join(unreadable...)
 }
 
 // Configured reports whether the place can make a difference to the route.

@@ -6,6 +6,7 @@
 package sipnet
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -16,6 +17,7 @@ import (
 	"runtime/debug"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -57,6 +59,7 @@ type Config struct {
 // Stack is a user agent's sockets and transactions.
 type Stack struct {
 	config    Config
+	tls       atomic.Pointer[tls.Config]
 	datagrams *net.UDPConn
 	listeners map[string]net.Listener
 	ctx       context.Context
@@ -74,6 +77,7 @@ func Listen(config Config) (*Stack, error) {
 		config: config, listeners: map[string]net.Listener{},
 		streams: map[Target]*stream{}, clients: map[string]*Client{}, servers: map[string]*sip.ServerTx{},
 	}
+	s.SetTLS(config.TLS)
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	err := s.listen()
 	for tries := 0; err != nil && config.Listen.Port() == 0 && tries < 10; tries++ {
@@ -104,9 +108,22 @@ func (s *Stack) listen() error {
 		if err != nil {
 			return errors.Join(err, plain.Close(), packets.Close())
 		}
-		s.listeners[TLS] = tls.NewListener(secure, s.config.TLS)
+		s.listeners[TLS] = tls.NewListener(secure, &tls.Config{GetConfigForClient: s.serverTLS})
 	}
 	return nil
+}
+
+// SetTLS replaces the certificate and the roots, for the connections that are made from now on.
+func (s *Stack) SetTLS(config *tls.Config) { s.tls.Store(config) }
+
+// serverTLS returns the settings for a connection that a peer has opened.
+func (s *Stack) serverTLS(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+	config := s.tls.Load()
+	if config.GetConfigForClient == nil {
+		return config, nil
+	}
+	chosen, err := config.GetConfigForClient(hello) // Package tls would not ask a second time.
+	return cmp.Or(chosen, config), err
 }
 
 // Start begins to serve.

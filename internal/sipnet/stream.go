@@ -97,7 +97,7 @@ func (s *Stack) dial(ctx context.Context, t Target) (net.Conn, error) {
 	if t.Transport == TCP {
 		return dialer.DialContext(ctx, "tcp", t.Address.String())
 	}
-	config := s.config.TLS.Clone()
+	config := s.tls.Load().Clone()
 	config.ServerName = t.Name
 	return (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext(ctx, "tcp", t.Address.String())
 }

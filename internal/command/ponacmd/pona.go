@@ -59,7 +59,7 @@ type configured struct {
 
 type run struct {
 	configured
-	Check bool `help:"Only read the configuration. Exit 0 if it has no mistake."`
+	Check bool `help:"Only read the configuration and the files that it names. Exit 0 if they have no mistake."`
 }
 
 func (run) Help() string { return "Example:\n\n\tpona run --config pona.toml" }
@@ -67,8 +67,10 @@ func (run) Help() string { return "Example:\n\n\tpona run --config pona.toml" }
 func (r run) Run(env *cli.Env) (err error) {
 	onHangup := env.Hangups()
 	c, err := pona.LoadConfig(r.Config)
-	if err != nil || r.Check {
+	if err != nil {
 		return err
+	} else if r.Check {
+		return c.CheckFiles()
 	}
 	server, err := control.Lock(c.StateDir)
 	if err != nil {

@@ -115,11 +115,12 @@ func (r run) Run(env *cli.Env) (err error) {
 	}
 	control.Answer(server, advertisedQuestion, relay.Advertised)
 	go onHangup(func() { relay.Reloaded(r.reload(relay)) })
-	if err = control.Serve(server, relay.Status); err == nil {
-		go supervisor.Report(env.Context, env.Log, relay.Loops())
-		err = relay.Run(env.Context)
-		env.Log.Info("stopping; the datapath keeps forwarding until `relay detach`")
+	if err := control.Serve(server, relay.Status); err != nil {
+		env.Log.Error("`relay status` will not work", "error", err)
 	}
+	go supervisor.Report(env.Context, env.Log, relay.Loops())
+	err = relay.Run(env.Context)
+	env.Log.Info("stopping; the datapath keeps forwarding until `relay detach`")
 	return errors.Join(err, relay.Close())
 }
 
