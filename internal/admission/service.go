@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/statefile"
 )
 
@@ -183,9 +184,9 @@ func (s *Service) Sweep(ctx context.Context, now time.Time) {
 		}
 		due = t.due(now, atOnce)
 	})
-	var telling sync.WaitGroup
+	var telling task.Group
 	for _, session := range due {
-		telling.Go(func() {
+		telling.Go(ctx, func() {
 			if err := s.tell(ctx, session); err != nil {
 				s.options.Note(Trouble, "an emergency entry could not be ended: "+err.Error())
 				return

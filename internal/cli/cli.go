@@ -21,6 +21,7 @@ import (
 
 	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 // The exit statuses.
@@ -136,19 +137,21 @@ func (e *Env) Interrupted() bool {
 }
 
 // Hangups starts catching SIGHUP, which would otherwise kill a daemon that is still starting.
-// The result calls reload for each, until the context ends.
-func (e *Env) Hangups() func(reload func()) {
+// The result makes the task that calls reload for each.
+func (e *Env) Hangups() func(reload func()) task.Task {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
-	return func(reload func()) {
-		for {
-			select {
-			case <-hangups:
-				reload()
-			case <-e.Context.Done():
-				return
+	return func(reload func()) task.Task {
+		return task.Task{Name: "reload", Run: func(ctx context.Context) error {
+			for {
+				select {
+				case <-hangups:
+					reload()
+				case <-ctx.Done():
+					return nil
+				}
 			}
-		}
+		}}
 	}
 }
 

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const patience = 10 * time.Second
@@ -26,7 +28,6 @@ func socketIn(dir *os.File) string { return fmt.Sprintf("/proc/self/fd/%d/contro
 // Server is a daemon's end.
 type Server struct {
 	dir       *os.File
-	listener  net.Listener
 	notices   map[string]func() error
 	questions map[string]func(io.ReadWriter) error
 }
@@ -38,10 +39,10 @@ type outcome struct {
 	Error string `json:"error,omitempty"`
 }
 
-// On has f answer [Tell]. It must come before [Serve].
+// On has f answer [Tell]. It must come before [Task].
 func (s *Server) On(notice string, f func() error) { s.notices[notice] = f }
 
-// Answer has f answer [Request]. It must come before [Serve].
+// Answer has f answer [Request]. It must come before [Task].
 func Answer[T any](s *Server, question string, f func() T) {
 	s.questions[question] = func(conn io.ReadWriter) error { return json.NewEncoder(conn).Encode(f()) }
 }
@@ -64,26 +65,32 @@ func Lock(stateDir string) (*Server, error) {
 	return &Server{dir: dir, notices: map[string]func() error{}, questions: map[string]func(io.ReadWriter) error{}}, nil
 }
 
-// Serve gives each caller the current status, until Close.
-func Serve[T any](s *Server, status func() T) (err error) {
+// Task returns the task that answers on the socket. Each caller that asks for the status gets the current one.
+func Task[T any](s *Server, status func() T) task.Task {
 	Answer(s, statusRequest, status)
-	_ = os.Remove(socketIn(s.dir)) // left by a crash, if it is there
-	if s.listener, err = net.Listen("unix", socketIn(s.dir)); err != nil {
-		return fmt.Errorf("control socket in %s: %w", s.dir.Name(), err)
+	return task.Task{Name: "control socket", CallsReady: true, Run: s.serve}
+}
+
+func (s *Server) serve(ctx context.Context) error {
+	_ = os.Remove(socketIn(s.dir)) // A crash may have left it.
+	listener, err := net.Listen("unix", socketIn(s.dir))
+	if err != nil {
+		return fmt.Errorf("commands such as `status` cannot reach the daemon: control socket in %s: %w", s.dir.Name(), err)
 	}
-	go func() {
-		for {
-			conn, err := s.listener.Accept()
-			if errors.Is(err, net.ErrClosed) {
-				return
-			} else if err != nil {
-				time.Sleep(patience / 100) // out of descriptors, for now
-				continue
-			}
-			go s.answer(conn)
+	defer listener.Close()
+	stop := context.AfterFunc(ctx, func() { _ = listener.Close() }) // That ends Accept.
+	defer stop()
+	task.Ready(ctx)
+	for {
+		conn, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return nil
+		} else if err != nil {
+			time.Sleep(patience / 100) // The process is out of descriptors for now.
+			continue
 		}
-	}()
-	return nil
+		task.Go(ctx, func() { s.answer(conn) })
+	}
 }
 
 // answer ignores the errors of conn, which all mean that the caller has gone.
@@ -105,13 +112,8 @@ func (s *Server) answer(conn net.Conn) {
 	_ = json.NewEncoder(conn).Encode(result)
 }
 
-// Close gives the directory up.
-func (s *Server) Close() (err error) {
-	if s.listener != nil {
-		err = s.listener.Close()
-	}
-	return errors.Join(err, s.dir.Close())
-}
+// Close gives the directory up. The server's task must have ended.
+func (s *Server) Close() error { return s.dir.Close() }
 
 // Ask returns the status of the daemon that uses a state directory.
 func Ask[T any](stateDir string) (T, error) { return Request[T](stateDir, statusRequest) }

@@ -6,21 +6,25 @@ import (
 	"net"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/testenv"
 )
 
 type status struct{ Asked int }
 
-func serve(t *testing.T, dir string) *Server {
+func serve(t *testing.T, dir string) (stop func() error) {
 	s, err := Lock(dir)
 	testenv.Check(t, err)
-	t.Cleanup(func() { s.Close() })
 	var current status
-	testenv.Check(t, Serve(s, func() status { current.Asked++; return current }))
-	return s
+	tasks := task.NewSupervisor(nil)
+	tasks.Start(Task(s, func() status { current.Asked++; return current }))
+	stop = sync.OnceValue(func() error { return errors.Join(tasks.Stop(), s.Close()) })
+	t.Cleanup(func() { testenv.Check(t, stop()) })
+	return stop
 }
 
 func notRunning(t *testing.T, dir string) {
@@ -33,25 +37,26 @@ func notRunning(t *testing.T, dir string) {
 func TestOneDaemonAtATime(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), strings.Repeat("long", 40)) // more than a socket's path may be
 	notRunning(t, dir)
-	s := serve(t, dir)
+	stop := serve(t, dir)
 	if _, err := Lock(dir); err == nil || !strings.Contains(err.Error(), "another daemon is running") {
 		t.Errorf("second lock: %v", err)
 	}
 	if got, err := Ask[status](dir); err != nil || got.Asked != 1 {
 		t.Errorf("got %v, %v", got, err)
 	}
-	testenv.Check(t, s.Close())
+	testenv.Check(t, stop())
 	notRunning(t, dir)
 }
 
 func TestSocketLeftByACrash(t *testing.T) {
 	dir := t.TempDir()
-	crashed := serve(t, dir)
-	crashed.listener.(*net.UnixListener).SetUnlinkOnClose(false)
+	crashed, err := net.ListenUnix("unix", &net.UnixAddr{Name: filepath.Join(dir, "control.sock")})
+	testenv.Check(t, err)
+	crashed.SetUnlinkOnClose(false)
 	testenv.Check(t, crashed.Close())
 	notRunning(t, dir)
 	serve(t, dir)
-	_, err := Ask[status](dir)
+	_, err = Ask[status](dir)
 	testenv.Check(t, err)
 }
 

@@ -15,6 +15,8 @@ import (
 	"github.com/fiorix/go-diameter/v4/diam"
 	"github.com/fiorix/go-diameter/v4/diam/avp"
 	"github.com/fiorix/go-diameter/v4/diam/datatype"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const watchdog = 30 * time.Second // RFC 3539 §3.4.1
@@ -40,7 +42,7 @@ func (n *Node) connect(running context.Context, peer string, place *atomic.Point
 	defer fail(nil)
 	context.AfterFunc(ctx, func() { _ = conn.Close() }) // which ends the reading
 	l := &link{conn: conn, closed: ctx.Done(), waiting: map[uint32]chan Message{}}
-	go func() { fail(n.receive(ctx, l)) }()
+	task.Go(ctx, func() { fail(n.receive(ctx, l)) })
 
 	answer, err := l.ask(running, n.capabilities(conn.LocalAddr().(*net.TCPAddr).IP))
 	if err == nil && answer.Result() != diam.Success {
@@ -128,10 +130,10 @@ func (n *Node) receive(ctx context.Context, l *link) error {
 			err = l.send(n.Answer(m, diam.TooBusy))
 		default:
 			serving <- struct{}{}
-			go func() {
+			task.Go(ctx, func() {
 				_ = l.send(n.Serve(ctx, m)) // which closes the link if it fails
 				<-serving
-			}()
+			})
 		}
 		if err != nil {
 			return err

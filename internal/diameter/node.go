@@ -9,12 +9,13 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/fiorix/go-diameter/v4/diam"
 	"github.com/fiorix/go-diameter/v4/diam/avp"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
@@ -50,29 +51,33 @@ type Node struct {
 	links [maxPeers]atomic.Pointer[link]
 }
 
-// Run keeps the connections up until ctx ends.
+// Run keeps the connections up until ctx ends. Each is a task of its own.
 func (n *Node) Run(ctx context.Context) {
-	var peers sync.WaitGroup
+	var links []task.Task
 	for i, peer := range n.Peers {
-		peers.Go(func() {
-			for pause := redialAfter; ctx.Err() == nil; pause = min(2*pause, watchdog) {
-				started := time.Now()
-				if err := n.connect(ctx, peer, &n.links[i]); errors.Is(err, errMalformed) {
-					n.Note(Malformed, "")
-				} else if ctx.Err() == nil {
-					n.Note(Trouble, fmt.Sprintf("Diameter peer %s: %v", peer, err))
-				}
-				if time.Since(started) > watchdog {
-					pause = redialAfter
-				}
-				select {
-				case <-ctx.Done():
-				case <-time.After(pause):
-				}
-			}
-		})
+		links = append(links, task.Task{Name: "Diameter link " + peer, Run: task.Loop(func(ctx context.Context) { n.stayConnected(ctx, peer, &n.links[i]) })})
 	}
-	peers.Wait()
+	task.RunAll(ctx, links...)
+}
+
+// stayConnected dials a peer again whenever its connection has failed.
+func (n *Node) stayConnected(ctx context.Context, peer string, current *atomic.Pointer[link]) {
+	for pause := redialAfter; ctx.Err() == nil; pause = min(2*pause, watchdog) {
+		started := time.Now()
+		err := n.connect(ctx, peer, current)
+		if errors.Is(err, errMalformed) {
+			n.Note(Malformed, "")
+		} else if ctx.Err() == nil {
+			n.Note(Trouble, fmt.Sprintf("Diameter peer %s: %v", peer, err))
+		}
+		if time.Since(started) > watchdog {
+			pause = redialAfter
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(pause):
+		}
+	}
 }
 
 // Down returns the peers that are not connected. A nil node has none.

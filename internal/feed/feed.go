@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/cap"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
@@ -173,10 +174,10 @@ func (f *Feed) fetchAll(ctx context.Context, base *url.URL, entries []entry, pas
 			i := next
 			if results[i].err, results[i].final = f.done[entries[i]]; !results[i].final && size < maxPollBytes {
 				underWay[i] = time.Now()
-				go func() {
+				task.Go(ctx, func() {
+					defer func() { finished <- i }() // The poll must end after a panic too.
 					results[i] = f.fetch(ctx, base, entries[i].link)
-					finished <- i
-				}()
+				})
 			}
 		}
 		if len(underWay) == 0 {

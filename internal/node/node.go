@@ -20,6 +20,7 @@ import (
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/airtime"
 	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/ether"
 	"github.com/emsvc/emsvc/internal/link"
 	"github.com/emsvc/emsvc/internal/site"
@@ -30,6 +31,7 @@ import (
 // Node is one relay or PONA, below the calls.
 type Node struct {
 	log      *slog.Logger
+	tasks    *task.Supervisor
 	datapath *bpf.Datapath
 	socket   *ether.Socket
 	ethtool  *ethtool.Ethtool
@@ -103,6 +105,7 @@ func (n *Node) open(keys Keyring) (err error) {
 	}()
 	n.hurry, n.hurrying, n.unsaved = time.NewTimer(topology.TickInterval), true, newSignal()
 	n.advertising.changed = newSignal()
+	n.tasks = task.NewSupervisor(n.log)
 	if n.socket, err = ether.Sender(n.config.Ethertype); err != nil {
 		return err
 	}

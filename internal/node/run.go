@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"os"
-	"sync"
 	"time"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/ether"
 	"github.com/emsvc/emsvc/internal/link"
 	"github.com/emsvc/emsvc/internal/nowait"
@@ -47,32 +47,49 @@ func (n *Node) Loops() []supervisor.Watch {
 	return []supervisor.Watch{n.running.Watch("topology"), n.receiving.Watch("link frames")}
 }
 
-// Run serves until ctx ends.
-func (n *Node) Run(ctx context.Context) error {
-	notifications, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_TC)
-	if err != nil {
-		return err
-	}
+// Run serves until ctx ends or a critical task fails. It starts the daemon's further tasks in order, after the node's own.
+func (n *Node) Run(ctx context.Context, further ...task.Task) error {
 	n.mu.Lock()
 	ethertype := n.config.Ethertype
 	n.mu.Unlock()
 	changed, carrying := newSignal(), newSignal()
-	var tasks sync.WaitGroup
-	defer tasks.Wait()
-	defer notifications.Close()
-	tasks.Go(func() {
-		for ctx.Err() == nil {
-			_, _, _ = notifications.Receive() // even an overrun only says that something changed
-			changed.raise()
-		}
-	})
-	tasks.Go(func() { n.watchCarrier(ctx, carrying, changed) })
-	tasks.Go(func() { n.keepAdvertised(ctx) })
-	tasks.Go(func() { n.keepSaved(ctx) })
-	tasks.Go(func() { n.spreadAlerts(ctx) })
-	tasks.Go(func() { n.airtime.Run(ctx, n.airtimeOrders) })
-	go n.receive(ctx, ethertype) // ends with Close
+	n.tasks.Start(
+		task.Task{Name: "interface events", Critical: true, CallsReady: true, Run: func(ctx context.Context) error { return watchInterfaces(ctx, changed) }},
+		task.Task{Name: "link frames", Critical: true, Run: func(ctx context.Context) error {
+			task.Go(ctx, func() { n.receive(ctx, ethertype) }) // Its read ends only with Close.
+			<-ctx.Done()
+			return nil
+		}},
+	)
+	n.tasks.Start(
+		task.Task{Name: "topology", Critical: true, Run: func(ctx context.Context) error { return n.loop(ctx, changed, carrying) }},
+		task.Task{Name: "uplink carrier", Run: task.Loop(func(ctx context.Context) { n.watchCarrier(ctx, carrying, changed) })},
+		task.Task{Name: "hostapd", Run: task.Loop(n.keepAdvertised)},
+		task.Task{Name: "node state", Run: task.Loop(n.keepSaved)},
+		task.Task{Name: "alert relay", Run: task.Loop(n.spreadAlerts)},
+		task.Task{Name: "airtime", Run: task.Loop(func(ctx context.Context) { n.airtime.Run(ctx, n.airtimeOrders) })},
+	)
+	for _, t := range further {
+		n.tasks.Start(t)
+	}
+	return n.tasks.Run(ctx)
+}
 
+func watchInterfaces(ctx context.Context, changed signal) error {
+	notifications, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK, unix.RTNLGRP_TC)
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, notifications.Close)
+	task.Ready(ctx)
+	for ctx.Err() == nil {
+		_, _, _ = notifications.Receive() // even an overrun only says that something changed
+		changed.raise()
+	}
+	return nil
+}
+
+func (n *Node) loop(ctx context.Context, changed, carrying signal) error {
 	var (
 		synced, alarmed time.Time
 		pushed          uint64

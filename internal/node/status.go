@@ -93,6 +93,9 @@ func (n *Node) Status() Status {
 		Node: n.identity.Node, Enrolled: n.credentials != nil, KeyNumber: n.identity.Key.Number, Registered: r.registered, Verified: r.verified,
 		Ports: []PortStatus{}, Neighbours: []NeighbourStatus{}, Alarms: n.findAlarms(now), Counters: n.counters(), Draining: n.state.Draining,
 	}
+	for _, alarm := range n.tasks.Alarms() {
+		s.Alarms = append(s.Alarms, alarm.Text)
+	}
 	s.Airtime = n.airtime.Report().Radios
 	if n.tap == nil {
 		s.Advertising = n.advertising.states

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/nowait"
 	"github.com/emsvc/emsvc/internal/statefile"
 )
@@ -131,8 +132,8 @@ func (q *Queue) Status() (counts Counts, alarms []string) {
 func (q *Queue) Run(ctx context.Context) {
 	sending, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
-	var tasks sync.WaitGroup
-	tasks.Go(func() { q.keepSaved(ctx) })
+	var tasks task.Group
+	tasks.Go(ctx, func() { q.keepSaved(ctx) })
 	for ctx.Err() == nil {
 		select {
 		case <-ctx.Done():
@@ -147,7 +148,7 @@ func (q *Queue) Run(ctx context.Context) {
 	}
 }
 
-func (q *Queue) dispatch(ctx context.Context, tasks *sync.WaitGroup) (next time.Time) {
+func (q *Queue) dispatch(ctx context.Context, tasks *task.Group) (next time.Time) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	channels := map[string]Channel{}
@@ -164,7 +165,7 @@ func (q *Queue) dispatch(ctx context.Context, tasks *sync.WaitGroup) (next time.
 	due, next := q.backlog.take(time.Now())
 	for _, receipt := range due {
 		d := *q.backlog.Waiting[receipt]
-		tasks.Go(func() { q.send(ctx, receipt, d.Notice, channels[d.Channel]) })
+		tasks.Go(ctx, func() { q.send(ctx, receipt, d.Notice, channels[d.Channel]) })
 	}
 	return next
 }
@@ -172,7 +173,15 @@ func (q *Queue) dispatch(ctx context.Context, tasks *sync.WaitGroup) (next time.
 func (q *Queue) send(ctx context.Context, receipt Receipt, n Notice, c Channel) {
 	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
-	err := c.Send(ctx, n)
+	err := errCrashed
+	defer func() { q.record(receipt, n, err) }() // After a panic too, or the notice would never be sent again.
+	err = c.Send(ctx, n)
+}
+
+var errCrashed = errors.New("the sender has crashed")
+
+// record notes how a send went.
+func (q *Queue) record(receipt Receipt, n Notice, err error) {
 	until := time.Now().Add(noticeLife)
 	if err == nil && n.Call != nil { // only a call can be known to another PONA
 		q.options.Delivered(receipt, until)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/cap"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/feed"
 )
 
@@ -54,11 +55,12 @@ func (f *feeds) status() (all []FeedStatus, alarms []string) {
 func (p *PONA) followFeeds(ctx context.Context) {
 	for ctx.Err() == nil {
 		following, stop := context.WithCancel(ctx)
-		var tasks sync.WaitGroup
+		var tasks task.Group
 		p.alerts.feeds.reset()
 		for name, c := range p.config.Load().Secrets.Feeds {
 			p.alerts.feeds.set(FeedStatus{Name: name})
-			tasks.Go(func() { p.followFeed(following, name, c) })
+			follow := task.Task{Name: "feed " + name, Run: task.Loop(func(ctx context.Context) { p.followFeed(ctx, name, c) })}
+			tasks.Go(following, func() { task.RunAll(following, follow) })
 		}
 		select {
 		case <-p.alerts.feedNews:

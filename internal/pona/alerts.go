@@ -13,6 +13,7 @@ import (
 	"github.com/emsvc/emsvc/internal/bulletin"
 	"github.com/emsvc/emsvc/internal/cap"
 	"github.com/emsvc/emsvc/internal/cluster"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -99,10 +100,12 @@ func (p *PONA) receiveAlertRecord(r cluster.Record) {
 // keepAlerts loads, publishes, saves and fetches, each out of the others' way and all out of the way of calls.
 func (p *PONA) keepAlerts(ctx context.Context) {
 	_ = p.ReloadAlerts() // it raises its own alarm
-	close(p.alerts.loaded)
-	var tasks sync.WaitGroup
-	tasks.Go(func() { p.followFeeds(ctx) })
-	tasks.Go(func() {
+	if !closed(p.alerts.loaded) {
+		close(p.alerts.loaded)
+	}
+	var tasks task.Group
+	tasks.Go(ctx, func() { p.followFeeds(ctx) })
+	tasks.Go(ctx, func() {
 		for ctx.Err() == nil {
 			select {
 			case <-p.alerts.toSave:

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/placedb"
 	"github.com/emsvc/emsvc/internal/routing"
 	"github.com/emsvc/emsvc/location"
@@ -189,7 +190,7 @@ func (p *PONA) keepSurveyed(ctx context.Context) {
 			stop()
 			fetching, cancel := context.WithCancel(ctx)
 			running, stop = a.router, cancel
-			go a.router.Run(fetching)
+			task.Go(ctx, func() { a.router.Run(fetching) })
 		}
 		if !known {
 			a.router.Know(a.allPlaces(p.places))

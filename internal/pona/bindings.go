@@ -31,7 +31,9 @@ type bindings struct {
 	traces   bool
 	scrubbed time.Time
 
-	mu      sync.Mutex
+	mu sync.Mutex
+	// bound has when each connection's binding expires, in Unix nanoseconds. With it, a new call reads nothing from the disk.
+	bound   map[chain.ConnectionID]int64
 	unsaved map[chain.ConnectionID]*callback.Binding
 	tokens  map[string]chain.ConnectionID // of the unsaved
 }
@@ -43,7 +45,7 @@ func openBindings(path string, health *health) *bindings {
 	}
 	return &bindings{
 		store: store, traces: store != nil, changed: make(chan struct{}, 1),
-		unsaved: map[chain.ConnectionID]*callback.Binding{}, tokens: map[string]chain.ConnectionID{},
+		bound: map[chain.ConnectionID]int64{}, unsaved: map[chain.ConnectionID]*callback.Binding{}, tokens: map[string]chain.ConnectionID{},
 	}
 }
 
@@ -57,6 +59,13 @@ func (b *bindings) put(binding callback.Binding) bool {
 	b.unsaved[binding.Connection], b.tokens[binding.Token] = &binding, binding.Connection
 	wake(b.changed)
 	return true
+}
+
+// note records that a connection has a binding.
+func (b *bindings) note(binding callback.Binding) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.bound[binding.Connection] = binding.Expires.UnixNano()
 }
 
 // all yields each binding that has not expired, and may follow it with a later version.
@@ -83,6 +92,9 @@ func (b *bindings) all() iter.Seq[callback.Binding] {
 
 // expire removes the bindings whose window has closed, and now and then their traces in the file.
 func (b *bindings) expire(now time.Time) error {
+	b.mu.Lock()
+	maps.DeleteFunc(b.bound, func(_ chain.ConnectionID, expires int64) bool { return expires < now.UnixNano() })
+	b.mu.Unlock()
 	if b.store == nil {
 		return nil
 	}
@@ -97,11 +109,12 @@ func (b *bindings) expire(now time.Time) error {
 func (b *bindings) byConnection(id chain.ConnectionID) (callback.Binding, error) {
 	b.mu.Lock()
 	binding := b.unsaved[id]
+	_, bound := b.bound[id]
 	b.mu.Unlock()
 	switch now := time.Now(); {
 	case binding != nil && now.Before(binding.Expires):
 		return *binding, nil
-	case b.store != nil:
+	case bound && b.store != nil:
 		return b.store.ByConnection(now, id)
 	}
 	return callback.Binding{}, callback.ErrNotFound

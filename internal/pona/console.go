@@ -1,18 +1,17 @@
 package pona
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
 
-	"golang.org/x/net/netutil"
-
 	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/console"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/metrics"
 )
 
@@ -47,12 +46,6 @@ func (c *ConsoleConfig) URL() string {
 	return scheme + at.String() + "/"
 }
 
-// consoleServer is the operator's listener.
-type consoleServer struct {
-	server  *http.Server // nil if nothing is served
-	address netip.AddrPort
-}
-
 // consoleRoutes leaves /metrics and /healthz open to anybody, under any name.
 func (p *PONA) consoleRoutes(web *console.Console) *http.ServeMux {
 	mux := http.NewServeMux()
@@ -72,43 +65,23 @@ func (p *PONA) consoleRoutes(web *console.Console) *http.ServeMux {
 	return mux
 }
 
-// listenConsole lets a port that is taken stop nothing. It is an alarm only if the operator has named it.
-func (p *PONA) listenConsole(c *Config) {
+// consoleTasks returns the console's task, if there is one. A port that is taken is an alarm only if the operator has named it.
+func (p *PONA) consoleTasks() []task.Task {
+	c := p.config.Load()
 	if !c.Console.Listen.IsValid() {
-		return
-	}
-	listener, err := net.Listen("tcp", c.Console.Listen.String())
-	if err != nil && c.file.Has("console") {
-		p.health.warn("the console and its metrics are not served: " + err.Error())
-		return
-	} else if err != nil {
-		p.log.Info("the console is not served: set console.listen", "error", err)
-		return
-	}
-	p.console.address = netip.AddrPortFrom(c.Console.Listen.Addr(), listener.Addr().(*net.TCPAddr).AddrPort().Port())
-	web := console.New(consoleSite{p}, c.StateDir, p.log)
-	server := &http.Server{
-		Handler: p.consoleRoutes(web), ReadTimeout: httpPatience, WriteTimeout: httpPatience, IdleTimeout: httpPatience, MaxHeaderBytes: 16 << 10,
-		ErrorLog: slog.NewLogLogger(p.log.Handler(), slog.LevelDebug),
-	}
-	p.console.server, listener = server, netutil.LimitListener(listener, maxHTTPConnections)
-	go func() {
-		if c.Console.Certificate == "" {
-			_ = server.Serve(listener) // it ends with Close
-			return
-		}
-		server.TLSConfig = &tls.Config{
-			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-				return p.config.Load().Secrets.ConsoleCertificate, nil
-			},
-		}
-		_ = server.ServeTLS(listener, "", "") // likewise
-	}()
-}
-
-func (c *consoleServer) close() error {
-	if c.server == nil {
 		return nil
 	}
-	return c.server.Close()
+	p.console.Address, p.console.Listen, p.console.Log, p.console.HTTP2 = c.Console.Listen.AddrPort, net.Listen, p.log, true
+	if c.Console.Certificate != "" {
+		p.console.Certificate = func() *tls.Certificate { return p.config.Load().Secrets.ConsoleCertificate }
+	}
+	return []task.Task{{Name: "console", CallsReady: true, Run: func(ctx context.Context) error {
+		err := p.console.Run(ctx, p.consoleRoutes(console.New(consoleSite{p}, c.StateDir, p.log)))
+		if err != nil && c.file.Has("console") {
+			return fmt.Errorf("the console and its metrics are not served: %w", err)
+		} else if err != nil {
+			p.log.Info("the console is not served: set console.listen", "error", err)
+		}
+		return nil
+	}}}
 }

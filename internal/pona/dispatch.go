@@ -14,10 +14,7 @@ import (
 // Beyond half of maxPeers, only ports with few connections get more.
 const maxPeers, fewPeers = 200_000, 1024
 
-var (
-	errUplink = errors.New("reading the TAP device")
-	errFull   = errors.New("too many connections")
-)
+var errFull = errors.New("too many connections")
 
 // receive takes a frame from the TAP device. A full queue there would drop speech along with the rest. So while
 // we are behind, most frames that belong to no call are shed. Their senders repeat them.

@@ -4,19 +4,17 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"log/slog"
+	"fmt"
 	"net"
-	"net/http"
 	"reflect"
-	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/net/netutil"
 
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/admission"
 	"github.com/emsvc/emsvc/internal/config"
+	"github.com/emsvc/emsvc/internal/daemon/httpserver"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/diameter"
 	"github.com/emsvc/emsvc/sip"
 )
@@ -24,7 +22,6 @@ import (
 // entry is the PONA's part in letting callers onto the network. Each part is nil unless it is configured.
 type entry struct {
 	sessions *admission.Service
-	endpoint net.Listener
 	diameter *diameter.Node
 	// priorities are the Rx sessions that have yet to be released.
 	priorities atomic.Int64
@@ -71,12 +68,9 @@ func (c *Config) sameEntry(old *Config) bool {
 	return reflect.DeepEqual(c.Admission, old.Admission) && reflect.DeepEqual(c.Diameter, old.Diameter)
 }
 
-// openEntry lets a failure raise an alarm: FreeRADIUS then gives callers its default profile.
 func (p *PONA) openEntry(c *Config) {
 	if c.Admission.Enabled() {
-		if err := p.openAdmission(c); err != nil {
-			p.health.warn("FreeRADIUS cannot ask about emergency entry: " + err.Error())
-		}
+		p.openAdmission(c)
 	}
 	if c.Diameter.Peers == nil {
 		return
@@ -98,50 +92,50 @@ func (p *PONA) openEntry(c *Config) {
 	p.entry.diameter = n
 }
 
-func (p *PONA) openAdmission(c *Config) error {
+func (p *PONA) openAdmission(c *Config) {
 	p.entry.sessions = admission.Open(&c.Admission, admission.Options{
 		StateDir: c.StateDir, Log: p.log, Note: noting(&p.health, admissionEvents), CalledUntil: p.callers.until,
 		Window:        func() time.Duration { return p.config.Load().Callback.Window },
 		EndByDiameter: func(ctx context.Context, s admission.Session) error { return p.entry.diameter.End(ctx, s) },
 	})
-	listener, err := net.Listen("tcp", c.Admission.Listen.String())
-	if err != nil {
-		return err
+}
+
+func (p *PONA) entryTasks() (tasks []task.Task) {
+	if p.entry.sessions != nil {
+		tasks = append(tasks,
+			task.Task{Name: "admission sessions", Run: task.Loop(p.entry.sessions.Run)},
+			task.Task{Name: "admission endpoint", CallsReady: true, Run: p.serveAdmission},
+		)
 	}
-	if p.entry.endpoint = netutil.LimitListener(listener, maxHTTPConnections); c.Admission.Certificate != "" {
-		p.entry.endpoint = tls.NewListener(p.entry.endpoint, &tls.Config{
-			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-				return p.config.Load().Secrets.AdmissionCertificate, nil
-			},
-		})
+	if p.entry.diameter != nil {
+		tasks = append(tasks, task.Task{Name: "Diameter", Run: task.Loop(p.runDiameter)})
+	}
+	return tasks
+}
+
+// serveAdmission answers FreeRADIUS, which gives callers its default profile while this fails.
+func (p *PONA) serveAdmission(ctx context.Context) error {
+	c := p.config.Load().Admission
+	server := &httpserver.Server{Address: c.Listen, Listen: net.Listen, Log: p.log}
+	if c.Certificate != "" {
+		server.Certificate = func() *tls.Certificate { return p.config.Load().Secrets.AdmissionCertificate }
+	}
+	if err := server.Run(ctx, p.entry.sessions.Handler()); err != nil {
+		return fmt.Errorf("FreeRADIUS cannot ask about emergency entry: %w", err)
 	}
 	return nil
 }
 
-// keepEntry outlasts ctx by a moment, in which the calls that end with it release their priority.
-func (p *PONA) keepEntry(ctx context.Context) {
-	e := &p.entry
-	var tasks sync.WaitGroup
-	defer tasks.Wait()
-	if e.sessions != nil {
-		tasks.Go(func() { e.sessions.Run(ctx) })
-	}
-	if e.endpoint != nil {
-		server := &http.Server{
-			Handler: e.sessions.Handler(), ReadTimeout: httpPatience, WriteTimeout: httpPatience, IdleTimeout: httpPatience, MaxHeaderBytes: 16 << 10,
-			ErrorLog: slog.NewLogLogger(p.log.Handler(), slog.LevelDebug),
-		}
-		defer server.Close()
-		go func() { _ = server.Serve(e.endpoint) }() // it ends with Close
-	}
+// runDiameter outlasts ctx by a moment, in which the calls that end with it release their priority.
+func (p *PONA) runDiameter(ctx context.Context) {
+	var links task.Group
+	defer links.Wait()
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
 	defer disconnect()
-	if e.diameter != nil {
-		tasks.Go(func() { e.diameter.Run(connected) })
-	}
+	links.Go(connected, func() { p.entry.diameter.Run(connected) })
 	<-ctx.Done()
-	for deadline, poll := time.Now().Add(farewell), time.Tick(10*time.Millisecond); e.priorities.Load() > 0 && time.Now().Before(deadline); {
-		<-poll
+	for deadline := time.Now().Add(farewell); p.entry.priorities.Load() > 0 && time.Now().Before(deadline); {
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 

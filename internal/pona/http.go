@@ -2,9 +2,9 @@ package pona
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -12,19 +12,13 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
-
-	"golang.org/x/net/netutil"
 
 	"github.com/emsvc/emsvc/internal/config"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/held"
 )
 
-const (
-	locationPath       = "/location/"
-	maxHTTPConnections = 512
-	httpPatience       = 10 * time.Second
-)
+const locationPath = "/location/"
 
 // HTTPConfig is the [http] table.
 type HTTPConfig struct {
@@ -66,24 +60,25 @@ func (c *Config) checkHTTP() error {
 	return nil
 }
 
-// listenHTTP lets a port that is taken raise an alarm: calls then go without a location URI.
-func (p *PONA) listenHTTP(c *Config) {
-	if !c.HTTP.Listen.IsValid() || c.HTTP.Certificate != "" && c.Secrets.HTTPCertificate == nil {
-		return
+// httpTasks returns the listener's task, if there is one. While it is down, calls go without an HTTP location URI.
+func (p *PONA) httpTasks() []task.Task {
+	c := p.config.Load().HTTP
+	if !c.Listen.IsValid() {
+		return nil
 	}
-	listener, err := net.Listen("tcp", c.HTTP.Listen.String())
-	if err != nil {
-		p.health.warn("locations are not served over HTTP: " + err.Error())
-		return
+	p.http.Address, p.http.Listen, p.http.Log = c.Listen.AddrPort, net.Listen, p.log
+	if c.Certificate != "" {
+		p.http.Certificate = func() *tls.Certificate { return p.config.Load().Secrets.HTTPCertificate }
 	}
-	p.httpAddress = netip.AddrPortFrom(c.HTTP.Listen.Addr(), listener.Addr().(*net.TCPAddr).AddrPort().Port())
-	if listener = netutil.LimitListener(listener, maxHTTPConnections); c.HTTP.Certificate != "" {
-		listener = tls.NewListener(listener, &tls.Config{
-			MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-				return p.config.Load().Secrets.HTTPCertificate, nil
-			},
-		})
-	}
+	return []task.Task{{Name: "location server", CallsReady: true, Run: func(ctx context.Context) error {
+		if err := p.http.Run(ctx, p.httpRoutes()); err != nil {
+			return fmt.Errorf("locations are not served over HTTP: %w", err)
+		}
+		return nil
+	}}}
+}
+
+func (p *PONA) httpRoutes() http.Handler {
 	dereference := func(w http.ResponseWriter, r *http.Request) {
 		target, found := p.byLocationToken(r.PathValue("token"), reachedAt(r))
 		if found {
@@ -100,11 +95,7 @@ func (p *PONA) listenHTTP(c *Config) {
 	p.routeAlerts(mux)
 	var lost lostServer
 	mux.HandleFunc("POST /lost", p.trusting(func(w http.ResponseWriter, r *http.Request, _ netip.Addr) { lost.of(p.atlas.Load()).ServeHTTP(w, r) }))
-	p.http = &http.Server{
-		Handler: mux, ReadTimeout: httpPatience, WriteTimeout: httpPatience, IdleTimeout: httpPatience, MaxHeaderBytes: 16 << 10,
-		ErrorLog: slog.NewLogLogger(p.log.Handler(), slog.LevelDebug),
-	}
-	go func() { _ = p.http.Serve(listener) }() // it ends with Close
+	return mux
 }
 
 // lostServer keeps a handler for as long as its atlas, since making one reads every boundary.
@@ -128,13 +119,6 @@ func reachedAt(r *http.Request) netip.Addr {
 	return r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr).AddrPort().Addr().Unmap().WithZone("")
 }
 
-func (p *PONA) closeHTTP() error {
-	if p.http == nil {
-		return nil
-	}
-	return p.http.Close()
-}
-
 func (p *PONA) trusting(serve func(http.ResponseWriter, *http.Request, netip.Addr)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		from, _ := netip.ParseAddrPort(r.RemoteAddr) // never a header, which anybody could write
@@ -155,7 +139,7 @@ func (p *PONA) locationURL(known netip.Addr, token string) string {
 
 // urlOf is empty if there is no listener, or no telling how it is reached.
 func (p *PONA) urlOf(known netip.Addr, path string) string {
-	c, at := p.config.Load().HTTP, p.httpAddress
+	c, at := p.config.Load().HTTP, p.http.Listening()
 	if at.Addr().IsUnspecified() {
 		at = netip.AddrPortFrom(known, at.Port())
 	}

@@ -96,6 +96,7 @@ func (p *PONA) index(b callback.Binding) {
 	if n := b.Chain.Len(); n > 0 {
 		p.callers.note(b.Chain.Hop(n-1).Source, lastCall{b.Connection, b.Expires, b.Engaged})
 	}
+	p.bindings.note(b)
 	p.numbers.note(b)
 	p.elsewhere.note(time.Now(), b, p.self)
 	p.agent.Moved(locationToken(b.Connection, b.Token))

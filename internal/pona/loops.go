@@ -1,6 +1,7 @@
 package pona
 
 import (
+	"context"
 	"errors"
 
 	"github.com/emsvc/emsvc/internal/poll"
@@ -31,3 +32,10 @@ func (l *loops) forCall(inProgress int64) *poll.Loop {
 }
 
 func (l *loops) close() error { return errors.Join(l.first.Close(), l.second.Close()) }
+
+// runLoop runs a loop until ctx ends, and closes it.
+func runLoop(ctx context.Context, loop *poll.Loop) error {
+	context.AfterFunc(ctx, func() { _ = loop.Close() }) // Nothing is left to do about an error.
+	loop.Run()
+	return nil
+}

@@ -5,10 +5,9 @@ package pona
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"maps"
-	"net/http"
-	"net/netip"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -18,6 +17,8 @@ import (
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/cluster"
 	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/daemon/httpserver"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/notify"
 	"github.com/emsvc/emsvc/internal/supervisor"
@@ -30,23 +31,22 @@ const farewell = time.Second
 
 // PONA is a running controller.
 type PONA struct {
-	config   atomic.Pointer[Config]
-	keys     atomic.Pointer[keyring]
-	log      *slog.Logger
-	node     *node.Node
-	agent    *sip.Agent
-	places   *locdb.DB
-	bindings *bindings
-	health   health
-	atlas    atomic.Pointer[atlas]
-	survey   survey
-	callers  callers
-	alerts   *alerts
-	entry    entry
-	// http is nil if nothing is served.
-	http        *http.Server
-	httpAddress netip.AddrPort
-	opened      chan struct{}
+	config        atomic.Pointer[Config]
+	keys          atomic.Pointer[keyring]
+	log           *slog.Logger
+	node          *node.Node
+	agent         *sip.Agent
+	places        *locdb.DB
+	bindings      *bindings
+	health        health
+	atlas         atomic.Pointer[atlas]
+	survey        survey
+	callers       callers
+	alerts        *alerts
+	entry         entry
+	tasks         *task.Supervisor
+	http, console httpserver.Server
+	opened        chan struct{}
 
 	self                 chain.MAC
 	cluster              *cluster.Cluster // nil for a PONA alone
@@ -64,7 +64,6 @@ type PONA struct {
 	relays   relays
 	cutOff   atomic.Bool // from every PSAP
 
-	console consoleServer
 	calls   callRecords
 	roll    rollCall
 	notices *notify.Queue
@@ -81,6 +80,7 @@ type PONA struct {
 // raises an alarm, and stops nothing.
 func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 	p := &PONA{log: log, gate: newGate(), peers: map[chain.ConnectionID]*peer{}, opened: make(chan struct{}), drainNews: make(chan struct{}, 1)}
+	p.tasks = task.NewSupervisor(log)
 	p.health.log, p.alerts = log, newAlerts(c.StateDir)
 	if err := c.readSecrets(); err != nil {
 		return nil, err
@@ -133,11 +133,9 @@ func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 	p.openRecords(&c)
 	p.openNotices(&c, c.channels(p.agent.Inform))
 	p.watchRoutes(atlas)
-	p.listenHTTP(&c)
 	p.openEntry(&c)
 	p.pickUpOwn()
 	close(p.opened)
-	p.listenConsole(&c)
 	return p, nil
 }
 
@@ -146,32 +144,25 @@ func (p *PONA) Loops() []supervisor.Watch {
 	return append(p.node.Loops(), p.loops.first.Progress.Watch("calls' frames"), p.loops.second.Progress.Watch("calls' media"), p.gate.opening.Watch("new connections"))
 }
 
-// Run takes calls until ctx ends, and closes the PONA. Unless hangUp then says otherwise,
+// Run takes calls until ctx ends or a critical task fails, and closes the PONA. Unless hangUp then says otherwise,
 // it leaves the answered calls to its next process, or to another PONA.
-func (p *PONA) Run(ctx context.Context, hangUp func() bool) error {
+// It starts the daemon's further tasks in order, after its own.
+func (p *PONA) Run(ctx context.Context, hangUp func() bool, further ...task.Task) error {
 	p.log.Info("taking calls", "node", p.node.Address(), "sip", p.agent.Address())
-	ctx, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	uplinkFailed := func(err error) { stop(errors.Join(errUplink, err)) }
-	if err := p.node.TAP().Serve(p.loops.first, p.receive, uplinkFailed); err != nil {
-		uplinkFailed(err)
+	p.tasks.Start(
+		task.Task{Name: "frames", Critical: true, Run: p.serveFrames},
+		task.Task{Name: "media", Critical: true, Run: func(ctx context.Context) error { return runLoop(ctx, p.loops.second) }},
+		task.Task{Name: "call set-up", Critical: true, Run: task.Loop(func(ctx context.Context) { p.gate.serve(ctx, p.open) })},
+		task.Task{Name: "node", Critical: true, Run: func(ctx context.Context) error { return p.node.Run(ctx) }},
+	)
+	p.tasks.Start(p.optionalTasks()...)
+	for _, t := range further {
+		p.tasks.Start(t)
 	}
-	go p.loops.first.Run()
-	go p.loops.second.Run()
-	var tasks sync.WaitGroup
-	tasks.Go(func() { p.gate.serve(ctx, p.open) })
-	tasks.Go(func() { p.keepSaved(ctx) })
-	tasks.Go(func() { p.keepRecords(ctx) })
-	tasks.Go(func() { p.keepRoll(ctx) })
-	tasks.Go(func() { p.notices.Run(ctx) })
-	tasks.Go(func() { p.keepAlarmsTold(ctx) })
-	tasks.Go(func() { p.keepRelaysTold(ctx) })
-	tasks.Go(func() { p.keepSurveyed(ctx) })
-	tasks.Go(func() { p.keepDrained(ctx) })
-	tasks.Go(func() { p.keepAlerts(ctx) })
-	tasks.Go(func() { p.keepEntry(ctx) })
-	nodeErr := p.node.Run(ctx)
-	stop(nil)
+	select {
+	case <-ctx.Done():
+	case <-p.tasks.Failed():
+	}
 
 	p.mu.Lock()
 	p.stopping = true
@@ -180,15 +171,34 @@ func (p *PONA) Run(ctx context.Context, hangUp func() bool) error {
 	for _, peer := range peers {
 		peer.act(func(time.Time) { peer.stop(!hangUp()) })
 	}
-	tasks.Wait()
+	err := p.tasks.Stop()
 	goodbye, cancel := context.WithTimeout(context.Background(), farewell)
 	defer cancel()
-	err := errors.Join(p.console.close(), p.cluster.Close(), p.closeHTTP(), p.agent.Shutdown(goodbye), p.loops.close(), p.node.Close(), p.atlas.Load().places.Close(), p.places.Close(), p.bindings.close())
-	err = errors.Join(nodeErr, err, p.calls.Close())
-	if cause := context.Cause(ctx); errors.Is(cause, errUplink) {
-		return errors.Join(cause, err)
+	return errors.Join(err, p.cluster.Close(), p.agent.Shutdown(goodbye), p.node.Close(), p.atlas.Load().places.Close(), p.places.Close(), p.bindings.close(), p.calls.Close())
+}
+
+func (p *PONA) optionalTasks() []task.Task {
+	return slices.Concat([]task.Task{
+		{Name: "binding store", Run: task.Loop(p.keepSaved)},
+		{Name: "call log", Run: task.Loop(p.keepRecords)},
+		{Name: "relay monitor", Run: task.Loop(p.keepRoll)},
+		{Name: "notifier", Run: task.Loop(p.notices.Run)},
+		{Name: "alarm notices", Run: task.Loop(p.keepAlarmsTold)},
+		{Name: "service directory", Run: task.Loop(p.keepRelaysTold)},
+		{Name: "route refresher", Run: task.Loop(p.keepSurveyed)},
+		{Name: "drain", Run: task.Loop(p.keepDrained)},
+		{Name: "alerts", Run: task.Loop(p.keepAlerts)},
+	}, p.httpTasks(), p.entryTasks(), p.consoleTasks())
+}
+
+func (p *PONA) serveFrames(ctx context.Context) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	err := p.node.TAP().Serve(p.loops.first, p.receive, stop)
+	if err == nil {
+		err = errors.Join(runLoop(ctx, p.loops.first), context.Cause(ctx))
 	}
-	return err
+	return fmt.Errorf("reading the TAP device: %w", err)
 }
 
 // Reload takes a new configuration, for the calls that start from now on. A bad one changes nothing.

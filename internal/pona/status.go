@@ -58,11 +58,14 @@ func (p *PONA) Status() Status {
 	if conflicts := p.survey.conflicts.Load(); conflicts != nil {
 		s.Alarms = append(s.Alarms, *conflicts...)
 	}
-	s.HTTP, s.Alarms = p.httpAddress, append(s.Alarms, p.atlas.Load().router.Alarms()...)
-	s.Console, s.testRoutes = p.console.address, p.config.Load().onlyForTests()
+	s.HTTP, s.Alarms = p.http.Listening(), append(s.Alarms, p.atlas.Load().router.Alarms()...)
+	s.Console, s.testRoutes = p.console.Listening(), p.config.Load().onlyForTests()
 	p.roll.describe(&s)
 	p.describeNotices(&s)
 	s.Alarms = append(s.Alarms, p.entryAlarms()...)
+	for _, alarm := range p.tasks.Alarms() {
+		s.Alarms = append(s.Alarms, alarm.Text)
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	s.Alarms = append(append(s.Alarms, h.standing...), p.config.Load().alarms()...)

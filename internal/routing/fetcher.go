@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/lost"
 	"github.com/emsvc/emsvc/internal/pidf"
 	"github.com/emsvc/emsvc/internal/serviceurn"
@@ -164,9 +165,9 @@ func (f *fetcher) pass(ctx context.Context, clock func() time.Time) time.Duratio
 }
 
 func (f *fetcher) run(ctx context.Context, clock func() time.Time) {
-	var tasks sync.WaitGroup
-	tasks.Go(func() { f.keepSaved(ctx) })
-	tasks.Go(func() {
+	var tasks task.Group
+	tasks.Go(ctx, func() { f.keepSaved(ctx) })
+	tasks.Go(ctx, func() {
 		for {
 			select {
 			case <-ctx.Done():

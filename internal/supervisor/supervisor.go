@@ -8,6 +8,8 @@ import (
 	"os"
 	"strconv"
 	"time"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
@@ -16,9 +18,13 @@ const (
 	patience = time.Second
 )
 
-// Report says that the daemon is ready, and then feeds the watchdog until ctx ends, though only
-// while no loop is stuck. Without a service manager it does nothing.
-func Report(ctx context.Context, log *slog.Logger, loops []Watch) {
+// Task says that the daemon is ready, and then feeds the watchdog for as long as no loop is stuck.
+// The loops are those of the daemon's critical tasks. Without a service manager it does nothing.
+func Task(log *slog.Logger, loops []Watch) task.Task {
+	return task.Task{Name: "service manager", Run: task.Loop(func(ctx context.Context) { notify(ctx, log, loops) })}
+}
+
+func notify(ctx context.Context, log *slog.Logger, loops []Watch) {
 	socket := os.Getenv("NOTIFY_SOCKET")
 	if socket == "" {
 		return

@@ -2,6 +2,7 @@
 package ponacmd
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"github.com/emsvc/emsvc/internal/alert"
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/placedb"
 	"github.com/emsvc/emsvc/internal/pona"
@@ -81,7 +83,6 @@ func (r run) Run(env *cli.Env) (err error) {
 	if err != nil {
 		return err
 	}
-	go onHangup(func() { p.Reload(r.Config) })
 	server.On(pona.KeysChanged, p.ReloadKeys)
 	server.On(placedb.Changed, p.ReloadPlaces)
 	server.On(alert.Changed, p.ReloadAlerts)
@@ -91,14 +92,18 @@ func (r run) Run(env *cli.Env) (err error) {
 	control.AnswerQuery(server, pona.RetireRelay, p.RetireRelay)
 	control.Answer(server, pona.AskNodes, p.Nodes)
 	control.AnswerQuery(server, pona.AskCalls, p.Calls().List)
-	if err := control.Serve(server, p.Status); err != nil {
-		env.Log.Error("`pona status` will not work", "error", err)
-	}
-	if err := errors.Join(p.ReloadKeys(), p.ReloadPlaces()); err != nil { // a change while we were starting found nobody to tell
-		env.Log.Error("the keys or the places may be out of date", "error", err)
-	}
-	go supervisor.Report(env.Context, env.Log, p.Loops())
-	return p.Run(env.Context, env.Interrupted)
+	return p.Run(env.Context, env.Interrupted,
+		control.Task(server, p.Status),
+		// A command that changed the keys or the places while the PONA was starting found nobody to tell.
+		task.Task{Name: "changes during the start", CallsReady: true, Run: func(context.Context) error {
+			if err := errors.Join(p.ReloadKeys(), p.ReloadPlaces()); err != nil {
+				env.Log.Error("the keys or the places may be out of date", "error", err)
+			}
+			return nil
+		}},
+		onHangup(func() { p.Reload(r.Config) }),
+		supervisor.Task(env.Log, p.Loops()),
+	)
 }
 
 type status struct {

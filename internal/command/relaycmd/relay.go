@@ -114,12 +114,11 @@ func (r run) Run(env *cli.Env) (err error) {
 		return err
 	}
 	control.Answer(server, advertisedQuestion, relay.Advertised)
-	go onHangup(func() { relay.Reloaded(r.reload(relay)) })
-	if err := control.Serve(server, relay.Status); err != nil {
-		env.Log.Error("`relay status` will not work", "error", err)
-	}
-	go supervisor.Report(env.Context, env.Log, relay.Loops())
-	err = relay.Run(env.Context)
+	err = relay.Run(env.Context,
+		control.Task(server, relay.Status),
+		onHangup(func() { relay.Reloaded(r.reload(relay)) }),
+		supervisor.Task(env.Log, relay.Loops()),
+	)
 	env.Log.Info("stopping; the datapath keeps forwarding until `relay detach`")
 	return errors.Join(err, relay.Close())
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/config"
 	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/gateway"
 	"github.com/emsvc/emsvc/internal/supervisor"
 )
@@ -87,12 +88,11 @@ func (r runGateway) Run(env *cli.Env) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := control.Serve(server, g.Status); err != nil {
-		env.Log.Error("`sos gateway status` will not work", "error", err)
-	}
+	tasks := task.NewSupervisor(env.Log)
+	tasks.Start(control.Task(server, g.Status))
 	env.Log.Info("taking emergency calls", "listen", g.Status().Listen)
-	go supervisor.Report(env.Context, env.Log, g.Loops())
-	return g.Run(env.Context)
+	tasks.Start(supervisor.Task(env.Log, g.Loops()))
+	return errors.Join(g.Run(env.Context), tasks.Stop())
 }
 
 type gatewayStatus struct {
