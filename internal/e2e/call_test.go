@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -153,7 +154,10 @@ func TestLinkFramesAreNeverBridged(t *testing.T) {
 		c := s.Campus()
 		tap := c.Air.Tap()
 		roundTrip(s, c.Terminal, c.Outside.PSAP(lab.PSAPAddress))
-		for _, f := range tap.Frames() {
+		frames := tap.Frames()
+		isLink := func(f ether.Frame) bool { return f.Kind == chain.Link }
+		lab.Expect(slices.ContainsFunc(frames, isLink), "the capture has no link frame, so it shows nothing")
+		for _, f := range frames {
 			lab.Expect(f.Source == c.Air.Address || f.Source == c.AP.Status().Ports[1].Address, "the terminal heard %s", f.Source)
 		}
 	})

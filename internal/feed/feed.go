@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -35,6 +36,8 @@ type Config struct {
 	// Hosts are where its links and redirects may lead, besides its own.
 	Hosts []string
 	TLS   *tls.Config
+	// Dial opens connections. If it is nil, package net does.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
 // Feed remembers what it has fetched.
@@ -53,7 +56,7 @@ func New(c Config) *Feed {
 	f := &Feed{config: c}
 	f.client = &http.Client{
 		Timeout: patience, CheckRedirect: f.redirect,
-		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: c.TLS, MaxIdleConnsPerHost: fetchers, MaxResponseHeaderBytes: 64 << 10},
+		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, DialContext: c.Dial, TLSClientConfig: c.TLS, MaxIdleConnsPerHost: fetchers, MaxResponseHeaderBytes: 64 << 10},
 	}
 	return f
 }

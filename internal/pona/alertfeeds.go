@@ -76,6 +76,7 @@ func (p *PONA) followFeed(ctx context.Context, name string, c feed.Config) {
 		_, err := p.takeAlerts("feed "+name, alerts)
 		return err
 	}
+	c.Dial = p.platform.Dial
 	feed.New(c).Follow(ctx, take, func(err error) {
 		status := FeedStatus{Name: name, Polled: time.Now()}
 		if p.health.count(feedPolled); err != nil {

@@ -27,8 +27,8 @@ type call struct {
 	// recordID is set before any other goroutine has the call.
 	recordID string
 
-	bridge   *bridge.Bridge // nil if no media goes to a PSAP
-	sip      *sip.Call      // once a PSAP has answered
+	bridge   MediaSession // nil if no media goes to a PSAP
+	sip      Dialog       // once a PSAP has answered
 	answered bool
 	echo     bool // we have answered it ourselves
 	// A callback has these, and closes them as the terminal rings and answers.
@@ -54,10 +54,10 @@ func (p *peer) begin(now time.Time, id uint32) *call {
 
 func (c *call) openBridge() (err error) {
 	pona, caller := c.peer.pona, c.peer.caller
-	c.bridge, err = bridge.New(bridge.Config{
+	c.bridge, err = pona.plane.OpenMedia(bridge.Config{
 		Listen: pona.agent.Address().Addr(), DSCP: dscp.Code(pona.config.Load().SIP.MediaDSCP),
-		Codecs: media.Codecs(caller.Formats), Languages: sip.LanguageTags(caller.Languages), Terminal: c, Loop: pona.loops.forCall(pona.health.calls.Load()),
-	})
+		Codecs: media.Codecs(caller.Formats), Languages: sip.LanguageTags(caller.Languages), Terminal: c,
+	}, pona.health.calls.Load())
 	if err != nil {
 		pona.health.raise(noMediaPort, err.Error())
 	}
@@ -115,7 +115,7 @@ func (p *peer) end(c *call, reason connection.Reason, tellTerminal bool) {
 	p.pona.log.Info(map[bool]string{false: "call ended", true: "call left to another process"}[c.released], "call", c.recordID, "reason", reason, "lasted", p.busy.Sub(c.started).Round(time.Millisecond))
 }
 
-func (c *call) letGo(dialog *sip.Call) {
+func (c *call) letGo(dialog Dialog) {
 	if dialog != nil && c.released {
 		dialog.Release()
 	} else if dialog != nil {
@@ -124,7 +124,7 @@ func (c *call) letGo(dialog *sip.Call) {
 }
 
 // connect joins an answered SIP call to c, for as long as both last.
-func (c *call) connect(answered *sip.Call, as counter) {
+func (c *call) connect(answered Dialog, as counter) {
 	p := c.peer
 	p.act(func(now time.Time) {
 		if p.call != c {

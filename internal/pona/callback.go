@@ -70,8 +70,8 @@ func (p *PONA) bindingFor(to sip.Callee) (callback.Binding, bool) {
 }
 
 // ringFor starts a callback, or returns why it cannot.
-func (p *PONA) ringFor(in *sip.Incoming) (c *call, why sip.Refusal) {
-	binding, found := p.bindingFor(in.Callee)
+func (p *PONA) ringFor(in Incoming) (c *call, why sip.Refusal) {
+	binding, found := p.bindingFor(in.Called())
 	if !found {
 		return nil, p.unknown()
 	}
@@ -93,7 +93,7 @@ func (p *PONA) ringFor(in *sip.Incoming) (c *call, why sip.Refusal) {
 	return c, why
 }
 
-func (p *PONA) serveCallback(in *sip.Incoming) {
+func (p *PONA) serveCallback(in Incoming) {
 	c, why := p.ringFor(in)
 	if c != nil {
 		why = c.await(in)
@@ -108,7 +108,7 @@ func (p *PONA) serveCallback(in *sip.Incoming) {
 }
 
 // await follows a ringing callback to its end, and returns why it is refused, if it is.
-func (c *call) await(in *sip.Incoming) sip.Refusal {
+func (c *call) await(in Incoming) sip.Refusal {
 	hangUp := func() { c.act(func(time.Time) { c.peer.end(c, connection.HungUp, true) }) }
 	for rings, again := c.rings, time.After(ringAfter); ; {
 		select {
@@ -165,7 +165,7 @@ func (p *peer) makeWay(now time.Time) sip.Refusal {
 	return 0
 }
 
-func (p *peer) ring(now time.Time, in *sip.Incoming) (*call, sip.Refusal) {
+func (p *peer) ring(now time.Time, in Incoming) (*call, sip.Refusal) {
 	if why := p.makeWay(now); why != 0 {
 		return nil, why
 	}

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/netip"
 
@@ -71,7 +70,7 @@ func (p *PONA) consoleTasks() []task.Task {
 	if !c.Console.Listen.IsValid() {
 		return nil
 	}
-	p.console.Address, p.console.Listen, p.console.Log, p.console.HTTP2 = c.Console.Listen.AddrPort, net.Listen, p.log, true
+	p.console.Address, p.console.Listen, p.console.Log, p.console.HTTP2 = c.Console.Listen.AddrPort, p.platform.Listen, p.log, true
 	if c.Console.Certificate != "" {
 		p.console.Certificate = func() *tls.Certificate { return p.config.Load().Secrets.ConsoleCertificate }
 	}

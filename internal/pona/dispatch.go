@@ -138,7 +138,7 @@ func (p *PONA) forget(peer *peer) {
 func (p *PONA) send(f chain.Frame) {
 	if f.Chain.Len() > 0 && f.Chain.Hop(0).Node != p.self {
 		p.tunnel(f.Chain.Hop(0).Node, f)
-	} else if p.node.TAP().Send(f) != nil {
+	} else if p.plane.Send(f) != nil {
 		p.health.count(sendFailed)
 	}
 }

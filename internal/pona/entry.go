@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
 	"reflect"
 	"sync/atomic"
 	"time"
@@ -75,7 +74,7 @@ func (p *PONA) openEntry(c *Config) {
 	if c.Diameter.Peers == nil {
 		return
 	}
-	n := &diameter.Node{Config: c.Diameter, TLS: func() *tls.Config { return p.config.Load().Secrets.Diameter }, Dial: new(net.Dialer).DialContext, Note: noting(&p.health, diameterEvents)}
+	n := &diameter.Node{Config: c.Diameter, TLS: func() *tls.Config { return p.config.Load().Secrets.Diameter }, Dial: p.platform.Dial, Note: noting(&p.health, diameterEvents)}
 	if c.Admission.RADIUS.Server.IsValid() {
 		n.Applications = append(n.Applications, diameter.EAP)
 	}
@@ -116,7 +115,7 @@ func (p *PONA) entryTasks() (tasks []task.Task) {
 // serveAdmission answers FreeRADIUS, which gives callers its default profile while this fails.
 func (p *PONA) serveAdmission(ctx context.Context) error {
 	c := p.config.Load().Admission
-	server := &httpserver.Server{Address: c.Listen, Listen: net.Listen, Log: p.log}
+	server := &httpserver.Server{Address: c.Listen, Listen: p.platform.Listen, Log: p.log}
 	if c.Certificate != "" {
 		server.Certificate = func() *tls.Certificate { return p.config.Load().Secrets.AdmissionCertificate }
 	}

@@ -66,7 +66,7 @@ func (p *PONA) httpTasks() []task.Task {
 	if !c.Listen.IsValid() {
 		return nil
 	}
-	p.http.Address, p.http.Listen, p.http.Log = c.Listen.AddrPort, net.Listen, p.log
+	p.http.Address, p.http.Listen, p.http.Log = c.Listen.AddrPort, p.platform.Listen, p.log
 	if c.Certificate != "" {
 		p.http.Certificate = func() *tls.Certificate { return p.config.Load().Secrets.HTTPCertificate }
 	}

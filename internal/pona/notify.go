@@ -27,7 +27,7 @@ func (p *PONA) openNotices(c *Config, channels []notify.Channel) {
 		Delivered: func(r notify.Receipt, until time.Time) { p.cluster.Put(receiptRecord(r, until)) },
 		Trouble:   func(text string) { p.health.raise(noticeTroubled, text) },
 	}
-	if p.cluster != nil {
+	if p.clustered {
 		o.Hold = hearOthers
 	}
 	var err error

@@ -116,7 +116,7 @@ func (c *call) check(since time.Time) {
 
 // checkIfMute asks once about a silence of the PSAP's. Another PONA may have drawn the dialog away, or ended it, without our hearing of it.
 func (c *call) checkIfMute(now time.Time) {
-	if c.peer.pona.cluster == nil || c.sip == nil || c.told.held || c.peer.silence(now, c.started) > time.Second {
+	if !c.peer.pona.clustered || c.sip == nil || c.told.held || c.peer.silence(now, c.started) > time.Second {
 		return
 	}
 	if heard := c.bridge.Heard(); !heard.IsZero() && now.Sub(heard) > 2*mediaPatience && !heard.Equal(c.pickup.mute) {
@@ -125,7 +125,7 @@ func (c *call) checkIfMute(now time.Time) {
 	}
 }
 
-func (c *call) reclaim(answered *sip.Call, since time.Time) error {
+func (c *call) reclaim(answered Dialog, since time.Time) error {
 	displaced := answered.Displaced()
 	if !displaced {
 		select {
@@ -194,6 +194,6 @@ func (p *peer) release(c *call) {
 // contested reports whether another PONA may have taken a silent call over without our hearing of it. A BYE would end it there.
 func (c *call) contested(now time.Time) bool {
 	others := c.peer.pona.cluster
-	unsure := !others.Whole() || others != nil && c.pickup.doubted // after a restart we cannot know whom we miss
+	unsure := !others.Whole() || c.peer.pona.clustered && c.pickup.doubted // after a restart we cannot know whom we miss
 	return c.sip != nil && unsure && now.Sub(c.bridge.Heard()) > absentAfter
 }

@@ -181,7 +181,7 @@ func (p *peer) borrowNumber(now time.Time, e *sip.Emergency, where locdb.Resolut
 	if !slices.ContainsFunc(pool, func(number string) bool { return significant(number) != "" }) {
 		pool = config.Numbers
 	}
-	if p.pona.cluster != nil {
+	if p.pona.clustered {
 		first = int(p.pona.self[5])
 	}
 	to := loan{connection: p.conn.Keys().ID(), expires: now.Add(config.Window), engaged: true}

@@ -5,7 +5,6 @@ package pona
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"path/filepath"
@@ -15,15 +14,12 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/cluster"
 	"github.com/emsvc/emsvc/internal/connection"
 	"github.com/emsvc/emsvc/internal/daemon/httpserver"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/notify"
 	"github.com/emsvc/emsvc/internal/supervisor"
 	"github.com/emsvc/emsvc/locdb"
-	"github.com/emsvc/emsvc/sip"
 )
 
 // farewell is how long a PONA that is stopping waits for its BYEs to be answered.
@@ -34,8 +30,10 @@ type PONA struct {
 	config        atomic.Pointer[Config]
 	keys          atomic.Pointer[keyring]
 	log           *slog.Logger
-	node          *node.Node
-	agent         *sip.Agent
+	node          Node
+	plane         DataPlane
+	platform      Platform
+	agent         Agent
 	places        *locdb.DB
 	bindings      *bindings
 	health        health
@@ -49,14 +47,14 @@ type PONA struct {
 	opened        chan struct{}
 
 	self                 chain.MAC
-	cluster              *cluster.Cluster // nil for a PONA alone
+	cluster              Cluster
+	clustered            bool
 	elsewhere            elsewhere
 	nodeVersions         nodeVersions
 	numbers              numbers
 	draining, turnedAway atomic.Bool
 	drainNews            chan struct{}
 
-	loops    loops
 	gate     *gate
 	capacity capacity
 	held     atomic.Int64
@@ -78,8 +76,8 @@ type PONA struct {
 
 // Open starts everything but the flow of frames. A store that will not open
 // raises an alarm, and stops nothing.
-func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
-	p := &PONA{log: log, gate: newGate(), peers: map[chain.ConnectionID]*peer{}, opened: make(chan struct{}), drainNews: make(chan struct{}, 1)}
+func Open(c Config, platform Platform, log *slog.Logger) (_ *PONA, err error) {
+	p := &PONA{log: log, platform: platform, gate: newGate(), peers: map[chain.ConnectionID]*peer{}, opened: make(chan struct{}), drainNews: make(chan struct{}, 1)}
 	p.tasks = task.NewSupervisor(log)
 	p.health.log, p.alerts = log, newAlerts(c.StateDir)
 	if err := c.readSecrets(); err != nil {
@@ -92,22 +90,14 @@ func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 	// The router works without the files that it could not read, and raises its own alarms for them.
 	router, _ := c.openRouter(log)
 	atlas := p.openAtlas(&c, router, nil)
-	if err = p.loops.open(); err != nil {
-		return nil, errors.Join(err, atlas.places.Close())
-	}
-	defer func() {
-		if err != nil {
-			err = errors.Join(err, p.loops.close())
-		}
-	}()
 	p.survey.changed, p.survey.relayNews = make(chan struct{}, 1), make(chan struct{}, 1)
 	p.config.Store(&c)
 	p.keys.Store(keys)
 	p.setAtlas(atlas)
 	agent := c.agent()
-	agent.Callback, agent.Message, agent.Trouble, agent.Log = p.serveCallback, p.serveMessage, p.health.trouble, log
+	agent.Message, agent.Trouble, agent.Log = p.serveMessage, p.health.trouble, log
 	agent.Locate, agent.LocationURL, agent.Ready = p.presence, p.locationURL, p.opened
-	if p.agent, err = sip.Listen(agent); err != nil {
+	if p.agent, err = platform.ListenSIP(agent, p.serveCallback); err != nil {
 		return nil, err
 	}
 	if p.places, err = locdb.Open(c.nodesPath()); err != nil {
@@ -115,7 +105,7 @@ func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 		p.health.warn("locations are kept in memory only: " + err.Error())
 	}
 	p.bindings = openBindings(filepath.Join(c.StateDir, "bindings.db"), &p.health)
-	p.node, err = node.OpenPONA(c.Config, keys.forNode(), func(self chain.MAC, ports []connection.Port) {
+	p.node, p.plane, err = platform.OpenNode(c.Config, keys.forNode(), func(self chain.MAC, ports []connection.Port) {
 		p.places.Report(self, knownPorts(ports))
 		wake(p.survey.relayNews)
 		p.shareNode(self)
@@ -141,7 +131,7 @@ func Open(c Config, log *slog.Logger) (_ *PONA, err error) {
 
 // Loops are those without which no call goes through.
 func (p *PONA) Loops() []supervisor.Watch {
-	return append(p.node.Loops(), p.loops.first.Progress.Watch("calls' frames"), p.loops.second.Progress.Watch("calls' media"), p.gate.opening.Watch("new connections"))
+	return slices.Concat(p.node.Loops(), p.plane.Loops(), []supervisor.Watch{p.gate.opening.Watch("new connections")})
 }
 
 // Run takes calls until ctx ends or a critical task fails, and closes the PONA. Unless hangUp then says otherwise,
@@ -149,9 +139,8 @@ func (p *PONA) Loops() []supervisor.Watch {
 // It starts the daemon's further tasks in order, after its own.
 func (p *PONA) Run(ctx context.Context, hangUp func() bool, further ...task.Task) error {
 	p.log.Info("taking calls", "node", p.node.Address(), "sip", p.agent.Address())
+	p.tasks.Start(p.plane.Tasks(p.receive)...)
 	p.tasks.Start(
-		task.Task{Name: "frames", Critical: true, Run: p.serveFrames},
-		task.Task{Name: "media", Critical: true, Run: func(ctx context.Context) error { return runLoop(ctx, p.loops.second) }},
 		task.Task{Name: "call set-up", Critical: true, Run: task.Loop(func(ctx context.Context) { p.gate.serve(ctx, p.open) })},
 		task.Task{Name: "node", Critical: true, Run: func(ctx context.Context) error { return p.node.Run(ctx) }},
 	)
@@ -189,16 +178,6 @@ func (p *PONA) optionalTasks() []task.Task {
 		{Name: "drain", Run: task.Loop(p.keepDrained)},
 		{Name: "alerts", Run: task.Loop(p.keepAlerts)},
 	}, p.httpTasks(), p.entryTasks(), p.consoleTasks())
-}
-
-func (p *PONA) serveFrames(ctx context.Context) error {
-	ctx, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	err := p.node.TAP().Serve(p.loops.first, p.receive, stop)
-	if err == nil {
-		err = errors.Join(runLoop(ctx, p.loops.first), context.Cause(ctx))
-	}
-	return fmt.Errorf("reading the TAP device: %w", err)
 }
 
 // Reload takes a new configuration, for the calls that start from now on. A bad one changes nothing.

@@ -32,7 +32,7 @@ const (
 // join leaves the PONA on its own if a secret of the cluster cannot be read. [Secrets] has the alarm for that.
 func (p *PONA) join(c *Config) {
 	places := filepath.Join(c.StateDir, placedb.FileName)
-	p.cluster, _ = cluster.Join(c.Cluster, cluster.Options{
+	p.cluster, _ = p.platform.JoinCluster(c.Cluster, cluster.Options{
 		Node: p.self, Secret: p.keys.Load().secret, Log: p.log, Local: p.records, Merge: p.merge, Receive: p.receiveFromPONA,
 		Files: []cluster.File{{Name: placedb.FileName, Path: places, Install: func(downloaded string) error {
 			if err := placedb.Replace(places, downloaded); err != nil {
@@ -41,6 +41,7 @@ func (p *PONA) join(c *Config) {
 			return p.ReloadPlaces()
 		}}},
 	})
+	p.clustered = p.cluster.Status() != nil
 }
 
 func versionOf(b callback.Binding) cluster.Version {
@@ -53,7 +54,7 @@ func recordOf(b callback.Binding) cluster.Record {
 }
 
 func (p *PONA) share(b callback.Binding) {
-	if p.cluster != nil {
+	if p.clustered {
 		p.cluster.Put(recordOf(b))
 	}
 }

@@ -47,7 +47,7 @@ func (p *PONA) nodeRecord(address chain.MAC) cluster.Record {
 }
 
 func (p *PONA) shareNode(address chain.MAC) {
-	if closed(p.opened) && p.cluster != nil {
+	if closed(p.opened) && p.clustered {
 		p.cluster.Put(p.nodeRecord(address))
 	}
 }

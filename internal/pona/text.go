@@ -78,7 +78,7 @@ func (c *call) sendOutbox() {
 	for failed := false; ; {
 		var (
 			text   string
-			dialog *sip.Call
+			dialog Dialog
 		)
 		c.peer.act(func(time.Time) {
 			t, over := &c.typing, c.peer.call != c

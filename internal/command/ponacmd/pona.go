@@ -79,7 +79,7 @@ func (r run) Run(env *cli.Env) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, server.Close()) }()
-	p, err := pona.Open(c, env.Log)
+	p, err := pona.Open(c, pona.Linux(), env.Log)
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,106 @@
+package pona
+
+import (
+	"context"
+	"time"
+
+	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/bridge"
+	"github.com/emsvc/emsvc/internal/cluster"
+	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/sip"
+)
+
+// PSAP is what calls use of a [sip.Agent], whose documentation applies.
+type PSAP interface {
+	Call(ctx context.Context, routes []sip.Route, e sip.Emergency, media sip.Media, observer sip.Observer) (Dialog, error)
+	Resume(saved sip.Saved, routes []sip.Route, e sip.Emergency, media sip.Media, observer sip.Observer) (Dialog, error)
+	Message(ctx context.Context, routes []sip.Route, e sip.Emergency, text string, observer sip.Observer) error
+	Alert(ctx context.Context, routes []sip.Route, e sip.Emergency, alert sip.Alert, observer sip.Observer) error
+	Likely(routes []sip.Route) (_ sip.Route, problem string)
+}
+
+// Dialog is an answered SIP call, as [sip.Call] documents it.
+type Dialog interface {
+	Dialog() sip.Dialog
+	Save() sip.Saved
+	Done() <-chan struct{}
+	Err() error
+	Send(ctx context.Context, text string) error
+	Relocate(sip.Emergency)
+	Displaced() bool
+	Reclaim(context.Context) error
+	Hangup()
+	Release()
+}
+
+// Incoming is a callback that has yet to be answered, as [sip.Incoming] documents it.
+type Incoming interface {
+	Called() sip.Callee
+	Offer() []byte
+	TakeUp(e sip.Emergency, media sip.Media, observer sip.Observer) error
+	Ring()
+	Answer() (Dialog, error)
+	Refuse(sip.Refusal)
+	Cancelled() <-chan struct{}
+}
+
+// MediaSession is the RTP of one call towards the PSAP, as [bridge.Bridge] documents it.
+type MediaSession interface {
+	sip.Media
+	CanAnswer(offer []byte) bool
+	SetCodecs([]media.Codec)
+	State() bridge.State
+	Up(stream uint8, packet []byte) bool
+	HasText() bool
+	Type(text string) bool
+	Press(digits string)
+	Heard() time.Time
+	Loss() (up, down bridge.Loss)
+	Close()
+	Abandon()
+}
+
+// SIPAgent makes a [sip.Agent] a [PSAP].
+type SIPAgent struct{ *sip.Agent }
+
+// Call implements [PSAP].
+func (a SIPAgent) Call(ctx context.Context, routes []sip.Route, e sip.Emergency, media sip.Media, observer sip.Observer) (Dialog, error) {
+	return asDialog(a.Agent.Call(ctx, routes, e, media, observer))
+}
+
+// Resume implements [PSAP].
+func (a SIPAgent) Resume(saved sip.Saved, routes []sip.Route, e sip.Emergency, media sip.Media, observer sip.Observer) (Dialog, error) {
+	return asDialog(a.Agent.Resume(saved, routes, e, media, observer))
+}
+
+// SIPIncoming makes a [sip.Incoming] an [Incoming].
+type SIPIncoming struct{ *sip.Incoming }
+
+// Called implements [Incoming].
+func (in SIPIncoming) Called() sip.Callee { return in.Callee }
+
+// Answer implements [Incoming].
+func (in SIPIncoming) Answer() (Dialog, error) { return asDialog(in.Incoming.Answer()) }
+
+// asDialog keeps a nil pointer from becoming an interface that is not nil.
+func asDialog(answered *sip.Call, err error) (Dialog, error) {
+	if err != nil {
+		return nil, err
+	}
+	return answered, nil
+}
+
+// Cluster is what a PONA uses of [cluster.Cluster], whose documentation applies.
+type Cluster interface {
+	Put(cluster.Record)
+	Send(to chain.MAC, topic cluster.Topic, payload []byte)
+	Broadcast(topic cluster.Topic, payload []byte)
+	Ask(ctx context.Context, to chain.MAC, topic cluster.Topic, payload []byte) ([]byte, error)
+	Alive(chain.MAC) bool
+	Connected() bool
+	Whole() bool
+	Status() *cluster.Status
+	Alarms() []string
+	Close() error
+}
