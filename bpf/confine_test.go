@@ -10,10 +10,10 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// internal/allow tests the rules, on a bridge.
+// internal/node/acl tests the rules, on a bridge.
 
 func TestConfinementOutlivesItsProcessUntilLifted(t *testing.T) {
 	eachHook(t, func(t *testing.T, b *bench) {

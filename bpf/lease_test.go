@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // stayOnOneProcessor makes each frame meet the leases of the last. The thread ends with the test.

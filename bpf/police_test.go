@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // policed is a datapath whose budgets are so small that a test empties them faster than they refill.

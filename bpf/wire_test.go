@@ -15,19 +15,19 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/netlab"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/netns"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // bench is a node with two ports, "in" and "out", and a wire at the far end of each.
 type bench struct {
-	node, far    *netlab.Namespace
+	node, far    *netns.Namespace
 	site         site
 	options      Options
 	xdp          bool
 	datapath     *Datapath
-	below, above *netlab.Wire
+	below, above *netns.Wire
 }
 
 func eachHook(t *testing.T, test func(*testing.T, *bench)) {
@@ -46,8 +46,8 @@ func eachHook(t *testing.T, test func(*testing.T, *bench)) {
 	}
 }
 
-func (b *bench) cable(t *testing.T, name string) (ifindex int, far *netlab.Wire) {
-	testenv.Check(t, netlab.Cable(netlab.End{Namespace: b.node, Name: name}, netlab.End{Namespace: b.far, Name: name}))
+func (b *bench) cable(t *testing.T, name string) (ifindex int, far *netns.Wire) {
+	testenv.Check(t, netns.Cable(netns.End{Namespace: b.node, Name: name}, netns.End{Namespace: b.far, Name: name}))
 	testenv.Check(t, b.node.OnLink(name, func(l netlink.Link) error { ifindex = l.Attrs().Index; return nil }))
 	testenv.Check(t, b.far.Do(func() error { // or a veth takes no XDP redirect
 		tool, err := ethtool.NewEthtool()
@@ -77,7 +77,7 @@ func (b *bench) start(t *testing.T) {
 	}
 }
 
-func cross(t *testing.T, from, to *netlab.Wire, f ether.Frame) ether.Frame {
+func cross(t *testing.T, from, to *netns.Wire, f ether.Frame) ether.Frame {
 	t.Helper()
 	testenv.Check(t, from.Send(bare(f)))
 	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)

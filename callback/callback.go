@@ -15,7 +15,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/boltfile"
+	"github.com/emsvc/emsvc/internal/util/boltfile"
 )
 
 const formatVersion = 1

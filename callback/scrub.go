@@ -3,7 +3,7 @@ package callback
 import (
 	"go.etcd.io/bbolt"
 
-	"github.com/emsvc/emsvc/internal/boltfile"
+	"github.com/emsvc/emsvc/internal/util/boltfile"
 )
 
 // Scrub writes the store anew, because what has been removed stays in the file's free pages. Bindings

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/emsvc/emsvc/internal/province"
+	"github.com/emsvc/emsvc/internal/places/province"
 )
 
 // Fill returns l with its gaps filled from another description of the same place.

@@ -3,7 +3,7 @@ package location
 import (
 	"strings"
 
-	"github.com/emsvc/emsvc/internal/province"
+	"github.com/emsvc/emsvc/internal/places/province"
 )
 
 // How far, in metres, two positions may be apart and share a street address, or a city.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/placekey"
+	"github.com/emsvc/emsvc/internal/places/placekey"
 	"github.com/emsvc/emsvc/location"
 )
 

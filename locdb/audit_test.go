@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/locdb"
 )

@@ -5,8 +5,8 @@ import (
 	"net/netip"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/placedb"
-	"github.com/emsvc/emsvc/internal/placekey"
+	"github.com/emsvc/emsvc/internal/places/placedb"
+	"github.com/emsvc/emsvc/internal/places/placekey"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/placedb"
-	"github.com/emsvc/emsvc/internal/placefile"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/places/placedb"
+	"github.com/emsvc/emsvc/internal/places/placefile"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/locdb"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestUnitsAreValidAndConfined(t *testing.T) {

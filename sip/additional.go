@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/pidf"
-	"github.com/emsvc/emsvc/internal/xmltree"
+	"github.com/emsvc/emsvc/internal/ecrit/pidf"
+	"github.com/emsvc/emsvc/internal/util/xmltree"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -3,7 +3,7 @@ package sip
 import (
 	"strconv"
 
-	"github.com/emsvc/emsvc/internal/xmltree"
+	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
 const admissionNamespace = "urn:x-emsvc:admission:1"

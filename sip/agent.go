@@ -13,9 +13,9 @@ import (
 	"net/netip"
 	"sync"
 
-	"github.com/emsvc/emsvc/internal/dscp"
-	"github.com/emsvc/emsvc/internal/sipdns"
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/sys/dscp"
+	"github.com/emsvc/emsvc/internal/voip/sipdns"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 // Config configures an [Agent].

@@ -10,7 +10,7 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 	"golang.org/x/text/encoding/ianaindex"
 
-	"github.com/emsvc/emsvc/internal/xmltree"
+	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
 const sdpType, textType = "application/sdp", "text/plain"

@@ -7,7 +7,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 // Dialog is the state of RFC 3261 §12, as plain data that can be saved.

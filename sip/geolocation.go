@@ -7,7 +7,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/pidf"
+	"github.com/emsvc/emsvc/internal/ecrit/pidf"
 )
 
 // addLocation adds the headers of RFC 6442, and returns the part that they name, if any.

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 // Inform sends an ordinary text to a route's own URI (RFC 3428), and returns once it has been taken. It is no emergency request.

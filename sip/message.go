@@ -9,7 +9,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/xmltree"
+	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
 // maxText is the longest text that is taken in a MESSAGE, in bytes.

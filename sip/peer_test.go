@@ -10,7 +10,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 const peerSDP = "Content-Type: application/sdp\r\n\r\nv=0\r\n"

@@ -7,7 +7,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/pidf"
+	"github.com/emsvc/emsvc/internal/ecrit/pidf"
 )
 
 // What an agent needs whose peers are phones (see [Config.Phones]).

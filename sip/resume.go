@@ -11,7 +11,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 // Saved is an answered call as plain data, from which this agent or another can pick it up. It holds the media's keys.

@@ -10,7 +10,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 const tlsPort = 5061

@@ -6,7 +6,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 func (a *Agent) serve(request *sipmsg.Request, tx *sipmsg.ServerTx, from sipnet.Target) {

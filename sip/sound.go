@@ -5,7 +5,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 // Sounding is how a route took one OPTIONS request.

@@ -10,8 +10,8 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/sipnet"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
 // watcher subscribes to the token "here", which has a room until that is emptied.

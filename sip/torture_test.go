@@ -13,7 +13,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // A torture is a message in the manner of RFC 4475. [tortured] fills in its $NAMES.

@@ -6,9 +6,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/airtime"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/nl80211"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
+	"github.com/emsvc/emsvc/internal/wifi/nl80211"
 )
 
 // airtimeWish is what the call, if it is on Wi-Fi, wants of its access point.

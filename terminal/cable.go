@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/lldp"
-	"github.com/emsvc/emsvc/internal/statefile"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
+	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
 // cable is a wired interface, for as long as its link stays up. A switch speaks

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 // call is a call or a callback.
@@ -25,11 +25,11 @@ type call struct {
 	reported whereabouts // to the PONA
 
 	told    map[Kind]bool
-	codecs  []media.Codec        // that are agreed; none until the other side listens
+	codecs  []codec.Codec        // that are agreed; none until the other side listens
 	said    []connection.Message // before the answer
-	encoder *media.Encoder
-	decoder media.Decoder
-	screen  media.VideoDecoder
+	encoder *codec.Encoder
+	decoder codec.Decoder
+	screen  codec.VideoDecoder
 }
 
 func (c *call) ringing() bool { return c.request == nil && !c.told[Answered] }
@@ -54,7 +54,7 @@ func (c *call) leave(reason connection.Reason) {
 }
 
 func (p *phone) begin(now time.Time, id uint32) *call {
-	p.call = &call{id: id, started: now, told: map[Kind]bool{}, encoder: media.NewEncoder()}
+	p.call = &call{id: id, started: now, told: map[Kind]bool{}, encoder: codec.NewEncoder()}
 	return p.call
 }
 
@@ -76,7 +76,7 @@ func (p *phone) dial(now time.Time, request connection.Message) error {
 		return ErrBusy
 	}
 	if request.Type == connection.Call {
-		request.Formats = media.Describe(p.codecs...)
+		request.Formats = codec.Describe(p.codecs...)
 	}
 	p.begin(now, request.CallID).request = &request
 	p.finder.forgetTries()
@@ -85,8 +85,8 @@ func (p *phone) dial(now time.Time, request connection.Message) error {
 
 func (p *phone) answer(now time.Time) {
 	if c := p.call; c != nil && c.ringing() {
-		c.codecs = []media.Codec{media.MuLaw.Codec()} // until the PONA says better
-		c.line.conn.Send(connection.Message{Type: connection.Answer, CallID: c.id, Formats: media.Describe(p.codecs...)})
+		c.codecs = []codec.Codec{codec.MuLaw.Codec()} // until the PONA says better
+		c.line.conn.Send(connection.Message{Type: connection.Answer, CallID: c.id, Formats: codec.Describe(p.codecs...)})
 		p.tell(now, Event{Kind: Answered})
 	}
 }
@@ -143,7 +143,7 @@ func (p *phone) remind(now time.Time, c *call) {
 	default:
 		c.reported = whereabouts{}
 		// A PONA that has no record of the callback calls the PSAP in its place.
-		c.line.conn.Send(connection.Message{Type: connection.Answer, CallID: c.id, Formats: media.Describe(p.codecs...), Target: c.line.target, Number: c.line.number})
+		c.line.conn.Send(connection.Message{Type: connection.Answer, CallID: c.id, Formats: codec.Describe(p.codecs...), Target: c.line.target, Number: c.line.number})
 	}
 }
 

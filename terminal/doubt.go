@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 // A call that falls quiet asks the PONA both its own way and others. It moves only if another answers
@@ -70,7 +70,7 @@ func (d *doubt) settle(now time.Time, received connection.Received) {
 		}
 		d.inquiry = inquiry{}
 	}
-	if received.Media != nil && received.Stream == media.AudioStream {
+	if received.Media != nil && received.Stream == codec.AudioStream {
 		d.spoken = now
 	}
 }

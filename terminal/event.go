@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/dial"
+	"github.com/emsvc/emsvc/internal/ecrit/dialplan"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -45,7 +45,7 @@ func clip(text string, size int) string { return strings.ToValidUTF8(text[:min(l
 // message fails only for what cannot be meant as an emergency call. Anything
 // else that is wrong is left out, and the call goes on.
 func (r Request) message() (connection.Message, error) {
-	target, err := dial.Target(r.Dial)
+	target, err := dialplan.Target(r.Dial)
 	if err != nil {
 		return connection.Message{}, fmt.Errorf("cannot call %q: %w", r.Dial, err)
 	}

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 const packetTime = 20 * time.Millisecond
@@ -25,7 +25,7 @@ func twoLinks(t *testing.T) (n *fakeNetwork, air, wire *fakeNode) {
 func (n *fakeNetwork) converse(d time.Duration) (missed time.Duration) {
 	n.audio = nil
 	for range d / packetTime {
-		n.nodes[0].pona.latest.SendMedia(media.AudioStream, n.voice.Encode(media.ALaw, make([]int16, PacketSamples)))
+		n.nodes[0].pona.latest.SendMedia(codec.AudioStream, n.voice.Encode(codec.ALaw, make([]int16, PacketSamples)))
 		n.run(packetTime)
 	}
 	return d - time.Duration(len(n.audio))*packetTime

@@ -4,7 +4,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/genl"
+	"github.com/emsvc/emsvc/internal/sys/genl"
 )
 
 // stations returns a function that tells whether an interface is a radio, and the BSSID that it has joined.

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 // one, so that its first frame can be the whole set-up.
 type line struct {
 	conn    *connection.Conn
-	siteKey site.SealingKey
+	siteKey sitekey.SealingKey
 	window  time.Duration
 	expires time.Time
 	// target and number are those of its call, if this process made that.
@@ -38,7 +38,7 @@ type line struct {
 }
 
 // newLine returns nil if the key is no point on the curve.
-func newLine(now time.Time, to site.SealingKey) *line {
+func newLine(now time.Time, to sitekey.SealingKey) *line {
 	keys, err := connection.NewKeys(to)
 	if err != nil {
 		return nil

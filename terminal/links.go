@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/genl"
-	"github.com/emsvc/emsvc/internal/nowait"
+	"github.com/emsvc/emsvc/internal/sys/genl"
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
 // The kernel may sit on the news of a lost carrier for up to a second, so a call that hears no speech polls its own.

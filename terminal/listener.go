@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/flood"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/nowait"
-	"github.com/emsvc/emsvc/internal/statefile"
+	"github.com/emsvc/emsvc/internal/alerting/flood"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/util/nowait"
+	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
 var manifestsFormat = statefile.Format[flood.Memory]{Name: "terminal's alert manifests", Version: 1}

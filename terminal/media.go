@@ -7,8 +7,8 @@ import (
 	"regexp"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 const (
@@ -36,17 +36,17 @@ type Codec struct {
 var profilePattern = regexp.MustCompile(`^[0-9A-Fa-f]{6}$`)
 
 // codecs lists all that the terminal takes, best first.
-func (c Config) codecs() (all []media.Codec, err error) {
+func (c Config) codecs() (all []codec.Codec, err error) {
 	for _, own := range c.Codecs {
-		if own.PayloadType == uint8(media.MuLaw) || own.PayloadType == uint8(media.ALaw) {
+		if own.PayloadType == uint8(codec.MuLaw) || own.PayloadType == uint8(codec.ALaw) {
 			return nil, fmt.Errorf("the payload type of %s is G.711's", own.Encoding)
 		}
-		all = append(all, media.Codec{PayloadType: own.PayloadType, Encoding: own.Encoding, Parameters: own.Parameters})
+		all = append(all, codec.Codec{PayloadType: own.PayloadType, Encoding: own.Encoding, Parameters: own.Parameters})
 	}
-	if all = append(all, media.MuLaw.Codec(), media.ALaw.Codec(), media.Text); c.Video != "" {
-		all = append(all, media.Video(c.Video))
+	if all = append(all, codec.MuLaw.Codec(), codec.ALaw.Codec(), codec.Text); c.Video != "" {
+		all = append(all, codec.Video(c.Video))
 	}
-	if len(media.Codecs(media.Describe(all...))) != len(all) || c.Video != "" && !profilePattern.MatchString(c.Video) {
+	if len(codec.Codecs(codec.Describe(all...))) != len(all) || c.Video != "" && !profilePattern.MatchString(c.Video) {
 		return nil, errors.New("a codec or the video profile is malformed, or there are more than 12 codecs")
 	}
 	return all, nil
@@ -66,7 +66,7 @@ func (t *Terminal) Packets() <-chan []byte { return t.packets }
 
 // SendPacket takes the place of Speak likewise. It takes an RTP packet of up to 1500 bytes.
 func (t *Terminal) SendPacket(packet []byte) {
-	t.act(func(time.Time) { t.phone.sendMedia(media.AudioStream, packet) })
+	t.act(func(time.Time) { t.phone.sendMedia(codec.AudioStream, packet) })
 }
 
 // Video brings the other side's H.264, as a byte stream (Annex B) in whole NAL units.
@@ -78,7 +78,7 @@ func (t *Terminal) SendVideo(picture []byte, at time.Duration) {
 	t.filming.Lock()
 	defer t.filming.Unlock()
 	for i, packet := range t.camera.Encode(bytes.Clone(picture), at) {
-		t.act(func(time.Time) { t.phone.sendMedia(media.VideoStream, packet) })
+		t.act(func(time.Time) { t.phone.sendMedia(codec.VideoStream, packet) })
 		if i%videoBurst == videoBurst-1 {
 			time.Sleep(videoPace)
 		}
@@ -125,7 +125,7 @@ func (p *phone) say(m connection.Message) error {
 
 func (p *phone) sendMedia(stream uint8, packet []byte) {
 	if c := p.call; c != nil {
-		if _, agreed := media.First(c.codecs, stream); agreed {
+		if _, agreed := codec.First(c.codecs, stream); agreed {
 			c.line.conn.SendMedia(stream, packet)
 		}
 	}
@@ -133,9 +133,9 @@ func (p *phone) sendMedia(stream uint8, packet []byte) {
 
 func (p *phone) speak(samples []int16) {
 	if c := p.call; c != nil {
-		audio, _ := media.First(c.codecs, media.AudioStream)
+		audio, _ := codec.First(c.codecs, codec.AudioStream)
 		if law, ok := audio.Law(); ok {
-			p.sendMedia(media.AudioStream, c.encoder.Encode(law, samples))
+			p.sendMedia(codec.AudioStream, c.encoder.Encode(law, samples))
 		}
 	}
 }
@@ -143,12 +143,12 @@ func (p *phone) speak(samples []int16) {
 func (p *phone) hear(c *call, stream uint8, packet []byte) {
 	const payloadTypeMask = 0x7F
 	switch {
-	case stream == media.VideoStream:
+	case stream == codec.VideoStream:
 		if units := c.screen.Decode(packet); len(units) > 0 {
 			p.output.video = append(p.output.video, units)
 		}
-	case stream != media.AudioStream || len(packet) < 2:
-	case media.IsLaw(packet[1]&payloadTypeMask) && p.around.proxied == nil:
+	case stream != codec.AudioStream || len(packet) < 2:
+	case codec.IsLaw(packet[1]&payloadTypeMask) && p.around.proxied == nil:
 		if lost, samples := c.decoder.Decode(packet); len(samples) > 0 {
 			p.output.audio = append(p.output.audio, append(make([]int16, lost), samples...))
 		}
@@ -160,20 +160,20 @@ func (p *phone) hear(c *call, stream uint8, packet []byte) {
 // agreement describes the call's media in an event.
 func (c *call) agreement(kind Kind) Event {
 	e := Event{Kind: kind}
-	if audio, ok := media.First(c.codecs, media.AudioStream); ok {
+	if audio, ok := codec.First(c.codecs, codec.AudioStream); ok {
 		if _, isLaw := audio.Law(); !isLaw {
 			e.Codec = audio.Encoding
 		}
 	}
-	_, e.RealTimeText = media.First(c.codecs, media.TextStream)
-	_, e.Video = media.First(c.codecs, media.VideoStream)
+	_, e.RealTimeText = codec.First(c.codecs, codec.TextStream)
+	_, e.Video = codec.First(c.codecs, codec.VideoStream)
 	return e
 }
 
 // agree follows the PONA's word on the media, and tells the program what it must act on.
 func (p *phone) agree(now time.Time, c *call, formats []connection.Format) {
 	was := c.agreement(Media)
-	c.codecs = media.Codecs(formats)
+	c.codecs = codec.Codecs(formats)
 	if is := c.agreement(Media); is.Codec != was.Codec || c.told[Answered] && (is.RealTimeText != was.RealTimeText || is.Video != was.Video) {
 		p.emit(now, is)
 	}

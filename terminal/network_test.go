@@ -10,11 +10,11 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/media"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 const fakeWindow = time.Hour
@@ -26,14 +26,14 @@ var (
 
 // fakePONA answers every new call at once, in A-law, and echoes its audio.
 type fakePONA struct {
-	secret   *site.Secret
+	secret   *sitekey.Secret
 	conns    map[chain.ConnectionID]*connection.Conn
 	latest   *connection.Conn // which had the last call
 	messages []connection.Message
 }
 
 func newPONA(secret byte) *fakePONA {
-	return &fakePONA{secret: site.NewSecret(site.Key{secret}), conns: map[chain.ConnectionID]*connection.Conn{}}
+	return &fakePONA{secret: sitekey.NewSecret(sitekey.Key{secret}), conns: map[chain.ConnectionID]*connection.Conn{}}
 }
 
 func (p *fakePONA) receive(now time.Time, f chain.Frame) []chain.Frame {
@@ -55,7 +55,7 @@ func (p *fakePONA) receive(now time.Time, f chain.Frame) []chain.Frame {
 			p.latest = conn
 			conn.Send(connection.Message{Type: connection.Proceeding, CallID: m.CallID, Target: "urn:service:sos", Window: fakeWindow})
 			conn.Send(connection.Message{Type: connection.Ringing, CallID: m.CallID})
-			conn.Send(connection.Message{Type: connection.Answer, CallID: m.CallID, Formats: media.Describe(media.ALaw.Codec())})
+			conn.Send(connection.Message{Type: connection.Answer, CallID: m.CallID, Formats: codec.Describe(codec.ALaw.Codec())})
 		}
 		p.messages = append(p.messages, *m)
 	}
@@ -109,11 +109,11 @@ type fakeNetwork struct {
 	audio  [][]int16
 	saves  []saved
 	frames int            // from the phone
-	voice  *media.Encoder // the PONA's
+	voice  *codec.Encoder // the PONA's
 }
 
 func newNetwork(t *testing.T) *fakeNetwork {
-	n := &fakeNetwork{T: t, voice: media.NewEncoder(), now: time.Unix(1e9, 0), random: rand.New(rand.NewPCG(0, 0))}
+	n := &fakeNetwork{T: t, voice: codec.NewEncoder(), now: time.Unix(1e9, 0), random: rand.New(rand.NewPCG(0, 0))}
 	n.newPhone()
 	return n
 }

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/cap"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/nowait"
+	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
 // PublicAlert is the kind of event that has a [Notice]. It comes in and out of calls.
@@ -41,10 +41,10 @@ type Advice struct {
 	Certainty   string `json:"certainty"`
 }
 
-func adviceOf(i cap.Info) Advice {
+func adviceOf(i capxml.Info) Advice {
 	return Advice{
-		Headline: cap.Line(cap.Plain(i.Title())), Description: cap.Plain(i.Description), Instruction: cap.Plain(i.Instruction),
-		Area: cap.Line(i.AreaName), Issuer: cap.Line(i.SenderName), Language: cap.Line(i.Language),
+		Headline: capxml.Line(capxml.Plain(i.Title())), Description: capxml.Plain(i.Description), Instruction: capxml.Plain(i.Instruction),
+		Area: capxml.Line(i.AreaName), Issuer: capxml.Line(i.SenderName), Language: capxml.Line(i.Language),
 		Category: i.Category, Severity: i.Severity, Urgency: i.Urgency, Certainty: i.Certainty,
 	}
 }
@@ -81,14 +81,14 @@ func (a *announcer) announce(now time.Time, change alertChange) (*Notice, error)
 }
 
 func (a *announcer) begin(now time.Time, file link.File, change alertChange) (*Notice, error) {
-	alerts, err := cap.Read(change.Document)
+	alerts, err := capxml.Read(change.Document)
 	if err != nil || !alerts[0].Real() || len(alerts[0].Infos) == 0 { // no PONA of ours sends those
 		return nil, err
 	}
 	alert := alerts[0]
 	infos := alert.In(a.languages, now)
 	notice := Notice{
-		Identifier: cap.Line(alert.Identifier), Active: true, Sender: cap.Line(alert.Sender), Sent: alert.Sent,
+		Identifier: capxml.Line(alert.Identifier), Active: true, Sender: capxml.Line(alert.Sender), Sent: alert.Sent,
 		Expires: cmp.Or(infos[0].Expires, change.Expires), Advice: adviceOf(infos[0]), Document: change.Document,
 	}
 	for _, info := range infos[1:] {

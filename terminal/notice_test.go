@@ -6,22 +6,22 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/cap"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
+	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestEachAlertIsAnnouncedOnce(t *testing.T) {
 	now := time.Now()
-	storm := cap.Alert{Reference: cap.Reference{Sender: "met", Identifier: "7", Sent: now}, Status: cap.Actual, Type: cap.TypeAlert, Scope: cap.Public}
-	storm.Infos = []cap.Info{{Language: "en", Headline: "Storm"}, {Language: "fr-CA", Headline: "Orage\u009b\n2J"}, {Language: "fr-CA", Headline: "Grêle"}}
+	storm := capxml.Alert{Reference: capxml.Reference{Sender: "met", Identifier: "7", Sent: now}, Status: capxml.Actual, Type: capxml.TypeAlert, Scope: capxml.Public}
+	storm.Infos = []capxml.Info{{Language: "en", Headline: "Storm"}, {Language: "fr-CA", Headline: "Orage\u009b\n2J"}, {Language: "fr-CA", Headline: "Grêle"}}
 	drill, forged := storm, storm
-	forged.Infos = append([]cap.Info{{Language: "de", Headline: "Entwarnung"}}, storm.Infos...)
+	forged.Infos = append([]capxml.Info{{Language: "de", Headline: "Entwarnung"}}, storm.Infos...)
 	drill.Status = "Exercise"
 	a := announcer{languages: []string{"fr"}, shown: map[link.File]*shownAlert{}}
 	for i, step := range []struct {
-		alert  cap.Alert
+		alert  capxml.Alert
 		active bool
 		want   string
 	}{

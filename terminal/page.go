@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/link"
+	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
 // pageGap is the least time between a line's answers to pages. One that comes sooner waits.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/link"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
 func (n *fakeNetwork) page(from *fakeNode, keys connection.Keys, counter uint64) {

@@ -6,12 +6,12 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/flood"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/media"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/alerting/flood"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 const (
@@ -29,8 +29,8 @@ const (
 
 // phone is all of a terminal's logic. It has no sockets and no clock.
 type phone struct {
-	pinned *site.Key
-	codecs []media.Codec
+	pinned *sitekey.Key
+	codecs []codec.Codec
 
 	finder finder
 	around surroundings
@@ -121,8 +121,8 @@ func (p *phone) pin(offer *link.Offer) bool {
 	if p.pinned == nil || *p.pinned == offer.SiteKey.Key {
 		return true
 	}
-	offer.SiteKey, offer.Rank = site.SealingKey{Number: offer.SiteKey.Number - 1, Key: *p.pinned}, link.NoRank
-	return offer.SiteKey.Number >= site.FirstKeyNumber
+	offer.SiteKey, offer.Rank = sitekey.SealingKey{Number: offer.SiteKey.Number - 1, Key: *p.pinned}, link.NoRank
+	return offer.SiteKey.Number >= sitekey.FirstKeyNumber
 }
 
 // advance does what is due, and returns all that has come of this and earlier steps.

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -28,12 +28,12 @@ func oneNode(t *testing.T) (*fakeNetwork, *fakePONA) {
 func TestCall(t *testing.T) {
 	n, pona := oneNode(t)
 	n.call(atOnce)
-	equal(t, "codecs", n.phone.call.codecs, []media.Codec{media.ALaw.Codec()})
+	equal(t, "codecs", n.phone.call.codecs, []codec.Codec{codec.ALaw.Codec()})
 	n.talk(atOnce)
 	n.hangUp()
 	id := pona.calls()[0]
 	equal(t, "messages", pona.messages, []connection.Message{
-		{Type: connection.Call, CallID: id, Target: "112", Formats: media.Describe(n.phone.codecs...)},
+		{Type: connection.Call, CallID: id, Target: "112", Formats: codec.Describe(n.phone.codecs...)},
 		{Type: connection.End, CallID: id},
 	})
 	equal(t, "pace", n.phone.pace(n.now), idleTick)
@@ -53,7 +53,7 @@ func TestFullestRequestFitsTheFirstFrame(t *testing.T) {
 		n.step()
 	}
 	equal(t, "up frames", n.nodes[0].handed, 1)
-	m.Formats = media.Describe(n.phone.codecs...)
+	m.Formats = codec.Describe(n.phone.codecs...)
 	equal(t, "messages", pona.messages, []connection.Message{m})
 }
 
@@ -209,7 +209,7 @@ func TestCallback(t *testing.T) {
 			n.talk(atOnce)
 			equal(t, "messages", pona.messages, []connection.Message{
 				{Type: connection.Ringing, CallID: 7},
-				{Type: connection.Answer, CallID: 7, Formats: media.Describe(n.phone.codecs...)},
+				{Type: connection.Answer, CallID: 7, Formats: codec.Describe(n.phone.codecs...)},
 			})
 		})
 	}
@@ -276,7 +276,7 @@ func TestCallbackOutlivesAPONARestart(t *testing.T) {
 	n.run(atOnce)
 	pona.restart(true)
 	n.run(time.Second)
-	equal(t, "messages", pona.messages, []connection.Message{{Type: connection.Answer, CallID: 7, Target: "112", Formats: media.Describe(n.phone.codecs...)}})
+	equal(t, "messages", pona.messages, []connection.Message{{Type: connection.Answer, CallID: 7, Target: "112", Formats: codec.Describe(n.phone.codecs...)}})
 	n.talk(atOnce)
 	pona.conns[id].Send(connection.Message{Type: connection.End, CallID: 7, Reason: connection.Lost})
 	equal(t, "reason", n.await(atOnce, Ended).Reason, Lost)

@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/media"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 // proxyBacklog is small, since a gateway has many proxies and reads each at once.
@@ -44,7 +44,7 @@ func OpenProxy(config Config, proxied Proxied, send func(ifindex int, f ether.Fr
 		return p, err
 	}
 	p.Terminal = &Terminal{
-		config: config, through: send, store: openStore(config.StateDir, config.Log), phone: phone{pinned: (*site.Key)(config.SiteKey)},
+		config: config, through: send, store: openStore(config.StateDir, config.Log), phone: phone{pinned: (*sitekey.Key)(config.SiteKey)},
 		events: make(chan Event, proxyBacklog), packets: make(chan []byte, proxyBacklog), due: time.NewTimer(0), done: make(chan struct{}),
 	}
 	p.SpeakFor(proxied)
@@ -56,9 +56,9 @@ func OpenProxy(config Config, proxied Proxied, send func(ifindex int, f ether.Fr
 
 // SpeakFor tells the proxy of a change.
 func (p Proxy) SpeakFor(proxied Proxied) {
-	codecs := []media.Codec{media.MuLaw.Codec(), media.ALaw.Codec()}
+	codecs := []codec.Codec{codec.MuLaw.Codec(), codec.ALaw.Codec()}
 	if proxied.Text {
-		codecs = append(codecs, media.Text)
+		codecs = append(codecs, codec.Text)
 	}
 	var attachments []attachment
 	for _, l := range proxied.Links {

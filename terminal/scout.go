@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 )
 
 // A call that its PONA has no room for keeps its place there, and meanwhile sends a scout each way. Relays

@@ -14,19 +14,19 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/flood"
-	"github.com/emsvc/emsvc/internal/nowait"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/statefile"
+	"github.com/emsvc/emsvc/internal/alerting/flood"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/util/nowait"
+	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
 // saved is a connection on disk. One that has expired is removed.
 type saved struct {
-	Keys    connection.Keys `json:"keys"`
-	SiteKey site.SealingKey `json:"site_key"`
-	Expires time.Time       `json:"expires"`
-	Avoid   chain.Mark      `json:"avoid,omitempty"`
+	Keys    connection.Keys    `json:"keys"`
+	SiteKey sitekey.SealingKey `json:"site_key"`
+	Expires time.Time          `json:"expires"`
+	Avoid   chain.Mark         `json:"avoid,omitempty"`
 }
 
 var savedFormat = statefile.Format[saved]{Name: "terminal connection", Version: 1}

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
 // Every later release must open this as it stands.
@@ -30,8 +30,8 @@ const (
 )
 
 var version1 = saved{
-	Keys:    connection.Keys{SiteKeyNumber: 1, Encapsulated: site.Key{0xAB, 1}, Secret: site.Key{2}},
-	SiteKey: site.SealingKey{Number: 1, Key: site.Key{3}},
+	Keys:    connection.Keys{SiteKeyNumber: 1, Encapsulated: sitekey.Key{0xAB, 1}, Secret: sitekey.Key{2}},
+	SiteKey: sitekey.SealingKey{Number: 1, Key: sitekey.Key{3}},
 	Expires: time.Date(2030, 1, 2, 3, 4, 5, 0, time.UTC),
 }
 

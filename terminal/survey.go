@@ -6,9 +6,9 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/gpsd"
-	"github.com/emsvc/emsvc/internal/lldp"
-	"github.com/emsvc/emsvc/internal/nowait"
+	"github.com/emsvc/emsvc/internal/sys/gpsd"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
 const (

@@ -15,16 +15,16 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/media"
-	"github.com/emsvc/emsvc/internal/nowait"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/util/nowait"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
 const (
 	// PacketSamples is how many samples [Terminal.Speak] takes at a time: 20 ms.
-	PacketSamples = media.PacketSamples
+	PacketSamples = codec.PacketSamples
 
 	busyTick, talkTick, idleTick = 10 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond
 	// farewell is how long Close waits for a hang-up to be acknowledged.
@@ -74,7 +74,7 @@ type Terminal struct {
 	tasks          sync.WaitGroup
 
 	filming sync.Mutex
-	camera  *media.VideoEncoder
+	camera  *codec.VideoEncoder
 
 	mu    sync.Mutex
 	phone phone
@@ -100,11 +100,11 @@ func Open(config Config) (*Terminal, error) {
 	t := &Terminal{
 		config: config, socket: socket, links: links, store: openStore(config.StateDir, config.Log),
 		events: make(chan Event, eventBacklog), audio: make(chan []int16, audioBacklog),
-		packets: make(chan []byte, audioBacklog), video: make(chan []byte, audioBacklog), camera: media.NewVideoEncoder(),
+		packets: make(chan []byte, audioBacklog), video: make(chan []byte, audioBacklog), camera: codec.NewVideoEncoder(),
 		due: time.NewTimer(0), resurvey: make(chan struct{}, 1), surveyed: make(chan struct{}, 1), done: make(chan struct{}),
 		alertChanges: make(chan alertChange, eventBacklog),
 	}
-	t.phone = phone{pinned: (*site.Key)(config.SiteKey), codecs: codecs}
+	t.phone = phone{pinned: (*sitekey.Key)(config.SiteKey), codecs: codecs}
 	t.phone.listener().Restore(time.Now(), t.store.readManifests())
 	t.relink()
 	var ctx context.Context

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/lldp"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/lldp"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/emsvc/emsvc/internal/command/labcmd"
+	"github.com/emsvc/emsvc/internal/cli/labcmd"
 )
 
 func main() { os.Exit(labcmd.Main(os.Args)) }

@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/emsvc/emsvc/internal/command/ponacmd"
+	"github.com/emsvc/emsvc/internal/cli/ponacmd"
 )
 
 func main() { os.Exit(ponacmd.Main(os.Args[1:])) }

@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/emsvc/emsvc/internal/command/relaycmd"
+	"github.com/emsvc/emsvc/internal/cli/relaycmd"
 )
 
 func main() { os.Exit(relaycmd.Main(os.Args[1:])) }

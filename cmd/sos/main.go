@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/emsvc/emsvc/internal/command/soscmd"
+	"github.com/emsvc/emsvc/internal/cli/soscmd"
 )
 
 func main() { os.Exit(soscmd.Main(os.Args[1:])) }

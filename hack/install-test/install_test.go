@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/audio"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/psap"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/lab/psap"
+	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/internal/voip/audio"
 	"github.com/emsvc/emsvc/terminal"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 var repository = os.DirFS("../..")
@@ -136,8 +136,15 @@ func TestTestsInTheDocsExist(t *testing.T) {
 
 func TestTheArchitectureNamesEveryPackage(t *testing.T) {
 	named := code(pages(t)["docs/architecture.md"])
-	internal, err := fs.Glob(repository, "internal/*")
+	files, err := fs.Glob(repository, "internal/*/*.go")
 	testenv.Check(t, err)
+	deeper, err := fs.Glob(repository, "internal/*/*/*.go")
+	testenv.Check(t, err)
+	var internal []string
+	for _, file := range append(files, deeper...) {
+		internal = append(internal, path.Dir(file))
+	}
+	internal = slices.Compact(internal)
 	for _, name := range internal {
 		if !slices.Contains(named, name) {
 			t.Errorf("docs/architecture.md lacks %s", name)

@@ -10,9 +10,9 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/emsvc/emsvc/internal/command/ponacmd"
-	"github.com/emsvc/emsvc/internal/command/relaycmd"
-	"github.com/emsvc/emsvc/internal/command/soscmd"
+	"github.com/emsvc/emsvc/internal/cli/ponacmd"
+	"github.com/emsvc/emsvc/internal/cli/relaycmd"
+	"github.com/emsvc/emsvc/internal/cli/soscmd"
 )
 
 // program is a grammar, and what a manual page says besides.

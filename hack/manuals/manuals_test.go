@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // run runs a program among the generated files. It may not complain.

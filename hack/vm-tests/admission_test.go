@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/netlab"
 	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 	"github.com/emsvc/emsvc/terminal"
 )
 
@@ -86,7 +86,7 @@ ctrl_interface = "hostapd"`)
 }
 
 // heard returns what has come in, once the wire has been quiet for a moment.
-func heard(ctx context.Context, wire *netlab.Wire) (all string) {
+func heard(ctx context.Context, wire *netns.Wire) (all string) {
 	for {
 		moment, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
 		captured, err := wire.Capture(moment)

@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/airtime"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/netlab"
 	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/sys/netns"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
 )
 
 const radioSettings = "interface=wlan0\nhw_mode=g\nieee80211n=1\nwmm_enabled=1\n"
@@ -60,7 +60,7 @@ func (h *hotspot) serveStrangers(r *radios, channel, dBm int) {
 }
 
 // expectConfined has a station broadcast, and checks that only what the operator has listed comes out on the cable.
-func expectConfined(s *lab.Site, from device, cable *netlab.Wire) {
+func expectConfined(s *lab.Site, from device, cable *netns.Wire) {
 	const listed = 0x88B7
 	radio := must(from.Wire("wlan0"))
 	defer radio.Close()

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/airtime"
 	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
 	"github.com/emsvc/emsvc/terminal"
 )
 

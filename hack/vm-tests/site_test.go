@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/psap"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/terminal"
 )
 

@@ -8,11 +8,11 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/airtime"
-	"github.com/emsvc/emsvc/internal/join"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/nl80211"
-	"github.com/emsvc/emsvc/internal/wpactrl"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
+	"github.com/emsvc/emsvc/internal/wifi/nl80211"
+	"github.com/emsvc/emsvc/internal/wifi/station"
+	"github.com/emsvc/emsvc/internal/wifi/wpactrl"
 )
 
 // device is a host whose wpa_supplicant has a control socket.
@@ -58,10 +58,10 @@ func (d device) call() *lab.Phone {
 	return d.SOS("call", "112", "--auto-answer", "--verbose", "--wpa-dir", d.File("wpa"))
 }
 
-func (d device) scan() map[chain.MAC]join.Network {
-	var result struct{ Networks []join.Network }
+func (d device) scan() map[chain.MAC]station.Network {
+	var result struct{ Networks []station.Network }
 	lab.Must(json.Unmarshal([]byte(d.Start("sos", "scan", "--json", "--wpa-dir", d.File("wpa")).Succeed()), &result))
-	networks := map[chain.MAC]join.Network{}
+	networks := map[chain.MAC]station.Network{}
 	for _, n := range result.Networks {
 		networks[n.BSSID] = n
 	}

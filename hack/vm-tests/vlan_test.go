@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
 	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 // With offloads a veth carries the tag beside the frame, where XDP cannot see it. Without, it is in the frame.

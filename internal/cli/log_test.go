@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestAStalledLogHoldsNobodyUpAndCountsWhatItLost(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/pidf"
+	"github.com/emsvc/emsvc/internal/ecrit/pidf"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/sip"
 )

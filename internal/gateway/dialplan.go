@@ -9,7 +9,7 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
-	"github.com/emsvc/emsvc/internal/dial"
+	"github.com/emsvc/emsvc/internal/ecrit/dialplan"
 )
 
 // DialPlan says what is an emergency number, besides those of every country.
@@ -49,7 +49,7 @@ func (p DialPlan) target(recipient, to sipmsg.Uri) (_ string, isEmergency bool) 
 		if !has || !digits.MatchString(rest) {
 			continue
 		}
-		if _, known := dial.Service(rest, ""); known {
+		if _, known := dialplan.Service(rest, ""); known {
 			return rest, true
 		} else if slices.Contains(p.Numbers, rest) {
 			return "sos", true

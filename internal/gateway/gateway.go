@@ -14,8 +14,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/dscp"
-	"github.com/emsvc/emsvc/internal/supervisor"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
+	"github.com/emsvc/emsvc/internal/sys/dscp"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -53,7 +53,7 @@ type Gateway struct {
 	stop   context.CancelFunc
 	// running counts the lines, until each has hung up and saved itself.
 	running   sync.WaitGroup
-	surveying supervisor.Loop
+	surveying sdnotify.Loop
 
 	messages budget[netip.Addr]
 	dialling *dialling
@@ -88,7 +88,7 @@ func Open(config Config) (_ *Gateway, err error) {
 }
 
 // Loops has the survey, which needs the locks that calls need.
-func (g *Gateway) Loops() []supervisor.Watch { return []supervisor.Watch{g.surveying.Watch("survey")} }
+func (g *Gateway) Loops() []sdnotify.Watch { return []sdnotify.Watch{g.surveying.Watch("survey")} }
 
 // Run serves until ctx ends, and then hangs up. Callbacks are left for the next gateway.
 func (g *Gateway) Run(ctx context.Context) error {

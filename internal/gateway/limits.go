@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/pace"
+	"github.com/emsvc/emsvc/internal/util/ratelimit"
 )
 
 const (
@@ -35,7 +35,7 @@ type rate struct {
 type budget[K comparable] struct {
 	rate
 	mu      sync.Mutex
-	buckets map[K]pace.Bucket
+	buckets map[K]ratelimit.Bucket
 }
 
 func (b *budget[K]) spend(now time.Time, source K) bool {
@@ -46,13 +46,13 @@ func (b *budget[K]) spend(now time.Time, source K) bool {
 		return false
 	}
 	if len(b.buckets) >= maxBudgets {
-		maps.DeleteFunc(b.buckets, func(_ K, other pace.Bucket) bool { return other.Owed(now) <= b.gap })
+		maps.DeleteFunc(b.buckets, func(_ K, other ratelimit.Bucket) bool { return other.Owed(now) <= b.gap })
 		if len(b.buckets) >= maxBudgets/2 {
 			clear(b.buckets)
 		}
 	}
 	if b.buckets == nil {
-		b.buckets = map[K]pace.Bucket{}
+		b.buckets = map[K]ratelimit.Bucket{}
 	}
 	b.buckets[source] = own
 	return true

@@ -9,10 +9,10 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/emsvc/emsvc/internal/bridge"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/dscp"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/sys/dscp"
+	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 	"github.com/emsvc/emsvc/sip"
 	"github.com/emsvc/emsvc/terminal"
 )
@@ -23,19 +23,19 @@ const textPatience = 8 * time.Second
 // call joins a phone's media to its line's terminal. The bridge is the PONA's own, with the phone in the PSAP's place.
 type call struct {
 	line   *line
-	bridge *bridge.Bridge
+	bridge *rtpbridge.Bridge
 	peer   netip.Addr
 	test   atomic.Bool // by the PONA's word, since in some countries 933 is a real number
 	typed  string      // by the call-taker, since the last line, for a phone without real-time text
 }
 
 func (l *line) newCall(peer netip.Addr, text bool) (c *call, err error) {
-	codecs := []media.Codec{media.MuLaw.Codec(), media.ALaw.Codec()}
+	codecs := []codec.Codec{codec.MuLaw.Codec(), codec.ALaw.Codec()}
 	if text {
-		codecs = append(codecs, media.Text)
+		codecs = append(codecs, codec.Text)
 	}
 	c = &call{line: l, peer: peer.WithZone("")}
-	if c.bridge, err = bridge.New(bridge.Config{Listen: l.gateway.config.Listen.Addr(), DSCP: dscp.Voice, Codecs: codecs, Terminal: c}); err != nil {
+	if c.bridge, err = rtpbridge.New(rtpbridge.Config{Listen: l.gateway.config.Listen.Addr(), DSCP: dscp.Voice, Codecs: codecs, Terminal: c}); err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -48,7 +48,7 @@ func (c *call) closeMedia() {
 	}
 }
 
-func (c *call) hear(packet []byte) { c.bridge.Up(media.AudioStream, packet) }
+func (c *call) hear(packet []byte) { c.bridge.Up(codec.AudioStream, packet) }
 
 // pass gives the phone the call-taker's keys and words.
 func (c *call) pass(e terminal.Event) {
@@ -127,7 +127,7 @@ func (l *line) sendText(text string) error {
 	return l.gateway.agent.Tell(ctx, to, l.asPSAP(), text)
 }
 
-// A call is the [bridge.Terminal] and the [sip.Observer]: it tells the terminal what the phone sends.
+// A call is the [rtpbridge.Terminal] and the [sip.Observer]: it tells the terminal what the phone sends.
 
 func (c *call) Media(_ uint8, packet []byte) { c.line.proxy.SendPacket(packet) }
 func (c *call) Text(text string)             { c.said(c.line.proxy.Type(text)) }

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/link"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/terminal"
 )
 

@@ -9,9 +9,9 @@ import (
 	"github.com/fiorix/go-diameter/v4/diam/avp"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/diameter"
+	"github.com/emsvc/emsvc/internal/aaa/diameter"
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/psap"
 	"github.com/emsvc/emsvc/terminal"
 )
 

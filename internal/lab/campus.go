@@ -1,8 +1,8 @@
 package lab
 
 import (
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/psap"
 )
 
 // The addresses between a PONA and its PSAP, from a range that is kept for examples.

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/psap"
+	"github.com/emsvc/emsvc/internal/lab/psap"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/terminal"
 )
 

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/pona"
-	"github.com/emsvc/emsvc/internal/psap"
 )
 
 // Daemon is a host's relay or PONA.

@@ -18,8 +18,8 @@ import (
 	"layeh.com/radius/rfc2869"
 	"layeh.com/radius/vendors/microsoft"
 
-	"github.com/emsvc/emsvc/internal/diameter"
-	"github.com/emsvc/emsvc/internal/radiusclient"
+	"github.com/emsvc/emsvc/internal/aaa/diameter"
+	"github.com/emsvc/emsvc/internal/aaa/radiusclient"
 )
 
 const agentAddress, stationPort = "127.0.0.1:3868", "11812"

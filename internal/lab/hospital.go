@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/psap"
 )
 
 // Hospital is an invented campus of three buildings under two PSAPs, with two mistakes for the audit to find.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 
-	"github.com/emsvc/emsvc/internal/netlab"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
 // Switch is an ordinary switch, which knows nothing of EmSvc.
@@ -29,7 +29,7 @@ func (s *Site) LossyCable(a *Host, aName string, b *Host, bName string, loss flo
 	cable := s.Host(a.Name + "-" + b.Name)
 	near, _ := s.Cable(a, aName, cable, "near")
 	far, _ := s.Cable(b, bName, cable, "far")
-	wires := [2]*netlab.Wire{must(cable.Wire("near")), must(cable.Wire("far"))}
+	wires := [2]*netns.Wire{must(cable.Wire("near")), must(cable.Wire("far"))}
 	for i, from := range wires {
 		s.Defer(func() { _ = from.Close() }) // a socket has nothing to flush
 		go func() {

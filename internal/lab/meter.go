@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 const (

@@ -3,8 +3,8 @@ package lab
 import (
 	"strings"
 
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/psap"
 )
 
 // secondHand is the configuration of an access point that was moved here from another office, and never edited.

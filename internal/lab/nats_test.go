@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestNATS(t *testing.T) {

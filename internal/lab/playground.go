@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/emsvc/emsvc/internal/psap"
+	"github.com/emsvc/emsvc/internal/lab/psap"
 )
 
 // rendezvous is an abstract socket, which leaves no file behind.

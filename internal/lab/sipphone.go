@@ -7,10 +7,10 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/gateway"
+	"github.com/emsvc/emsvc/internal/lab/psap"
 	"github.com/emsvc/emsvc/internal/pona"
-	"github.com/emsvc/emsvc/internal/psap"
 	"github.com/emsvc/emsvc/locdb"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/safchain/ethtool"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/netlab"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
 // patience bounds every wait. A site that works never waits it out.
@@ -58,8 +58,8 @@ func must[T any](value T, err error) T {
 type Site struct {
 	ctx        context.Context
 	launch     Launcher
-	files      *netlab.Mount
-	pins       *netlab.Mount
+	files      *netns.Mount
+	pins       *netns.Mount
 	hosts      []*Host
 	processes  []*Process
 	cleanups   []func()
@@ -95,8 +95,8 @@ func Run(ctx context.Context, launch Launcher, scenario func(*Site)) (err error)
 // Defer has f run when the site is removed.
 func (s *Site) Defer(f func()) { s.cleanups = append(s.cleanups, f) }
 
-func (s *Site) mount(kind string) *netlab.Mount {
-	mount := must(netlab.NewMount(kind))
+func (s *Site) mount(kind string) *netns.Mount {
+	mount := must(netns.NewMount(kind))
 	s.Defer(func() { _ = mount.Close() }) // it goes with the process in any case
 	return mount
 }
@@ -137,7 +137,7 @@ func Receive[T any](s *Site, what string, from <-chan T) T {
 
 // Host is one machine: a namespace and a directory.
 type Host struct {
-	*netlab.Namespace
+	*netns.Namespace
 	Name string
 	Node chain.MAC // its address as a relay or a PONA
 	site *Site
@@ -146,7 +146,7 @@ type Host struct {
 // Host adds a machine.
 func (s *Site) Host(name string) *Host {
 	number := len(s.hosts) + 1
-	h := &Host{Namespace: must(netlab.NewNamespace()), Name: name, Node: chain.MAC{2, 0, 0, 0, byte(number >> 8), byte(number)}, site: s}
+	h := &Host{Namespace: must(netns.NewNamespace()), Name: name, Node: chain.MAC{2, 0, 0, 0, byte(number >> 8), byte(number)}, site: s}
 	s.Defer(h.Close)
 	s.hosts = append(s.hosts, h)
 	Must(os.Mkdir(h.File(""), 0o700))
@@ -176,8 +176,8 @@ func (s *Site) Cable(a *Host, aName string, b *Host, bName string) (Port, Port) 
 		return Port{h, name, chain.MAC{2, 0, 0, 1, byte(s.interfaces >> 8), byte(s.interfaces)}}
 	}
 	near, far := end(a, aName), end(b, bName)
-	Must(netlab.Cable(netlab.End{Namespace: a.Namespace, Name: aName, Address: near.Address},
-		netlab.End{Namespace: b.Namespace, Name: bName, Address: far.Address}))
+	Must(netns.Cable(netns.End{Namespace: a.Namespace, Name: aName, Address: near.Address},
+		netns.End{Namespace: b.Namespace, Name: bName, Address: far.Address}))
 	return near, far
 }
 

@@ -4,9 +4,9 @@ import (
 	"fmt"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/psap"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/lab/psap"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/terminal"
 )
 
@@ -77,7 +77,7 @@ func (g *siege) expectCallFrom(floor, room string) {
 // forge makes calls of the intruder's own that claim to be from the caller's room.
 func (g *siege) forge(overheard ether.Frame) {
 	offer, hop := g.air.Puppet().Offer, overheard.Chain.Hop(0)
-	stolen := chain.Key(must(site.ReadCredentials(g.near.Host.File("relay.key"))).HopKey)
+	stolen := chain.Key(must(sitekey.ReadCredentials(g.near.Host.File("relay.key"))).HopKey)
 	for _, forgery := range []struct {
 		what  string
 		chain func(chain.ConnectionID) chain.Chain

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/netlab"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
 // maxTapped is how many frames a tap keeps.
@@ -17,7 +17,7 @@ const maxTapped = 10_000
 // Tap watches the EmSvc frames on a port, and can add its own.
 type Tap struct {
 	port Port
-	wire *netlab.Wire
+	wire *netns.Wire
 
 	mu   sync.Mutex
 	seen []sighting

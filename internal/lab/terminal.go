@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/audio"
+	"github.com/emsvc/emsvc/internal/voip/audio"
 	"github.com/emsvc/emsvc/terminal"
 )
 

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/emsvc/emsvc/internal/rtt"
+	"github.com/emsvc/emsvc/internal/voip/rtt"
 	"github.com/emsvc/emsvc/terminal"
 )
 

@@ -8,10 +8,10 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/emsvc/emsvc/internal/cluster"
-	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
 )
 
 // Twins is a site with two PONAs. Each cable ends at an ordinary switch, so nothing that dies takes a carrier with it.

@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/anqp"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/directory"
-	"github.com/emsvc/emsvc/internal/hostapd"
-	"github.com/emsvc/emsvc/internal/link"
+	"github.com/emsvc/emsvc/internal/ecrit/directory"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/wifi/anqp"
+	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -2,7 +2,7 @@ package node
 
 import (
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/airtime"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
 )
 
 func (n *Node) airtimeOrders() (c airtime.Config, radios []string) {

@@ -10,10 +10,10 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/topology"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 func (n *Node) findAlarms(now time.Time) []string {

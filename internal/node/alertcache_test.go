@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/flood"
+	"github.com/emsvc/emsvc/internal/alerting/flood"
 )
 
 func TestOnlyAClockThatWasRightTellsHowLongARebootTook(t *testing.T) {

@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/flood"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
+	"github.com/emsvc/emsvc/internal/alerting/flood"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 const (

@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/bpf"
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/flood"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
+	"github.com/emsvc/emsvc/internal/alerting/flood"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/topology"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -12,13 +12,13 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/airtime"
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/gpsd"
-	"github.com/emsvc/emsvc/internal/hostapd"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/gpsd"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
+	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -213,7 +213,7 @@ type RelayConfig struct {
 	LLDP    LLDPMode      `toml:"lldp"`
 	Console ConsoleConfig `toml:"console"`
 
-	credentials *site.Credentials
+	credentials *sitekey.Credentials
 }
 
 // FixedUplink is a way up in place of discovery.
@@ -260,7 +260,7 @@ func (c *RelayConfig) ReadKeys(file config.File) (err error) {
 	if c.KeyFile == "" {
 		return nil
 	}
-	if c.credentials, err = site.ReadCredentials(c.KeyFile); err != nil {
+	if c.credentials, err = sitekey.ReadCredentials(c.KeyFile); err != nil {
 		return file.Errorf(config.Key{"key_file"}, "%w", err)
 	}
 	enrolled := c.credentials.Certificate.Node

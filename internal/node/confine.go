@@ -10,8 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/emsvc/emsvc/bpf"
-	"github.com/emsvc/emsvc/internal/allow"
-	"github.com/emsvc/emsvc/internal/config"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/node/acl"
 )
 
 // defaultStationRate carries a SIP call's speech, text and signalling with room to spare.
@@ -28,7 +28,7 @@ type ConfineConfig struct {
 }
 
 func (c *ConfineConfig) check(file config.File, key config.Key) (err error) {
-	switch c.rules, err = allow.Rules(c.Allow); {
+	switch c.rules, err = acl.Rules(c.Allow); {
 	case err != nil:
 		return file.Errorf(key.In("allow"), "%w", err)
 	case slices.ContainsFunc(c.EmergencyVLANs, func(vlan uint16) bool { return vlan == 0 || vlan > maxVLAN }):

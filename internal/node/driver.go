@@ -11,7 +11,7 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/genl"
+	"github.com/emsvc/emsvc/internal/sys/genl"
 )
 
 // From the kernel's uapi/linux/netdev.h, which x/sys does not have.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/emsvc/emsvc/internal/ether"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 // A gateway's TAP device is a port of one node only. Its alias says which, and lasts as long as the datapath on it.

@@ -12,10 +12,10 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/statefile"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/plane/topology"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
 // maxRemembered port names; beyond it, those of absent ports are dropped.
@@ -30,8 +30,8 @@ type identity struct {
 }
 
 type hopKey struct {
-	Number uint8       `json:"number"`
-	Key    site.HopKey `json:"key"`
+	Number uint8          `json:"number"`
+	Key    sitekey.HopKey `json:"key"`
 }
 
 func (k hopKey) datapath() bpf.HopKey { return bpf.HopKey{Number: k.Number, Key: chain.Key(k.Key)} }
@@ -45,9 +45,9 @@ func identityPath(c Config) string { return filepath.Join(c.StateDir, "node.json
 func memoryPath(c Config) string   { return filepath.Join(c.StateDir, "route.json") }
 
 // RememberedRevocations returns the void keys of a site that a node has heard of, as far as it has saved them.
-func RememberedRevocations(c Config, signing site.Key) site.Revoked {
+func RememberedRevocations(c Config, signing sitekey.Key) sitekey.Revoked {
 	if memory, err := memoryFormat.Read(memoryPath(c)); err == nil && memory.Revoker == signing {
-		return site.Revoked{}.With(memory.Revocations...)
+		return sitekey.Revoked{}.With(memory.Revocations...)
 	}
 	return nil
 }
@@ -83,7 +83,7 @@ func loadIdentity(c Config, ports []netInterface) (identity, error) {
 }
 
 // useKey takes the enrolled key, or else one of the node's own making.
-func (id *identity) useKey(credentials *site.Credentials) {
+func (id *identity) useKey(credentials *sitekey.Credentials) {
 	key := id.Key
 	if credentials != nil {
 		key = hopKey{Number: credentials.Certificate.KeyNumber, Key: credentials.HopKey}

@@ -8,7 +8,7 @@ import (
 	"github.com/safchain/ethtool"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 // Inspection is what a daemon would find if it started now.

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 // maxBridgeVLANs bounds the hellos on a trunk. Others can be listed in the configuration.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/metrics"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/metrics"
 )
 
 // ConsoleConfig is a relay's [console] table.

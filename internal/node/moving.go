@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/gpsd"
+	"github.com/emsvc/emsvc/internal/sys/gpsd"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -18,14 +18,14 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/airtime"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/supervisor"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/plane/topology"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
 )
 
 // Node is one relay or PONA, below the calls.
@@ -37,19 +37,19 @@ type Node struct {
 	ethtool  *ethtool.Ethtool
 	// Only a PONA has these.
 	tap    *TAP
-	secret *site.Secret
+	secret *sitekey.Secret
 	report func(chain.MAC, []connection.Port)
 
-	revoked atomic.Pointer[site.Revoked]
+	revoked atomic.Pointer[sitekey.Revoked]
 	orders  orders
 	alerts  alerts
 	airtime airtime.Arbiter
 
-	running, receiving supervisor.Loop
+	running, receiving sdnotify.Loop
 
 	mu           sync.Mutex
 	config       Config
-	credentials  *site.Credentials
+	credentials  *sitekey.Credentials
 	fixed        *FixedUplink
 	identity     identity
 	router       *topology.Router
@@ -278,7 +278,7 @@ func (n *Node) installNode() error {
 		settings.Uplink = bpf.Uplink{Exit: p.settings.Exit, NextHop: n.state.Uplink.Address, VLAN: n.state.Uplink.VLAN}
 	}
 	settings.Detour, settings.Mark = n.detour()
-	if n.state.SiteKey != (site.SealingKey{}) {
+	if n.state.SiteKey != (sitekey.SealingKey{}) {
 		copy(settings.Offer[:], link.Offer{Rank: n.state.OfferedRank(), Node: n.identity.Node, SiteKey: n.state.SiteKey}.Encode())
 	}
 	if settings == n.installed {

@@ -3,7 +3,7 @@ package node
 import (
 	"sync/atomic"
 
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 )
 
 // orders are what a PONA's call controller wants of its node. They bypass the

@@ -8,7 +8,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/link"
+	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
 // Print writes the status for people.

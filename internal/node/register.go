@@ -4,10 +4,10 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/plane/topology"
 )
 
 // After a change, pings start this far apart and slow down to the test interval.
@@ -17,7 +17,7 @@ const firstPing = 25 * time.Millisecond
 // the PONA the names and addresses that do not fit in a hop.
 type registration struct {
 	conn    *connection.Conn
-	siteKey site.SealingKey
+	siteKey sitekey.SealingKey
 	route   topology.State
 	opened  time.Time
 	since   time.Time // when there came to be a way up
@@ -34,7 +34,7 @@ type registration struct {
 
 func (n *Node) register(now time.Time) {
 	r := &n.registration
-	if n.state.Uplink == (topology.Peer{}) || n.state.SiteKey == (site.SealingKey{}) {
+	if n.state.Uplink == (topology.Peer{}) || n.state.SiteKey == (sitekey.SealingKey{}) {
 		return
 	}
 	if r.conn == nil || r.siteKey != n.state.SiteKey {

@@ -5,8 +5,8 @@ import (
 	"reflect"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
 // CheckReload refuses a configuration that differs in what only a restart can change.
@@ -54,12 +54,12 @@ func (n *Node) ReloadPONA(c Config) {
 
 // Keyring is what a PONA's node needs of the site's keys.
 type Keyring struct {
-	Secret       *site.Secret
+	Secret       *sitekey.Secret
 	Hop, Sealing uint8 // the numbers in use
-	Revocations  []site.Revocation
+	Revocations  []sitekey.Revocation
 }
 
-func (n *Node) enroll(keys Keyring) *site.Credentials {
+func (n *Node) enroll(keys Keyring) *sitekey.Credentials {
 	credentials := keys.Secret.Enroll(n.identity.Node, keys.Hop)
 	credentials.Site.Sealing = keys.Secret.Sealing(keys.Sealing)
 	return &credentials
@@ -74,12 +74,12 @@ func (n *Node) SetKeyring(keys Keyring) {
 }
 
 // Revoke has the site told that keys are void.
-func (n *Node) Revoke(r site.Revocation) { n.act(func(time.Time) { n.router.Revoke(r) }) }
+func (n *Node) Revoke(r sitekey.Revocation) { n.act(func(time.Time) { n.router.Revoke(r) }) }
 
 // Revoked returns the void keys that the node knows of. It takes no lock.
-func (n *Node) Revoked() site.Revoked { return *n.revoked.Load() }
+func (n *Node) Revoked() sitekey.Revoked { return *n.revoked.Load() }
 
-func (n *Node) apply(c Config, credentials *site.Credentials, fixed *FixedUplink) {
+func (n *Node) apply(c Config, credentials *sitekey.Credentials, fixed *FixedUplink) {
 	// With other keys or another fixed uplink, the router starts again as after a restart: no frame notices.
 	afresh := !reflect.DeepEqual(credentials, n.credentials) || !reflect.DeepEqual(fixed, n.fixed)
 	n.config, n.credentials, n.fixed = c, credentials, fixed

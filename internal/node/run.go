@@ -10,12 +10,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/nowait"
-	"github.com/emsvc/emsvc/internal/supervisor"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/topology"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
 const (
@@ -43,8 +43,8 @@ func (s signal) await(ctx context.Context) bool {
 }
 
 // Loops are those without which the node finds no way up.
-func (n *Node) Loops() []supervisor.Watch {
-	return []supervisor.Watch{n.running.Watch("topology"), n.receiving.Watch("link frames")}
+func (n *Node) Loops() []sdnotify.Watch {
+	return []sdnotify.Watch{n.running.Watch("topology"), n.receiving.Watch("link frames")}
 }
 
 // Run serves until ctx ends or a critical task fails. It starts the daemon's further tasks in order, after the node's own.

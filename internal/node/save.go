@@ -6,9 +6,9 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/emsvc/emsvc/internal/lldp"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/topology"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/plane/topology"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
 )
 
 // keepsake is what a node keeps on disk.
@@ -41,7 +41,7 @@ func (k keepsake) sameMemory(other keepsake) bool {
 }
 
 // last is enough to compare, since every change appends.
-func last(r []site.Revocation) []site.Revocation { return r[max(0, len(r)-1):] }
+func last(r []sitekey.Revocation) []sitekey.Revocation { return r[max(0, len(r)-1):] }
 
 // keepSaved writes the state directory out of the way of everything urgent.
 func (n *Node) keepSaved(ctx context.Context) {

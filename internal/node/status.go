@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/airtime"
-	"github.com/emsvc/emsvc/internal/hostapd"
-	"github.com/emsvc/emsvc/internal/link"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/wifi/airtime"
+	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 	"github.com/emsvc/emsvc/location"
 )
 

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/lldp"
-	"github.com/emsvc/emsvc/internal/statefile"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
+	"github.com/emsvc/emsvc/internal/util/statefile"
 	"github.com/emsvc/emsvc/location"
 )
 

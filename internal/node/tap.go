@@ -10,8 +10,8 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/poll"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/poll"
 )
 
 const (

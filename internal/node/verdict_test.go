@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestTheVerdictFollowsThePONA(t *testing.T) {
-	keys, err := connection.NewKeys(site.NewSecret(site.Key{1}).Keys().Sealing)
+	keys, err := connection.NewKeys(sitekey.NewSecret(sitekey.Key{1}).Keys().Sealing)
 	testenv.Check(t, err)
 	now, pona, r := time.Now(), connection.Accept(keys), registration{conn: connection.Dial(keys)}
 	expect := func(round uint32, text string, want Verdict, findings string) {

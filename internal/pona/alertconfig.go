@@ -5,8 +5,8 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/feed"
+	"github.com/emsvc/emsvc/internal/alerting/feed"
+	"github.com/emsvc/emsvc/internal/daemon/config"
 )
 
 const (

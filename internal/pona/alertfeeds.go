@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/cap"
+	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/alerting/feed"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/feed"
 )
 
 // FeedStatus is how the last poll of a feed went.
@@ -72,7 +72,7 @@ func (p *PONA) followFeeds(ctx context.Context) {
 }
 
 func (p *PONA) followFeed(ctx context.Context, name string, c feed.Config) {
-	take := func(alerts []cap.Alert) error {
+	take := func(alerts []capxml.Alert) error {
 		_, err := p.takeAlerts("feed "+name, alerts)
 		return err
 	}
@@ -81,7 +81,7 @@ func (p *PONA) followFeed(ctx context.Context, name string, c feed.Config) {
 		status := FeedStatus{Name: name, Polled: time.Now()}
 		if p.health.count(feedPolled); err != nil {
 			p.health.count(feedFailed)
-			status.Trouble = fmt.Sprintf("%.400s", cap.Line(err.Error()))
+			status.Trouble = fmt.Sprintf("%.400s", capxml.Line(err.Error()))
 		}
 		if p.alerts.feeds.set(status) && err != nil {
 			p.log.Warn("alerts may be missed", "feed", name, "error", status.Trouble)

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/alert"
-	"github.com/emsvc/emsvc/internal/cap"
-	"github.com/emsvc/emsvc/internal/xmltree"
+	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/alerting/store"
+	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
 func (p *PONA) routeAlerts(mux *http.ServeMux) {
@@ -62,7 +62,7 @@ func (p *PONA) postAlerts(w http.ResponseWriter, r *http.Request) {
 	}
 	outcomes, err := p.takePosted(r)
 	if err != nil {
-		p.health.raise(alertRefused, fmt.Sprintf("an alert from %s was refused: %.400s", r.RemoteAddr, cap.Line(err.Error())))
+		p.health.raise(alertRefused, fmt.Sprintf("an alert from %s was refused: %.400s", r.RemoteAddr, capxml.Line(err.Error())))
 		http.Error(w, err.Error(), refusalStatus(err))
 		return
 	}
@@ -71,15 +71,15 @@ func (p *PONA) postAlerts(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(alert.Receipt{Alerts: outcomes}) // it fails if the sender has gone
+	_ = json.NewEncoder(w).Encode(store.Receipt{Alerts: outcomes}) // it fails if the sender has gone
 }
 
-func (p *PONA) takePosted(r *http.Request) ([]alert.Outcome, error) {
-	body, err := io.ReadAll(io.LimitReader(r.Body, cap.MaxInput+1))
+func (p *PONA) takePosted(r *http.Request) ([]store.Outcome, error) {
+	body, err := io.ReadAll(io.LimitReader(r.Body, capxml.MaxInput+1))
 	if err != nil {
 		return nil, err
 	}
-	alerts, err := cap.Read(body)
+	alerts, err := capxml.Read(body)
 	if err != nil {
 		return nil, err
 	}
@@ -90,7 +90,7 @@ func refusalStatus(err error) int {
 	switch {
 	case errors.Is(err, xmltree.ErrTooBig):
 		return http.StatusRequestEntityTooLarge
-	case errors.Is(err, alert.ErrFull):
+	case errors.Is(err, store.ErrFull):
 		return http.StatusServiceUnavailable
 	}
 	return http.StatusBadRequest

@@ -9,11 +9,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/alert"
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/cap"
-	"github.com/emsvc/emsvc/internal/cluster"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
+	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/alerting/store"
 	"github.com/emsvc/emsvc/internal/daemon/task"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -25,7 +25,7 @@ const (
 
 // alerts are the public warnings that the PONA has been given.
 type alerts struct {
-	*alert.Store
+	*store.Store
 	// loaded is closed once the stored ones are in. Publishing sooner would withdraw them.
 	loaded                      chan struct{}
 	toPublish, toSave, feedNews chan struct{}
@@ -46,7 +46,7 @@ func (b publication) active(now time.Time) bool {
 
 func newAlerts(stateDir string) *alerts {
 	a := &alerts{
-		Store: alert.NewStore(stateDir), loaded: make(chan struct{}),
+		Store: store.NewStore(stateDir), loaded: make(chan struct{}),
 		toPublish: make(chan struct{}, 1), toSave: make(chan struct{}, 1), feedNews: make(chan struct{}, 1),
 	}
 	a.published.Store(new([]publication))
@@ -63,11 +63,11 @@ func (p *PONA) ReloadAlerts() error {
 }
 
 // takeAlerts is for what comes over the network.
-func (p *PONA) takeAlerts(source string, all []cap.Alert) ([]alert.Outcome, error) {
+func (p *PONA) takeAlerts(source string, all []capxml.Alert) ([]store.Outcome, error) {
 	now := time.Now()
-	var messages []alert.Message
+	var messages []store.Message
 	for _, a := range all {
-		messages = append(messages, alert.NewMessage(a, source, now))
+		messages = append(messages, store.NewMessage(a, source, now))
 	}
 	<-p.alerts.loaded
 	outcomes, err := p.alerts.Add(now, messages...)
@@ -77,7 +77,7 @@ func (p *PONA) takeAlerts(source string, all []cap.Alert) ([]alert.Outcome, erro
 			p.health.count(alertRepeated)
 			continue
 		}
-		if p.health.count(alertReceived); outcome.State == alert.Withheld {
+		if p.health.count(alertReceived); outcome.State == store.Withheld {
 			p.health.count(alertWithheld)
 		} else if doubts := all[i].Doubts; len(doubts) > 0 {
 			p.health.raise(alertDoubted, fmt.Sprintf("alert %q from %s: %s", outcome.Identifier, source, doubts[0]))

@@ -3,7 +3,7 @@ package pona
 import (
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/bulletin"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
 )
 
 func TestTheSitesOwnAlertsHaveRoomFirst(t *testing.T) {

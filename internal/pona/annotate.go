@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/explain"
+	"github.com/emsvc/emsvc/internal/diag/dissect"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
 	"github.com/emsvc/emsvc/locdb"
 )
 
@@ -15,7 +15,7 @@ import (
 type Annotator struct {
 	inquiry *Inquiry
 	keys    *keyring
-	heard   site.Revoked // from other PONAs
+	heard   sitekey.Revoked // from other PONAs
 }
 
 // Annotator needs the site's secret.
@@ -33,7 +33,7 @@ func (a *Annotator) keyOf(hop chain.Hop) (chain.Key, bool) {
 }
 
 // Annotate fills in the description of a frame's hops, by the keys and places of today.
-func (a *Annotator) Annotate(f chain.Frame, hops []explain.Hop) {
+func (a *Annotator) Annotate(f chain.Frame, hops []dissect.Hop) {
 	believed := f.Chain.Verified(f.Connection, a.keyOf)
 	for i := range f.Chain.Len() {
 		hop := f.Chain.Hop(i)
@@ -53,7 +53,7 @@ func (a *Annotator) Annotate(f chain.Frame, hops []explain.Hop) {
 	}
 }
 
-func (a *Annotator) name(hop chain.Hop, into *explain.Hop) {
+func (a *Annotator) name(hop chain.Hop, into *dissect.Hop) {
 	if row, found := a.inquiry.places.Node(hop.Node); found {
 		into.NodeName = row.Description
 	}

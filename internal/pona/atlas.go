@@ -12,8 +12,8 @@ import (
 
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/placedb"
-	"github.com/emsvc/emsvc/internal/routing"
+	"github.com/emsvc/emsvc/internal/ecrit/psaproute"
+	"github.com/emsvc/emsvc/internal/places/placedb"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/locdb"
 	"github.com/emsvc/emsvc/sip"
@@ -25,19 +25,19 @@ const generalService = "urn:service:sos"
 type atlas struct {
 	config *Config
 	places *locdb.Places
-	router *routing.Router
+	router *psaproute.Router
 }
 
 func (c *Config) openPlaces() (*locdb.Places, error) {
 	return locdb.OpenPlaces(filepath.Join(c.StateDir, placedb.FileName))
 }
 
-func (c *Config) openRouter(log *slog.Logger) (*routing.Router, error) {
+func (c *Config) openRouter(log *slog.Logger) (*psaproute.Router, error) {
 	named := map[string]string{}
 	for name, table := range c.Route {
 		named[name] = table.URI.String()
 	}
-	return routing.Open(c.Routing.Config, routing.Options{StateDir: c.StateDir, DNS: c.agent().DNS, Log: log, Routes: named})
+	return psaproute.Open(c.Routing.Config, psaproute.Options{StateDir: c.StateDir, DNS: c.agent().DNS, Log: log, Routes: named})
 }
 
 func (a *atlas) site() locdb.Site {
@@ -47,7 +47,7 @@ func (a *atlas) site() locdb.Site {
 }
 
 // routes returns those of a place, and after them the default ones.
-func (a *atlas) routes(service string, place location.Location) (routes []sip.Route, d routing.Decision) {
+func (a *atlas) routes(service string, place location.Location) (routes []sip.Route, d psaproute.Decision) {
 	d = a.router.Route(time.Now(), service, place)
 	for _, entry := range slices.Concat(d.URIs, a.config.Routing.Default) {
 		route, err := a.config.route(entry)
@@ -169,7 +169,7 @@ func (p *PONA) setAtlas(next *atlas) {
 func (p *PONA) keepSurveyed(ctx context.Context) {
 	// Relays report in crowds. However many there are, their news takes a small share of a processor.
 	const gather, restRatio = time.Second, 20
-	var running *routing.Router
+	var running *psaproute.Router
 	stop := func() {}
 	defer func() { stop() }()
 	for {
@@ -228,7 +228,7 @@ func (p *PONA) watchRoutes(a *atlas) {
 }
 
 // openAtlas reads the location database. If that cannot be read, it raises an alarm and keeps the previous one.
-func (p *PONA) openAtlas(c *Config, router *routing.Router, previous *locdb.Places) *atlas {
+func (p *PONA) openAtlas(c *Config, router *psaproute.Router, previous *locdb.Places) *atlas {
 	places, err := c.openPlaces()
 	if err != nil {
 		p.health.raise(diskFailed, "the location database cannot be read: "+err.Error())

@@ -11,7 +11,7 @@ import (
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/pace"
+	"github.com/emsvc/emsvc/internal/util/ratelimit"
 )
 
 const (
@@ -166,7 +166,7 @@ func (b *bindings) close() error {
 // keepSaved does all of the PONA's writing, so that no call waits for the disk.
 func (p *PONA) keepSaved(ctx context.Context) {
 	retry, expire := time.NewTicker(retrySaving), time.NewTicker(expireSaving)
-	for writes := new(pace.Bucket); ; {
+	for writes := new(ratelimit.Bucket); ; {
 		var err error
 		select {
 		case <-ctx.Done():

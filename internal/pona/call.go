@@ -5,11 +5,11 @@ import (
 	"errors"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/bridge"
-	"github.com/emsvc/emsvc/internal/calllog"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/dscp"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/calllog"
+	"github.com/emsvc/emsvc/internal/sys/dscp"
+	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -54,9 +54,9 @@ func (p *peer) begin(now time.Time, id uint32) *call {
 
 func (c *call) openBridge() (err error) {
 	pona, caller := c.peer.pona, c.peer.caller
-	c.bridge, err = pona.plane.OpenMedia(bridge.Config{
+	c.bridge, err = pona.plane.OpenMedia(rtpbridge.Config{
 		Listen: pona.agent.Address().Addr(), DSCP: dscp.Code(pona.config.Load().SIP.MediaDSCP),
-		Codecs: media.Codecs(caller.Formats), Languages: sip.LanguageTags(caller.Languages), Terminal: c,
+		Codecs: codec.Codecs(caller.Formats), Languages: sip.LanguageTags(caller.Languages), Terminal: c,
 	}, pona.health.calls.Load())
 	if err != nil {
 		pona.health.raise(noMediaPort, err.Error())

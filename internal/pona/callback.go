@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/callback"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -20,7 +20,7 @@ const (
 )
 
 // usualFormats are assumed of a terminal until it answers, if we no longer know what it called with.
-var usualFormats = media.Describe(media.MuLaw.Codec(), media.ALaw.Codec(), media.Text)
+var usualFormats = codec.Describe(codec.MuLaw.Codec(), codec.ALaw.Codec(), codec.Text)
 
 func closed(signal chan struct{}) bool {
 	select {
@@ -42,7 +42,7 @@ func (c *call) progress(m connection.Message) {
 		c.recordRinging()
 	case m.Type == connection.Answer:
 		c.peer.caller.Formats = m.Formats
-		c.bridge.SetCodecs(media.Codecs(m.Formats))
+		c.bridge.SetCodecs(codec.Codecs(m.Formats))
 		close(c.answers)
 	}
 }

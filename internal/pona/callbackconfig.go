@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/config"
+	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/sip"
 )
 

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/emsvc/emsvc/internal/doctor"
+	"github.com/emsvc/emsvc/internal/diag/doctor"
 	"github.com/emsvc/emsvc/sip"
 )
 

@@ -10,15 +10,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/admission"
-	"github.com/emsvc/emsvc/internal/cluster"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/diameter"
-	"github.com/emsvc/emsvc/internal/directory"
-	"github.com/emsvc/emsvc/internal/dscp"
-	"github.com/emsvc/emsvc/internal/feed"
+	"github.com/emsvc/emsvc/internal/aaa/admission"
+	"github.com/emsvc/emsvc/internal/aaa/diameter"
+	"github.com/emsvc/emsvc/internal/alerting/feed"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/ecrit/directory"
+	"github.com/emsvc/emsvc/internal/ecrit/psaproute"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/routing"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/sys/dscp"
 	"github.com/emsvc/emsvc/locdb"
 	"github.com/emsvc/emsvc/sip"
 )
@@ -37,7 +37,7 @@ type Config struct {
 		Default       []string      `toml:"default"`
 		Test          []string      `toml:"test"`
 		ProbeInterval time.Duration `toml:"probe_interval"`
-		routing.Config
+		psaproute.Config
 	} `toml:"routing"`
 	Route     map[string]RouteConfig `toml:"route"`
 	Callback  CallbackConfig         `toml:"callback"`

@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"net/netip"
 
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/console"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/metrics"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/metrics"
+	"github.com/emsvc/emsvc/internal/pona/console"
 )
 
 var defaultConsole = netip.MustParseAddrPort("127.0.0.1:8081")

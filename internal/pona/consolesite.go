@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/boundary"
-	"github.com/emsvc/emsvc/internal/cap"
-	"github.com/emsvc/emsvc/internal/console"
+	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/ecrit/boundary"
+	"github.com/emsvc/emsvc/internal/pona/console"
 	"github.com/emsvc/emsvc/locdb"
 )
 
@@ -111,9 +111,9 @@ func (s consoleSite) Audit(each func(locdb.Finding)) {
 	}
 }
 
-func (s consoleSite) Alerts() (all []cap.Alert) {
+func (s consoleSite) Alerts() (all []capxml.Alert) {
 	for _, published := range *s.alerts.published.Load() {
-		read, _ := cap.Read(published.Document) // it was read before it was published
+		read, _ := capxml.Read(published.Document) // it was read before it was published
 		all = append(all, read...)
 	}
 	return all

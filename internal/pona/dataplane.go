@@ -6,11 +6,11 @@ import (
 	"fmt"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/bridge"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/poll"
-	"github.com/emsvc/emsvc/internal/supervisor"
+	"github.com/emsvc/emsvc/internal/sys/poll"
+	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 )
 
 // sharingCalls is how many calls have both directions in the first loop, and so share its wake-ups.
@@ -60,18 +60,18 @@ func runLoop(ctx context.Context, loop *poll.Loop) {
 	loop.Run()
 }
 
-func (d *dataPlane) Loops() []supervisor.Watch {
-	return []supervisor.Watch{d.first.Progress.Watch("calls' frames"), d.second.Progress.Watch("calls' media")}
+func (d *dataPlane) Loops() []sdnotify.Watch {
+	return []sdnotify.Watch{d.first.Progress.Watch("calls' frames"), d.second.Progress.Watch("calls' media")}
 }
 
 func (d *dataPlane) Send(f chain.Frame) error { return d.tap.Send(f) }
 
-func (d *dataPlane) OpenMedia(c bridge.Config, callsInProgress int64) (MediaSession, error) {
+func (d *dataPlane) OpenMedia(c rtpbridge.Config, callsInProgress int64) (MediaSession, error) {
 	c.Loop = d.first
 	if callsInProgress > sharingCalls {
 		c.Loop = d.second
 	}
-	opened, err := bridge.New(c)
+	opened, err := rtpbridge.New(c)
 	if err != nil {
 		return nil, err
 	}

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/directory"
-	"github.com/emsvc/emsvc/internal/serviceurn"
+	"github.com/emsvc/emsvc/internal/ecrit/directory"
+	"github.com/emsvc/emsvc/internal/ecrit/serviceurn"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/locdb"
 	"github.com/emsvc/emsvc/sip"
 )

@@ -8,7 +8,7 @@ import (
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 )
 
 // Beyond half of maxPeers, only ports with few connections get more.

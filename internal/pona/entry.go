@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/admission"
-	"github.com/emsvc/emsvc/internal/config"
+	"github.com/emsvc/emsvc/internal/aaa/admission"
+	"github.com/emsvc/emsvc/internal/aaa/diameter"
+	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/daemon/httpserver"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/diameter"
 	"github.com/emsvc/emsvc/sip"
 )
 

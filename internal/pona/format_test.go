@@ -9,10 +9,10 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/emsvc/emsvc/callback"
-	"github.com/emsvc/emsvc/internal/bridge"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 )
 
 // The sample was left by a PONA that was killed in the lab. An upgrade picks such calls up, so it must never be changed to pass.
@@ -27,7 +27,7 @@ func TestAVersion1BindingWithACallIsReadWhole(t *testing.T) {
 	}
 
 	k := keptIn(binding)
-	b, err := bridge.New(bridge.Config{Listen: netip.MustParseAddr("127.0.0.1"), Codecs: []media.Codec{media.MuLaw.Codec(), media.Text}})
+	b, err := rtpbridge.New(rtpbridge.Config{Listen: netip.MustParseAddr("127.0.0.1"), Codecs: []codec.Codec{codec.MuLaw.Codec(), codec.Text}})
 	testenv.Check(t, err)
 	defer b.Close()
 	leg, err := b.ResumeLeg(k.Call.SIP.Leg, k.Call.SIP.Dialog.Local.Addr()) // which is not used, and so sends nothing

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/supervisor"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 // exchange or a look at the disk, so it is done apart from the calls, and port by port in turn.
 type gate struct {
 	ready   chan struct{}
-	opening supervisor.Loop
+	opening sdnotify.Loop
 	// giveWay asks for a rest, since speech is short of processor time.
 	giveWay atomic.Bool
 

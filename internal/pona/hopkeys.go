@@ -4,7 +4,7 @@ import (
 	"sync"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
 // maxHopKeys is far more than a site has nodes. Strangers can name any, and so only have the keys derived anew.
@@ -21,7 +21,7 @@ type hopKeyName struct {
 	number uint8
 }
 
-func (h *hopKeys) get(secret *site.Secret, hop chain.Hop) chain.Key {
+func (h *hopKeys) get(secret *sitekey.Secret, hop chain.Hop) chain.Key {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	name := hopKeyName{hop.Node, hop.KeyNumber}

@@ -13,9 +13,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/emsvc/emsvc/internal/config"
+	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/held"
+	"github.com/emsvc/emsvc/internal/ecrit/held"
 )
 
 const locationPath = "/location/"

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/control"
-	"github.com/emsvc/emsvc/internal/dial"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/ecrit/dialplan"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/locdb"
@@ -185,7 +185,7 @@ func (a *atlas) service(dialled, country string) (urn string, known bool) {
 	} else if ok {
 		return urn, true
 	}
-	return dial.Service(dialled, country)
+	return dialplan.Service(dialled, country)
 }
 
 func (c *Config) usesLoST() bool { return len(c.Routing.LoST) > 0 || c.Routing.LoSTDomain != "" }

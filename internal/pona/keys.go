@@ -10,11 +10,11 @@ import (
 	"sync"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/statefile"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
 // KeysChanged is the request that makes a running PONA read its keys again.
@@ -22,9 +22,9 @@ const KeysChanged = "keys-changed"
 
 // keyNumbers say which of the keys that derive from the site's secret are in use.
 type keyNumbers struct {
-	Hop     uint8        `json:"hop"`
-	Sealing uint8        `json:"sealing"`
-	Revoked site.Revoked `json:"revoked,omitempty"`
+	Hop     uint8           `json:"hop"`
+	Sealing uint8           `json:"sealing"`
+	Revoked sitekey.Revoked `json:"revoked,omitempty"`
 }
 
 var keyNumbersFormat = statefile.Format[keyNumbers]{Name: "key numbers", Version: 1}
@@ -42,14 +42,14 @@ func (c Config) HasSecret() bool {
 // keyring is the site's keys at one time.
 type keyring struct {
 	keyNumbers
-	secret  *site.Secret
+	secret  *sitekey.Secret
 	current func() *ecdh.PrivateKey
 	hops    hopKeys
 }
 
 // readKeyring makes the secret on first use.
 func (c Config) readKeyring() (*keyring, error) {
-	secret, err := site.OpenSecret(c.secretPath())
+	secret, err := sitekey.OpenSecret(c.secretPath())
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +57,7 @@ func (c Config) readKeyring() (*keyring, error) {
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
-	numbers.Hop, numbers.Sealing = max(numbers.Hop, site.FirstKeyNumber), max(numbers.Sealing, site.FirstKeyNumber)
+	numbers.Hop, numbers.Sealing = max(numbers.Hop, sitekey.FirstKeyNumber), max(numbers.Sealing, sitekey.FirstKeyNumber)
 	return &keyring{keyNumbers: numbers, secret: secret, current: sync.OnceValue(func() *ecdh.PrivateKey { return secret.Unsealer(numbers.Sealing) })}, nil
 }
 
@@ -116,14 +116,14 @@ func (c Config) issue(k *keyring, relay chain.MAC) (uint8, error) {
 }
 
 // Enroll returns a relay's keys. They are the same each time, until a rotation or its revocation.
-func (c Config) Enroll(relay chain.MAC) (site.Credentials, error) {
+func (c Config) Enroll(relay chain.MAC) (sitekey.Credentials, error) {
 	k, err := c.readKeyring()
 	if err != nil {
-		return site.Credentials{}, err
+		return sitekey.Credentials{}, err
 	}
 	number, err := c.issue(k, relay)
 	if err != nil {
-		return site.Credentials{}, err
+		return sitekey.Credentials{}, err
 	}
 	credentials := k.secret.Enroll(relay, number)
 	credentials.Site.Sealing = k.secret.Sealing(k.Sealing)
@@ -139,8 +139,8 @@ func (c Config) Revoke(relay chain.MAC) (number uint8, err error) {
 		if number, err = c.issue(k, relay); err != nil {
 			return err
 		}
-		if k.Revoked = k.Revoked.With(site.Revocation{Node: relay, KeyNumber: number}); len(k.Revoked) > site.MaxRevocations {
-			return fmt.Errorf("at most %d relays can be revoked", site.MaxRevocations)
+		if k.Revoked = k.Revoked.With(sitekey.Revocation{Node: relay, KeyNumber: number}); len(k.Revoked) > sitekey.MaxRevocations {
+			return fmt.Errorf("at most %d relays can be revoked", sitekey.MaxRevocations)
 		}
 		return nil
 	})

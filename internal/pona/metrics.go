@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/emsvc/emsvc/internal/metrics"
+	"github.com/emsvc/emsvc/internal/daemon/metrics"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/sip"
 )

@@ -11,9 +11,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/cluster"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/notify"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/pona/notify"
 	"github.com/emsvc/emsvc/sip"
 )
 

@@ -12,8 +12,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/notify"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/pona/notify"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/sip"
 )

@@ -8,8 +8,8 @@ import (
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/poll"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/sys/poll"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/callback"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/locdb"
 	"github.com/emsvc/emsvc/sip"
 )
@@ -102,8 +102,8 @@ func reserveStack() {
 func (c *call) answerWithEcho() {
 	c.echo, c.answered = true, true
 	c.recordAnswer()
-	for stream := range uint8(media.Streams) {
-		if codec, ok := media.First(media.Codecs(c.peer.caller.Formats), stream); ok {
+	for stream := range uint8(codec.Streams) {
+		if codec, ok := codec.First(codec.Codecs(c.peer.caller.Formats), stream); ok {
 			c.told.codecs = append(c.told.codecs, codec)
 		}
 	}

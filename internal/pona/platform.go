@@ -10,16 +10,16 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/bridge"
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/cluster"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
+	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/daemon/httpserver"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/site"
-	"github.com/emsvc/emsvc/internal/supervisor"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -39,7 +39,7 @@ type Platform struct {
 type Node interface {
 	Address() chain.MAC
 	Status() node.Status
-	Loops() []supervisor.Watch
+	Loops() []sdnotify.Watch
 	Run(ctx context.Context, further ...task.Task) error
 	Close() error
 
@@ -47,8 +47,8 @@ type Node interface {
 	Drain(on bool)
 
 	SetKeyring(node.Keyring)
-	Revoke(site.Revocation)
-	Revoked() site.Revoked
+	Revoke(sitekey.Revocation)
+	Revoked() sitekey.Revoked
 
 	Publish([]bulletin.Bulletin)
 	ServeAlertsUnder(uri string)
@@ -63,9 +63,9 @@ type Node interface {
 type DataPlane interface {
 	// Tasks returns the critical tasks that read packets. They give each up frame to receive.
 	Tasks(receive func(f chain.Frame, behind bool)) []task.Task
-	Loops() []supervisor.Watch
+	Loops() []sdnotify.Watch
 	Send(chain.Frame) error
-	OpenMedia(c bridge.Config, callsInProgress int64) (MediaSession, error)
+	OpenMedia(c rtpbridge.Config, callsInProgress int64) (MediaSession, error)
 }
 
 // Agent is what a PONA uses of [sip.Agent].

@@ -14,11 +14,11 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
 	"github.com/emsvc/emsvc/internal/daemon/httpserver"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
-	"github.com/emsvc/emsvc/internal/notify"
-	"github.com/emsvc/emsvc/internal/supervisor"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/notify"
 	"github.com/emsvc/emsvc/locdb"
 )
 
@@ -130,8 +130,8 @@ func Open(c Config, platform Platform, log *slog.Logger) (_ *PONA, err error) {
 }
 
 // Loops are those without which no call goes through.
-func (p *PONA) Loops() []supervisor.Watch {
-	return slices.Concat(p.node.Loops(), p.plane.Loops(), []supervisor.Watch{p.gate.opening.Watch("new connections")})
+func (p *PONA) Loops() []sdnotify.Watch {
+	return slices.Concat(p.node.Loops(), p.plane.Loops(), []sdnotify.Watch{p.gate.opening.Watch("new connections")})
 }
 
 // Run takes calls until ctx ends or a critical task fails, and closes the PONA. Unless hangUp then says otherwise,

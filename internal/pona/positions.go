@@ -2,9 +2,9 @@ package pona
 
 import (
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/bulletin"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/alerting/bulletin"
 	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/locdb"
 )
 

@@ -9,11 +9,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/calllog"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/control"
-	"github.com/emsvc/emsvc/internal/metrics"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/daemon/metrics"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/calllog"
 	"github.com/emsvc/emsvc/locdb"
 	"github.com/emsvc/emsvc/sip"
 )

@@ -14,9 +14,9 @@ import (
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/held"
-	"github.com/emsvc/emsvc/internal/pidf"
+	"github.com/emsvc/emsvc/internal/ecrit/held"
+	"github.com/emsvc/emsvc/internal/ecrit/pidf"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/locdb"
 	"github.com/emsvc/emsvc/sip"

@@ -8,7 +8,7 @@ import (
 	"unicode"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/locdb"
 )
 

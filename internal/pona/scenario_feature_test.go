@@ -11,10 +11,10 @@ import (
 
 	"github.com/fiorix/go-diameter/v4/diam"
 
-	"github.com/emsvc/emsvc/internal/diameter"
+	"github.com/emsvc/emsvc/internal/aaa/diameter"
 	"github.com/emsvc/emsvc/internal/lab"
 	"github.com/emsvc/emsvc/internal/pona"
-	"github.com/emsvc/emsvc/internal/ponatest"
+	"github.com/emsvc/emsvc/internal/test/ponatest"
 )
 
 const (

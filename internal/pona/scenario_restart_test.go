@@ -4,9 +4,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/calllog"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ponatest"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/calllog"
+	"github.com/emsvc/emsvc/internal/test/ponatest"
 	"github.com/emsvc/emsvc/sip"
 )
 

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/bridge"
-	"github.com/emsvc/emsvc/internal/cluster"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -45,18 +45,18 @@ type Incoming interface {
 	Cancelled() <-chan struct{}
 }
 
-// MediaSession is the RTP of one call towards the PSAP, as [bridge.Bridge] documents it.
+// MediaSession is the RTP of one call towards the PSAP, as [rtpbridge.Bridge] documents it.
 type MediaSession interface {
 	sip.Media
 	CanAnswer(offer []byte) bool
-	SetCodecs([]media.Codec)
-	State() bridge.State
+	SetCodecs([]codec.Codec)
+	State() rtpbridge.State
 	Up(stream uint8, packet []byte) bool
 	HasText() bool
 	Type(text string) bool
 	Press(digits string)
 	Heard() time.Time
-	Loss() (up, down bridge.Loss)
+	Loss() (up, down rtpbridge.Loss)
 	Close()
 	Abandon()
 }

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/emsvc/emsvc/internal/admission"
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/feed"
-	"github.com/emsvc/emsvc/internal/notify"
-	"github.com/emsvc/emsvc/internal/textfile"
+	"github.com/emsvc/emsvc/internal/aaa/admission"
+	"github.com/emsvc/emsvc/internal/alerting/feed"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/pona/notify"
+	"github.com/emsvc/emsvc/internal/util/textfile"
 )
 
 const (

@@ -9,11 +9,11 @@ import (
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/alert"
-	"github.com/emsvc/emsvc/internal/cluster"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/notify"
-	"github.com/emsvc/emsvc/internal/placedb"
+	"github.com/emsvc/emsvc/internal/alerting/store"
+	"github.com/emsvc/emsvc/internal/places/placedb"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/pona/notify"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -87,7 +87,7 @@ func (p *PONA) merge(r cluster.Record) {
 		p.notices.Settle(notify.Receipt(r.Key), r.Expires)
 	case r.Kind == nodeKind:
 		p.mergeNode(r)
-	case r.Kind == alert.HeadKind, r.Kind == alert.PieceKind:
+	case r.Kind == store.HeadKind, r.Kind == store.PieceKind:
 		p.receiveAlertRecord(r)
 	case r.Kind == bindingKind && json.Unmarshal(r.Value, &b) == nil:
 		if ours, err := p.bindings.byConnection(b.Connection); err == nil && versionOf(ours).Compare(versionOf(b)) >= 0 || !p.bindings.put(b) {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/cluster"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
 	"github.com/emsvc/emsvc/locdb"
 )
 

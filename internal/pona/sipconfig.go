@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/config"
-	"github.com/emsvc/emsvc/internal/dscp"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/sys/dscp"
 	"github.com/emsvc/emsvc/sip"
 )
 

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/cluster"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -32,7 +32,7 @@ type Status struct {
 	// Goroutines shows a leak.
 	Goroutines int `json:"goroutines"`
 	// SiteKey is what a terminal pins, to call only this site.
-	SiteKey site.Key `json:"site_key"`
+	SiteKey sitekey.Key `json:"site_key"`
 	// Relays counts those that it tests.
 	Relays         int                `json:"relays"`
 	Unreachable    []UnreachableRelay `json:"unreachable,omitempty"`
@@ -45,7 +45,7 @@ type Status struct {
 func (p *PONA) Status() Status {
 	h := &p.health
 	keys := p.keys.Load()
-	s := Status{Status: p.node.Status(), SIP: p.agent.Address(), Calls: h.calls.Load(), SiteKey: site.Key(keys.current().PublicKey().Bytes())}
+	s := Status{Status: p.node.Status(), SIP: p.agent.Address(), Calls: h.calls.Load(), SiteKey: sitekey.Key(keys.current().PublicKey().Bytes())}
 	s.Routes, s.Goroutines = p.agent.Routes(), runtime.NumGoroutine()
 	s.Draining, s.TurnedAway, s.Cluster, s.Alarms = p.draining.Load(), p.turnedAway.Load(), p.cluster.Status(), append(s.Alarms, p.cluster.Alarms()...)
 	for _, route := range s.Routes {

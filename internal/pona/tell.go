@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/media"
-	"github.com/emsvc/emsvc/internal/poll"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/sys/poll"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/sip"
 )
@@ -24,7 +24,7 @@ const (
 type told struct {
 	ringing, held bool
 	status        connection.State
-	codecs        []media.Codec
+	codecs        []codec.Codec
 	keyFrame      time.Time
 	// What the PSAP knows.
 	place   location.Location
@@ -73,7 +73,7 @@ func (c *call) tellMedia() {
 	state := c.bridge.State()
 	if !slices.Equal(state.Codecs, c.told.codecs) {
 		c.told.codecs = state.Codecs
-		c.send(connection.Message{Type: connection.Media, Formats: media.Describe(state.Codecs...)})
+		c.send(connection.Message{Type: connection.Media, Formats: codec.Describe(state.Codecs...)})
 	}
 	if c.answered && state.Held != c.told.held {
 		c.told.held = state.Held
@@ -83,7 +83,7 @@ func (c *call) tellMedia() {
 
 func (c *call) tellAnswer() {
 	if c.rings == nil {
-		c.send(connection.Message{Type: connection.Answer, Formats: media.Describe(c.told.codecs...)})
+		c.send(connection.Message{Type: connection.Answer, Formats: codec.Describe(c.told.codecs...)})
 	}
 	if c.bridge != nil {
 		c.tellMedia()
@@ -95,7 +95,7 @@ func (c *call) recap() {
 	if c.answered {
 		c.tellAnswer()
 	} else {
-		c.send(connection.Message{Type: connection.Media, Formats: media.Describe(c.told.codecs...)})
+		c.send(connection.Message{Type: connection.Media, Formats: codec.Describe(c.told.codecs...)})
 	}
 }
 

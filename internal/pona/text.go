@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/rtt"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/voip/rtt"
 	"github.com/emsvc/emsvc/sip"
 )
 

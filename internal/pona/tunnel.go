@@ -7,7 +7,7 @@ import (
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/cluster"
+	"github.com/emsvc/emsvc/internal/pona/cluster"
 )
 
 // A call stays with its PONA for as long as that lives. If its frames come up to another, because the

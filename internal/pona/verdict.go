@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/locdb"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
+	"github.com/emsvc/emsvc/internal/plane/connection"
 )
 
 // waiting is a call that has yet to get a place. It is never refused, and waits for as long as its

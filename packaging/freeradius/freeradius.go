@@ -12,9 +12,9 @@ import (
 	"text/template"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/admission"
-	"github.com/emsvc/emsvc/internal/statefile"
-	"github.com/emsvc/emsvc/internal/textfile"
+	"github.com/emsvc/emsvc/internal/aaa/admission"
+	"github.com/emsvc/emsvc/internal/util/statefile"
+	"github.com/emsvc/emsvc/internal/util/textfile"
 )
 
 //go:embed dictionary limited modules policy site

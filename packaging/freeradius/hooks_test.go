@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/admission"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/aaa/admission"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // An operator's own, with braces wherever they mean nothing.

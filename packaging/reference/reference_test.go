@@ -14,7 +14,7 @@ import (
 
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/pona"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestPONA(t *testing.T) {

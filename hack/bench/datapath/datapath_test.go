@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // A round fails unless its whole load arrives as it should, so a row in the report is a delivery.

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/netlab"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
 // patience bounds every wait.
@@ -44,22 +44,22 @@ func (l *lab) close() {
 
 // end is one end of a veth pair.
 type end struct {
-	netlab.End
+	netns.End
 	ifindex int
 }
 
 // line is three namespaces in a row. The forwarder has the ports in and out.
 type line struct {
 	*lab
-	forwarder             *netlab.Namespace
+	forwarder             *netns.Namespace
 	sender, in, out, sink end
 	queues                int
 }
 
 func (l *lab) newLine(queues int) (*line, error) {
-	var spaces [3]*netlab.Namespace
+	var spaces [3]*netns.Namespace
 	for i := range spaces {
-		space, err := netlab.NewNamespace()
+		space, err := netns.NewNamespace()
 		if err != nil {
 			return nil, err
 		}
@@ -67,11 +67,11 @@ func (l *lab) newLine(queues int) (*line, error) {
 		spaces[i] = space
 	}
 	n := &line{lab: l, forwarder: spaces[1], queues: queues}
-	n.sender.End = netlab.End{Namespace: spaces[0], Name: "sender", Address: senderMAC}
-	n.in.End = netlab.End{Namespace: n.forwarder, Name: "in", Address: inMAC}
-	n.out.End = netlab.End{Namespace: n.forwarder, Name: "out", Address: outMAC}
-	n.sink.End = netlab.End{Namespace: spaces[2], Name: "sink", Address: sinkMAC}
-	err := errors.Join(netlab.Cable(n.sender.End, n.in.End), netlab.Cable(n.out.End, n.sink.End))
+	n.sender.End = netns.End{Namespace: spaces[0], Name: "sender", Address: senderMAC}
+	n.in.End = netns.End{Namespace: n.forwarder, Name: "in", Address: inMAC}
+	n.out.End = netns.End{Namespace: n.forwarder, Name: "out", Address: outMAC}
+	n.sink.End = netns.End{Namespace: spaces[2], Name: "sink", Address: sinkMAC}
+	err := errors.Join(netns.Cable(n.sender.End, n.in.End), netns.Cable(n.out.End, n.sink.End))
 	for _, e := range []*end{&n.sender, &n.in, &n.out, &n.sink} {
 		err = errors.Join(err, e.Namespace.OnLink(e.Name, func(found netlink.Link) error {
 			e.ifindex = found.Attrs().Index

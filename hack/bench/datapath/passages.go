@@ -2,7 +2,7 @@ package datapath
 
 import (
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
-	"github.com/emsvc/emsvc/internal/netlab"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
 var (
@@ -29,7 +29,7 @@ type relay struct {
 }
 
 func (n *line) newRelay(h hook) (*relay, error) {
-	pins, err := netlab.NewMount("bpf")
+	pins, err := netns.NewMount("bpf")
 	if err != nil {
 		return nil, err
 	}

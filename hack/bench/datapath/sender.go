@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ether"
+	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
 // message is struct mmsghdr, which x/sys does not have.

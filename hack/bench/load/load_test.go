@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestCallAndCallbackThroughARelay(t *testing.T) {

@@ -5,14 +5,14 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ether"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/link"
-	"github.com/emsvc/emsvc/internal/media"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
-var formats = media.Describe(media.MuLaw.Codec())
+var formats = codec.Describe(codec.MuLaw.Codec())
 
 // Swarm is any number of terminals on one packet socket. It is safe for concurrent use.
 type Swarm struct {
@@ -227,7 +227,7 @@ func (w *Swarm) speak(slot int) {
 	defer w.mu.Unlock()
 	now := time.Now()
 	for _, t := range w.talkers.slots[slot] {
-		t.queue(t.conn.SealMedia(w.payload[:], media.AudioStream, t.voice.next(now)))
+		t.queue(t.conn.SealMedia(w.payload[:], codec.AudioStream, t.voice.next(now)))
 		w.speech.Sent++
 	}
 	w.socket.flush()

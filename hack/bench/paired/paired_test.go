@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestQuantile(t *testing.T) {

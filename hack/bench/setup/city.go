@@ -12,10 +12,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/hack/bench/load"
-	"github.com/emsvc/emsvc/internal/calllog"
-	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/lab"
 	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/calllog"
 )
 
 const (

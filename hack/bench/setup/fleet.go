@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/connection"
-	"github.com/emsvc/emsvc/internal/ether"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/netlab"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/site"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/netns"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -26,9 +26,9 @@ const relaysPerSwitch = 48
 // connection of a real one, with its own keys. The fleet pushes the real relay's hop too, and sends from its
 // uplink, since only an authenticated neighbour's chains are verified. Down frames cross that relay as usual.
 type fleet struct {
-	uplink   *netlab.Wire
+	uplink   *netns.Wire
 	envelope ether.Frame
-	secret   *site.Secret
+	secret   *sitekey.Secret
 	interval time.Duration
 
 	mu         sync.Mutex
@@ -52,7 +52,7 @@ type relay struct {
 }
 
 func newFleet(c *city, interval time.Duration) *fleet {
-	secret, err := site.OpenSecret(filepath.Join(c.state, "site.key"))
+	secret, err := sitekey.OpenSecret(filepath.Join(c.state, "site.key"))
 	lab.Must(err)
 	status := c.Relay.Status()
 	f := &fleet{secret: secret, interval: interval, relays: map[chain.ConnectionID]*relay{}}
@@ -109,7 +109,7 @@ func (f *fleet) plan(top chain.Hop, count int) (relays []*relay) {
 		r.conn = connection.Dial(keys)
 		r.conn.HandTo(connection.Handover{Node: r.hops[0].Node, Port: chain.DaemonPort})
 		for _, hop := range r.hops {
-			hop.KeyNumber = site.FirstKeyNumber
+			hop.KeyNumber = sitekey.FirstKeyNumber
 			r.chain = r.chain.Push(hop, f.secret.HopKey(hop.Node, hop.KeyNumber), keys.ID())
 		}
 		relays = append(relays, r)
@@ -139,7 +139,7 @@ func (f *fleet) flush(now time.Time, r *relay) {
 	}
 }
 
-func (f *fleet) receive(from *netlab.Wire) {
+func (f *fleet) receive(from *netns.Wire) {
 	for {
 		captured, err := from.Capture(context.Background())
 		if err != nil {

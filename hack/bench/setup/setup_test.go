@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // A part fails unless its calls are answered and its relays registered, so a row in the report is a delivery.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/emsvc/emsvc/hack/bench/load"
 	"github.com/emsvc/emsvc/hack/bench/paired"
-	"github.com/emsvc/emsvc/internal/control"
+	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/lab"
 	"github.com/emsvc/emsvc/internal/pona"
 )

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/testenv"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 // A part fails unless speech arrives both ways, and calls end when they should.

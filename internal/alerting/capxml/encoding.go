@@ -1,0 +1,134 @@
+package capxml
+
+import (
+	"bytes"
+	"encoding/xml"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/ianaindex"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+const declaration = `<?xml version="1.0" encoding="UTF-8"?>`
+
+var (
+	declared     = regexp.MustCompile(`^\s*<\?xml\s[^>]*\?>`)
+	encodingName = regexp.MustCompile(`encoding\s*=\s*["']([^"']*)`)
+	plainUTF8    = regexp.MustCompile(`^<\?xml\s+version\s*=\s*["']1\.0["'](\s+encoding\s*=\s*["'](?i:utf-8)["'])?(\s+standalone[^>]*)?\s*\?>$`)
+)
+
+// wideEncodings are known by how a document starts (XML 1.0, appendix F).
+var wideEncodings = []struct {
+	start    string
+	encoding encoding.Encoding
+}{
+	{"\xFF\xFE\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)},
+	{"\x00\x00\xFE\xFF", utf32.UTF32(utf32.BigEndian, utf32.UseBOM)},
+	{"<\x00\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)},
+	{"\x00\x00\x00<", utf32.UTF32(utf32.BigEndian, utf32.UseBOM)},
+	{"\xFF\xFE", unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)},
+	{"\xFE\xFF", unicode.UTF16(unicode.BigEndian, unicode.UseBOM)},
+	{"<\x00", unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)},
+	{"\x00<", unicode.UTF16(unicode.BigEndian, unicode.UseBOM)},
+}
+
+// toUTF8 believes the bytes before the declaration, which editors leave as it was when they save in another encoding.
+func toUTF8(text []byte) (_ []byte, err error) {
+	converted := false
+	for _, wide := range wideEncodings {
+		if converted = bytes.HasPrefix(text, []byte(wide.start)); converted {
+			if text, err = wide.encoding.NewDecoder().Bytes(text); err != nil {
+				return nil, err
+			}
+			break
+		}
+	}
+	text = bytes.TrimPrefix(text, []byte("\uFEFF"))
+	head := declared.Find(text)
+	body := text[len(head):]
+	// ISO 2022 shifts with escapes, and so passes for ASCII.
+	if !converted && (!utf8.Valid(body) || bytes.Contains(bytes.ToLower(head), []byte("iso-2022"))) {
+		if body, err = fromLegacy(head, body); err != nil {
+			return nil, err
+		}
+	}
+	if head != nil && !plainUTF8.Match(head) {
+		head = []byte(declaration + strings.Repeat("\n", bytes.Count(head, []byte("\n"))))
+	}
+	return append(bytes.Clone(head), body...), nil
+}
+
+func fromLegacy(head, body []byte) ([]byte, error) {
+	match := encodingName.FindSubmatch(head)
+	if match == nil || bytes.HasPrefix(bytes.ToLower(match[1]), []byte("utf")) {
+		return mendUTF8(body), nil
+	}
+	e, _ := htmlindex.Get(string(match[1]))
+	if e == nil || e == encoding.Replacement {
+		e, _ = ianaindex.IANA.Encoding(string(match[1]))
+	}
+	if e == nil {
+		return nil, fmt.Errorf("unknown encoding %.32q", match[1])
+	}
+	return e.NewDecoder().Bytes(body)
+}
+
+// mendUTF8 takes each stray byte for Windows-1252, which is where most come from.
+func mendUTF8(text []byte) (mended []byte) {
+	for len(text) > 0 {
+		r, size := utf8.DecodeRune(text)
+		if r == utf8.RuneError && size == 1 {
+			r = charmap.Windows1252.DecodeByte(text[0])
+		}
+		mended, text = utf8.AppendRune(mended, r), text[size:]
+	}
+	return mended
+}
+
+// Mend returns any XML in UTF-8, with the flaws put right that [Read] forgives.
+func Mend(input []byte) ([]byte, error) {
+	text, err := toUTF8(input)
+	return mendXML(text), err
+}
+
+var suspect = regexp.MustCompile(`<!\[CDATA\[(?s:.*?)(?:\]\]>|$)|&(?:#?[0-9A-Za-z]{1,12};)?`)
+
+// mendXML puts right what comes of pasting text into a template: control characters, HTML's entities and bare ampersands.
+func mendXML(text []byte) []byte {
+	text = bytes.Map(func(r rune) rune {
+		if !allowedInXML(r) {
+			return ' '
+		}
+		return r
+	}, text)
+	return suspect.ReplaceAllFunc(text, func(found []byte) []byte {
+		name := strings.Trim(string(found), "&;")
+		if found[0] == '<' || name == "apos" {
+			return found
+		} else if character, known := xml.HTMLEntity[name]; known {
+			return fmt.Appendf(nil, "&#%d;", []rune(character)[0])
+		}
+		number, err := strconv.ParseInt(strings.TrimPrefix(name, "#"), 10, 32)
+		if digits, hex := strings.CutPrefix(name, "#x"); hex {
+			number, err = strconv.ParseInt(digits, 16, 32)
+		}
+		if err != nil || name[0] != '#' {
+			return append([]byte("&amp;"), found[1:]...)
+		} else if !allowedInXML(rune(number)) {
+			return []byte(" ")
+		}
+		return found
+	})
+}
+
+func allowedInXML(r rune) bool {
+	return r == '\t' || r == '\n' || r == '\r' || r >= ' ' && r != 0xFFFE && r != 0xFFFF && utf8.ValidRune(r)
+}

@@ -1,0 +1,31 @@
+package ponacmd
+
+import (
+	"cmp"
+
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/diag/doctor"
+	"github.com/emsvc/emsvc/internal/pona"
+)
+
+type examine struct{ configured }
+
+func (examine) Help() string {
+	return "It changes nothing, and sends each route an OPTIONS request, never a call. Example:\n\n\tpona doctor --config pona.toml"
+}
+
+func (e examine) Run(env *cli.Env) error {
+	c, err := pona.LoadConfig(e.Config)
+	if err != nil {
+		return err
+	}
+	facts, err := c.Checkup(env.Context)
+	if err == nil {
+		facts, err = doctor.Gather(env.Context, facts, nil)
+	}
+	if err != nil {
+		return err
+	}
+	report := doctor.Judge(facts)
+	return cmp.Or(env.Print(report), report.Err())
+}

@@ -1,0 +1,165 @@
+package ponacmd
+
+import (
+	"bufio"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/places/placedb"
+	"github.com/emsvc/emsvc/internal/places/placefile"
+	"github.com/emsvc/emsvc/internal/places/placekey"
+)
+
+type listPlaces struct {
+	placesFile
+	Words []string `arg:"" optional:"" name:"word" help:"Only places whose key, location, description or source has all of these."`
+}
+
+func (listPlaces) Help() string {
+	return `Exits 1 if words are given and no place has them. Examples:
+
+	pona locations list --config pona.toml
+	pona locations list --config pona.toml --json bssid "floor 3"`
+}
+
+func (l listPlaces) matches(p shownPlace) bool {
+	if len(l.Words) == 0 {
+		return true
+	}
+	text := strings.ToLower(p.Key + "\n" + summary(p.State) + "\n" + p.Source)
+	return !slices.ContainsFunc(l.Words, func(word string) bool { return !strings.Contains(text, strings.ToLower(word)) })
+}
+
+// Run writes as it reads, since there may be millions.
+func (l listPlaces) Run(env *cli.Env) error {
+	return l.read(env, func(db *placedb.Reader) error {
+		out, count := bufio.NewWriter(env.Out), 0
+		encoder := json.NewEncoder(out)
+		if env.JSON {
+			fmt.Fprint(out, `{"places":[`)
+		}
+		for record, err := range db.Records() {
+			p := shownPlace{Key: record.Key.String(), State: record.State()}
+			switch err = cmp.Or(err, env.Context.Err()); {
+			case err != nil:
+			case !l.matches(p):
+				continue
+			case env.JSON:
+				fmt.Fprint(out, ","[:min(count, 1)])
+				err = encoder.Encode(p)
+			default:
+				_, err = fmt.Fprintf(out, "%-44s %s\n", p.Key, summary(p.State))
+			}
+			if count++; err != nil {
+				return err
+			}
+		}
+		if env.JSON {
+			fmt.Fprintf(out, "],\"count\":%d}\n", count)
+		} else if count == 0 && len(l.Words) == 0 {
+			fmt.Fprintln(os.Stderr, "There are no places yet: see `pona locations import --help`.")
+		}
+		if err := out.Flush(); err != nil || count > 0 || len(l.Words) == 0 {
+			return err
+		}
+		return errors.New("no place has those words")
+	})
+}
+
+type showPlace struct {
+	placesFile
+	placeFlags
+	Words []string `arg:"" optional:"" name:"key" help:"The key as list shows it, in place of the flags."`
+}
+
+func (showPlace) Help() string {
+	return `A BSSID or an IP address shows the wildcard or the subnet that covers it. Examples:
+
+	pona locations show --config pona.toml --bssid 02:00:00:00:01:10
+	pona locations show --config pona.toml --json chassis sw1 port GigabitEthernet1/0/7`
+}
+
+func (s showPlace) Run(env *cli.Env) error {
+	key, err := s.key(s.Words)
+	if err != nil {
+		return err
+	}
+	return s.read(env, func(db *placedb.Reader) error {
+		record, err := findPlace(db, key)
+		if err != nil {
+			return err
+		} else if record == nil {
+			return fmt.Errorf("there is no %s", key)
+		}
+		p := shownPlace{Key: record.Key.String(), State: record.State()}
+		for revision, err := range db.History() {
+			if err != nil {
+				return err
+			} else if revision.Number == record.Revision {
+				p.Changed = &revision
+			}
+		}
+		return env.Print(p)
+	})
+}
+
+func findPlace(db *placedb.Reader, key placekey.Key) (*placedb.Record, error) {
+	if record, err := db.Get(key); record != nil || err != nil {
+		return record, err
+	}
+	if mac, notOne := placekey.ParseMAC(key.Parts().BSSID); notOne == nil {
+		return db.BSSID(mac)
+	}
+	if subnet, notOne := netip.ParsePrefix(key.Parts().Subnet); notOne == nil {
+		record, err := db.Subnet(subnet.Addr())
+		if record == nil || netip.MustParsePrefix(record.Key.Parts().Subnet).Bits() <= subnet.Bits() {
+			return record, err
+		}
+	}
+	return nil, nil
+}
+
+type exportPlaces struct {
+	placesFile
+	File   string `arg:"" optional:"" help:"Where to write, in place of standard output. Its ending gives the format."`
+	Format string `placeholder:"csv" help:"csv, tsv, xlsx or json."`
+	Flat   bool   `help:"Give every row its whole address, in place of the name of the place that it is within."`
+}
+
+func (exportPlaces) Help() string {
+	return `No cell can run as a formula. For editing in a spreadsheet, .xlsx keeps leading zeros and ports such as 1/1. Examples:
+
+	pona locations export --config pona.toml > places.csv
+	pona locations export --config pona.toml places.xlsx`
+}
+
+func (e exportPlaces) Run(env *cli.Env) error {
+	format := strings.ToLower(cmp.Or(e.Format, strings.TrimPrefix(filepath.Ext(e.File), ".")))
+	if format == "" && env.JSON {
+		format = "json"
+	}
+	if format = cmp.Or(format, "csv"); !slices.Contains([]string{"csv", "tsv", "xlsx", "json"}, format) {
+		return config.Mistake(fmt.Errorf("%q is not csv, tsv, xlsx or json: choose with --format", format))
+	}
+	return e.read(env, func(db *placedb.Reader) error {
+		write := func(out io.Writer) error { return placefile.Export(out, db, format, e.Flat) }
+		if e.File == "" || e.File == "-" {
+			return write(env.Out)
+		}
+		file, err := os.OpenFile(e.File, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600)
+		if err != nil {
+			return err
+		}
+		return errors.Join(write(file), file.Close())
+	})
+}

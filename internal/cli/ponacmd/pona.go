@@ -1,0 +1,141 @@
+// Package ponacmd is the pona command: flags and wiring. It is a package so that the lab can run it too.
+package ponacmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/emsvc/emsvc/bpf"
+	"github.com/emsvc/emsvc/internal/alerting/store"
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
+	"github.com/emsvc/emsvc/internal/daemon/task"
+	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/places/placedb"
+	"github.com/emsvc/emsvc/internal/pona"
+)
+
+const description = `Turn the site's emergency calls into SIP calls to a PSAP, and route its callbacks.
+
+Examples:
+
+	pona run --config pona.toml
+	pona status --config pona.toml --wait 10s
+	(umask 077; pona enroll --config pona.toml 02:00:00:00:00:01 > relay.key)`
+
+type grammar struct {
+	cli.Flags
+	Init   initialise    `cmd:"" help:"Write a first configuration."`
+	Doctor examine       `cmd:"" help:"Check the machine, keys, location and routes, and say how to mend each finding. Exit 1 on faults."`
+	Run    run           `cmd:"" help:"Run in the foreground. SIGHUP reloads. SIGTERM leaves calls to the next run, and Ctrl-C hangs up."`
+	Drain  drain         `cmd:"" help:"Send new calls to other PONAs."`
+	Status status        `cmd:"" help:"Show ports, neighbours, alarms and counters. Exit 0 if it takes calls."`
+	Enroll enroll        `cmd:"" help:"Print a relay's key file."`
+	Rotate rotate        `cmd:"" help:"Move on to new keys. No call or callback is lost."`
+	Revoke revoke        `cmd:"" help:"Void a relay's keys, at the PONA and at its neighbours."`
+	Trace  traceFrames   `cmd:"" help:"Show each frame that the datapath sees, and its verdict."`
+	Detach detach        `cmd:"" help:"Remove all that the PONA put in the kernel."`
+	Decode decode        `cmd:"" help:"Explain the EmSvc frames of a capture file."`
+	Calls  calls         `cmd:"" help:"List, show and export the records of calls."`
+	Notify notifications `cmd:"" help:"Try the notifications of calls and alarms."`
+
+	Locations locations `cmd:"" help:"Keep the places of ports, radios, subnets and terminals."`
+	Alerts    alerts    `cmd:"" help:"Send public warnings to the site's devices."`
+	Locate    locate    `cmd:"" help:"Tell where a caller would be placed, and why."`
+	Route     route     `cmd:"" help:"Tell which PSAP a call would go to, and why."`
+	Audit     audit     `cmd:"" help:"Find the locations that would go wrong in a call. Exit 1 if there are any."`
+
+	Console    consoleKeys `cmd:"" help:"Make, list and revoke the keys of the web console and its API."`
+	FreeRADIUS setUpRADIUS `cmd:"" name:"freeradius" help:"Set FreeRADIUS up to let emergency callers onto the network."`
+}
+
+// Main runs the command and returns its exit status.
+func Main(args []string) int { return cli.Main("pona", description, new(grammar), args) }
+
+type configured struct {
+	Config string `default:"/etc/emsvc/pona.toml" placeholder:"FILE" help:"The configuration, if it is not ${default}."`
+}
+
+type run struct {
+	configured
+	Check bool `help:"Only read the configuration and the files that it names. Exit 0 if they have no mistake."`
+}
+
+func (run) Help() string { return "Example:\n\n\tpona run --config pona.toml" }
+
+func (r run) Run(env *cli.Env) (err error) {
+	onHangup := env.Hangups()
+	c, err := pona.LoadConfig(r.Config)
+	if err != nil {
+		return err
+	} else if r.Check {
+		return c.CheckFiles()
+	}
+	server, err := control.Lock(c.StateDir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, server.Close()) }()
+	p, err := pona.Open(c, pona.Linux(), env.Log)
+	if err != nil {
+		return err
+	}
+	server.On(pona.KeysChanged, p.ReloadKeys)
+	server.On(placedb.Changed, p.ReloadPlaces)
+	server.On(store.Changed, p.ReloadAlerts)
+	server.On(pona.AcceptNodes, p.AcceptNodes)
+	server.On(pona.Drain, func() error { return p.SetDraining(true) })
+	server.On(pona.Undrain, func() error { return p.SetDraining(false) })
+	control.AnswerQuery(server, pona.RetireRelay, p.RetireRelay)
+	control.Answer(server, pona.AskNodes, p.Nodes)
+	control.AnswerQuery(server, pona.AskCalls, p.Calls().List)
+	return p.Run(env.Context, env.Interrupted,
+		control.Task(server, p.Status),
+		// A command that changed the keys or the places while the PONA was starting found nobody to tell.
+		task.Task{Name: "changes during the start", CallsReady: true, Run: func(context.Context) error {
+			if err := errors.Join(p.ReloadKeys(), p.ReloadPlaces()); err != nil {
+				env.Log.Error("the keys or the places may be out of date", "error", err)
+			}
+			return nil
+		}},
+		onHangup(func() { p.Reload(r.Config) }),
+		sdnotify.Task(env.Log, p.Loops()),
+	)
+}
+
+type status struct {
+	configured
+	Wait time.Duration `placeholder:"10s" help:"Wait this long for it to take calls."`
+}
+
+func (status) Help() string { return "Example:\n\n\tpona status --config pona.toml --wait 10s --json" }
+
+func (s status) Run(env *cli.Env) error {
+	c, err := pona.LoadConfig(s.Config)
+	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+		return err
+	}
+	return cli.ShowStatus(env, c.StateDir, s.Wait, func(s pona.Status) bool { return s.Ready }, "not taking calls")
+}
+
+type detach struct{ configured }
+
+func (detach) Help() string { return "Example:\n\n\tpona detach --config pona.toml" }
+
+func (d detach) Run(env *cli.Env) error {
+	c, err := pona.LoadConfig(d.Config)
+	if err != nil {
+		return err
+	}
+	done, err := node.Detach(c.Config)
+	if err == nil {
+		return env.Print(done)
+	}
+	if errors.Is(err, bpf.ErrBusy) {
+		return fmt.Errorf("%w: stop `pona run` first", err)
+	}
+	return err
+}

@@ -1,0 +1,24 @@
+package ponacmd
+
+import (
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/diag/trace"
+	"github.com/emsvc/emsvc/internal/pona"
+)
+
+type traceFrames struct {
+	configured
+	trace.Flags
+}
+
+func (traceFrames) Help() string {
+	return "Example:\n\n\tpona trace --config pona.toml --kind up,down --count 20"
+}
+
+func (t traceFrames) Run(env *cli.Env) error {
+	c, err := pona.LoadConfig(t.Config)
+	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+		return err
+	}
+	return t.Follow(env, c.PinDir)
+}

@@ -1,0 +1,42 @@
+package relaycmd
+
+import (
+	"cmp"
+
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/diag/doctor"
+	"github.com/emsvc/emsvc/internal/node"
+)
+
+type examine struct {
+	configured
+	Ports []string `arg:"" optional:"" help:"Interface names or patterns, in place of a configuration."`
+}
+
+func (examine) Help() string {
+	return "It changes nothing. Examples:\n\n\trelay doctor --config relay.toml\n\trelay doctor eth0 'wlan*'"
+}
+
+func (e examine) Run(env *cli.Env) error {
+	if err := e.orPorts("doctor", e.Ports); err != nil {
+		return err
+	}
+	c, file, err := e.load()
+	if e.Config == "" {
+		c.Ports = e.Ports
+		err = c.Check(file)
+	}
+	if err != nil {
+		return err
+	}
+	key := doctor.KeyFile{Path: c.KeyFile, Err: c.ReadKeys(file)}
+	facts := doctor.Facts{Config: c.Config, Key: key, Relay: &doctor.Relay{AsksSwitch: c.LLDP != "" && c.LLDP != node.LLDPOff}}
+	if c.Console.Listen.IsValid() {
+		facts.Listeners = []doctor.Listener{{Key: "console.listen", Network: "tcp", Address: c.Console.Listen.String()}}
+	}
+	if facts, err = doctor.Gather(env.Context, facts, c.Uplink); err != nil {
+		return err
+	}
+	report := doctor.Judge(facts)
+	return cmp.Or(env.Print(report), report.Err())
+}

@@ -1,0 +1,68 @@
+package relaycmd
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/cli/scaffold"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/node"
+)
+
+type initialise struct {
+	scaffold.Flags
+	KeyFile string   `placeholder:"FILE" help:"From pona enroll. Without it the PONA cannot believe this relay."`
+	Room    []string `group:"Location" sep:"none" placeholder:"IF=ROOM" help:"The room that a port leads to. Repeat it for other ports."`
+}
+
+func (initialise) Help() string {
+	return "What the address lacks, the PONA fills in from the nodes above. Example:\n\n" +
+		"\trelay init --config relay.toml --ports eth0,eth1 --key-file relay.key --building A --floor 3 --room eth1=301"
+}
+
+func (i initialise) draft() (*scaffold.Draft, error) {
+	d := i.Start("relay")
+	d.Path("key_file", i.KeyFile)
+	d.Location(i.Location())
+	given := map[string]bool{}
+	for _, pair := range i.Room {
+		port, room, _ := strings.Cut(pair, "=")
+		if port == "" || room == "" || given[port] {
+			return nil, config.Mistake(fmt.Errorf("--room %.80q: give each port once, with its room, as in eth1=301", pair))
+		}
+		given[port] = true
+		d.Table("port", port, "location")
+		d.Text("room", room)
+	}
+	return d, nil
+}
+
+func (i initialise) Run(env *cli.Env) error {
+	d, err := i.draft()
+	if err != nil {
+		return err
+	}
+	var c node.RelayConfig
+	if err := d.Check(func(path string) (err error) {
+		c, _, err = run{configured: configured{path}}.read()
+		return err
+	}); err != nil {
+		return err
+	}
+	w, err := i.Write("relay", d)
+	if err != nil {
+		return err
+	}
+	if i.KeyFile == "" {
+		address := "MAC"
+		if found, err := c.Inspect(nil); err == nil && found.Address.Unicast() {
+			address = found.Address.String()
+		}
+		w.Then("On the PONA, make its key: (umask 077; pona enroll --config pona.toml " + address + " > relay.key)")
+		w.Then(`Copy that beside this file, and put key_file = "relay.key" under the ports.`)
+	}
+	w.ThenStart()
+	w.Then("See that it has a way up: " + w.Command("status") + " --wait 10s")
+	return env.Print(w)
+}

@@ -1,0 +1,160 @@
+// Package relaycmd is the relay command: flags and wiring. It is a package so that the lab can run it too.
+package relaycmd
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/emsvc/emsvc/bpf"
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
+	"github.com/emsvc/emsvc/internal/node"
+)
+
+const description = `Forward emergency calls through this bridge, access point or mesh node.
+
+Examples:
+
+	relay run eth0 eth1
+	relay run --config relay.toml
+	relay status --config relay.toml --wait 10s
+	relay detach --config relay.toml`
+
+type grammar struct {
+	cli.Flags
+	Init   initialise  `cmd:"" help:"Write a first configuration."`
+	Doctor examine     `cmd:"" help:"Check the machine, ports, keys and location, and say how to mend each finding. Exit 1 on faults."`
+	Run    run         `cmd:"" help:"Run in the foreground. SIGHUP reloads, and stopping it leaves the datapath forwarding."`
+	Status status      `cmd:"" help:"Show the way up, ports, neighbours and counters. Exit 0 if there is a way up."`
+	WiFi   wifi        `cmd:"" name:"wifi" help:"Set up an access point."`
+	Trace  traceFrames `cmd:"" help:"Show each frame that the datapath sees, and its verdict."`
+	Detach detach      `cmd:"" help:"Remove all that the relay put in the kernel."`
+}
+
+// Main runs the command and returns its exit status.
+func Main(args []string) int { return cli.Main("relay", description, new(grammar), args) }
+
+type configured struct {
+	Config string `placeholder:"FILE" help:"The configuration. Without it, all is as by default."`
+}
+
+func (c configured) load() (node.RelayConfig, config.File, error) {
+	if c.Config == "" {
+		return node.RelayConfig{Config: node.Defaults("relay")}, config.File{}, nil
+	}
+	return node.LoadRelayConfig(c.Config)
+}
+
+// orPorts checks that a command has a file or ports. A file's name would pass for an interface that is yet to come.
+func (c configured) orPorts(command string, ports []string) error {
+	if i := slices.IndexFunc(ports, func(port string) bool { return strings.HasSuffix(port, ".toml") }); i >= 0 {
+		return config.Mistake(fmt.Errorf("%q is no port: put --config before it", ports[i]))
+	}
+	if (c.Config == "") == (len(ports) == 0) {
+		return config.Mistake(fmt.Errorf("give either --config FILE or the ports, as in `relay %s eth0 eth1`", command))
+	}
+	return nil
+}
+
+type run struct {
+	configured
+	Check bool     `help:"Only read the configuration. Exit 0 if it has no mistake."`
+	Ports []string `arg:"" optional:"" help:"Interface names or patterns, in place of a configuration."`
+}
+
+func (run) Help() string {
+	return "Examples:\n\n\trelay run eth0 'wlan*'\n\trelay run --config relay.toml"
+}
+
+func (r run) read() (node.RelayConfig, config.File, error) {
+	c, file, err := r.load()
+	if r.Config == "" {
+		c.Ports = r.Ports
+		err = c.Check(file)
+	}
+	if err == nil {
+		err = c.ReadKeys(file)
+	}
+	return c, file, err
+}
+
+func (r run) reload(relay *node.Node) error {
+	c, file, err := r.read()
+	if err == nil {
+		err = relay.CheckReload(c.Config, file)
+	}
+	if err == nil {
+		relay.ReloadRelay(c)
+	}
+	return err
+}
+
+func (r run) Run(env *cli.Env) (err error) {
+	if err := r.orPorts("run", r.Ports); err != nil {
+		return err
+	}
+	cli.UseOneThread()
+	onHangup := env.Hangups()
+	c, _, err := r.read()
+	if err != nil || r.Check {
+		return err
+	}
+	server, err := control.Lock(c.StateDir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, server.Close()) }()
+	relay, err := node.OpenRelay(c, env.Log)
+	if err != nil {
+		return err
+	}
+	control.Answer(server, advertisedQuestion, relay.Advertised)
+	err = relay.Run(env.Context,
+		control.Task(server, relay.Status),
+		onHangup(func() { relay.Reloaded(r.reload(relay)) }),
+		sdnotify.Task(env.Log, relay.Loops()),
+	)
+	env.Log.Info("stopping; the datapath keeps forwarding until `relay detach`")
+	return errors.Join(err, relay.Close())
+}
+
+type status struct {
+	configured
+	Wait time.Duration `placeholder:"10s" help:"Wait this long for a way up."`
+}
+
+func (status) Help() string {
+	return "Example:\n\n\trelay status --config relay.toml --wait 10s --json"
+}
+
+func (s status) Run(env *cli.Env) error {
+	c, _, err := s.load()
+	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+		return err
+	}
+	return cli.ShowStatus(env, c.StateDir, s.Wait, func(s node.Status) bool { return s.Ready }, "no way up")
+}
+
+type detach struct{ configured }
+
+func (detach) Help() string { return "Example:\n\n\trelay detach --config relay.toml" }
+
+func (d detach) Run(env *cli.Env) error {
+	c, _, err := d.load()
+	if err != nil {
+		return err
+	}
+	done, err := node.Detach(c.Config)
+	if err == nil {
+		return env.Print(done)
+	}
+	if errors.Is(err, bpf.ErrBusy) {
+		return fmt.Errorf("%w: stop `relay run` first", err)
+	}
+	return err
+}

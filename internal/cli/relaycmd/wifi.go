@@ -1,0 +1,112 @@
+package relaycmd
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/wifi/hostapd"
+)
+
+const (
+	advertisedQuestion = "advertised"
+	maxSSID, maxName   = 32, 15
+)
+
+type wifi struct {
+	Config wifiConfig `cmd:"" help:"Print the hostapd.conf lines that advertise emergency service."`
+}
+
+type wifiConfig struct {
+	configured
+	Port string `placeholder:"IF" xor:"interface" help:"For this interface, with its own location. By default, the only radio, or else the node as a whole."`
+	BSS  string `name:"bss" placeholder:"IF" xor:"interface" help:"Print a whole open, emergency-only BSS on this new interface."`
+	SSID string `name:"ssid" default:"Emergency" help:"Its name."`
+}
+
+func (wifiConfig) Help() string {
+	return "Examples:\n\n\trelay wifi config --config relay.toml >> hostapd.conf\n\trelay wifi config --config relay.toml --bss sos0 >> hostapd.conf"
+}
+
+func (w wifiConfig) check() error {
+	name := w.Port + w.BSS
+	switch {
+	case len(name) > maxName || strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' }):
+		return fmt.Errorf("%.40q is not the name of an interface", name)
+	case w.SSID == "" || len(w.SSID) > maxSSID || !utf8.ValidString(w.SSID) || strings.ContainsFunc(w.SSID, unicode.IsControl):
+		return errors.New("--ssid must be one line of 1 to 32 bytes")
+	}
+	return nil
+}
+
+func (w wifiConfig) Run(env *cli.Env) error {
+	if err := w.check(); err != nil {
+		return config.Mistake(err)
+	}
+	c, _, err := w.load()
+	if err != nil {
+		return err
+	}
+	if w.Port != "" && !slices.ContainsFunc(c.Ports, func(pattern string) bool { matches, _ := path.Match(pattern, w.Port); return matches }) {
+		env.Log.Warn("--port is not among the relay's ports, so no call would be taken there", "port", w.Port)
+	}
+	bss := w.advertised(env, &c.Config)
+	// These lines will outlast an outage, and an alert.
+	bss.Reachable, bss.Info.AlertURI = true, ""
+	var printed lines
+	if w.BSS == "" {
+		access, _ := c.Hostapd.Access(env.Context, bss.Interface) // open, unless a running hostapd says otherwise
+		printed.Settings, err = bss.Settings(access)
+	} else {
+		printed.Settings, err = bss.Section(w.SSID, c.Hostapd.ControlDir)
+		if !bss.EmergencyOnly {
+			env.Log.Warn(fmt.Sprintf("anybody can join this, so confine it: add %s to ports, and emergency_only = true to [%s]", w.BSS, config.Key{"port", w.BSS}))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return env.Print(printed)
+}
+
+// advertised prefers the running relay's word, which has the PONA's data.
+func (w wifiConfig) advertised(env *cli.Env, c *node.Config) hostapd.BSS {
+	name := w.Port + w.BSS
+	if name == "" {
+		name = c.OnlyRadio()
+	}
+	bss := c.BSS(name)
+	running, err := control.Request[[]hostapd.BSS](c.StateDir, advertisedQuestion)
+	if err != nil || len(running) == 0 {
+		env.Log.Info("the relay is not running, so the numbers are those of its country")
+		return bss
+	}
+	at := slices.IndexFunc(running, func(b hostapd.BSS) bool { return b.Interface == name })
+	place := bss.Info.Location
+	if bss.Info = running[max(at, 0)].Info; at < 0 {
+		bss.Info.Location = bss.Info.Location.Refine(place)
+	}
+	return bss
+}
+
+type lines struct {
+	Settings []hostapd.Setting `json:"settings"`
+}
+
+func (l lines) Print(out io.Writer) error {
+	for _, s := range l.Settings {
+		if _, err := fmt.Fprintln(out, s); err != nil {
+			return err
+		}
+	}
+	return nil
+}

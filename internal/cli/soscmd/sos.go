@@ -1,0 +1,194 @@
+// Package soscmd is the sos command: flags and wiring. It is a package so that the lab can run it too.
+package soscmd
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/emsvc/emsvc/internal/cli"
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/ecrit/dialplan"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/terminal"
+)
+
+const description = `Make an emergency call from a device that has only a link: no account, no IP address.
+
+Examples:
+
+	sos call 112
+	sos call fire --interface eth0 --language de
+	sos call test
+	sos message 112 'cannot talk'
+	sos scan
+	sos listen --auto-answer
+	sos alerts
+	sos gateway`
+
+type grammar struct {
+	cli.Flags
+	Call     call     `cmd:"" help:"Call for help, then wait for a callback. Exit 0 if the call was answered."`
+	Message  message  `cmd:"" help:"Send a text in place of a call, then wait for replies. Exit 0 if it was delivered."`
+	Report   report   `cmd:"" help:"Send a sensor's alarm, with no voice. Exit 0 if it was delivered."`
+	Scan     scan     `cmd:"" help:"List the Wi-Fi networks in reach that offer emergency service."`
+	Listen   listen   `cmd:"" help:"Wait for public alerts, and for the callbacks and texts that follow earlier calls."`
+	Alerts   alerts   `cmd:"" help:"Show the public alerts that are active here. Exit 1 if none is heard."`
+	Services services `cmd:"" help:"Show the emergency numbers and services of the network that this device is on."`
+
+	Gateway gatewayCommands `cmd:"" help:"Take emergency calls from ordinary SIP phones. For its flags, see: sos gateway run --help"`
+}
+
+// Main runs the command and returns its exit status.
+func Main(args []string) int { return cli.Main("sos", description, new(grammar), args) }
+
+// network is where to look for the plane.
+type network struct {
+	Interface []string     `placeholder:"IF" help:"Use this interface; may be repeated. By default, all."`
+	SiteKey   *sitekey.Key `placeholder:"HEX" help:"Use only the site with this key, which its PONA's status shows."`
+	Ethertype uint16       `default:"0x88B5" help:"The site's Ethertype."`
+}
+
+func (n network) check(env *cli.Env) error {
+	if err := ether.CheckType(n.Ethertype); err != nil {
+		return config.Mistake(fmt.Errorf("--ethertype: %w", err))
+	}
+	return n.checkInterfaces(env)
+}
+
+func (n network) config(env *cli.Env) terminal.Config {
+	return terminal.Config{Interfaces: n.Interface, SiteKey: (*[32]byte)(n.SiteKey), Ethertype: n.Ethertype, Log: env.Log}
+}
+
+type shared struct {
+	network
+	receiver
+	audience
+	StateDir    string  `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Keep connections here. By default /var/lib/sos, or ~/.local/state/sos unless root."`
+	Play        string  `placeholder:"F.wav" help:"Send this file, from each answer, in place of the microphone."`
+	Record      string  `placeholder:"F.wav" help:"Write what is heard here, in place of the speaker."`
+	Video       string  `placeholder:"F.h264" help:"Send this video, which is raw H.264."`
+	FrameRate   float64 `default:"25" help:"Its pictures a second."`
+	RecordVideo string  `placeholder:"F.h264" help:"Write the other side's video here."`
+	AutoAnswer  bool    `help:"Answer a callback without waiting for Enter."`
+}
+
+// open refuses a file that it cannot use, unless this is an emergency.
+func (s shared) open(env *cli.Env, languages []string, emergency bool) (*session, error) {
+	cli.UseOneThread()
+	if err := s.check(env); err != nil {
+		return nil, err
+	}
+	video, videoMistake := openVideo(s.Video, s.RecordVideo, s.FrameRate, env.Log)
+	sound, soundMistake := openSound(s.Play, s.Record, env.Log)
+	if mistake := errors.Join(videoMistake, soundMistake); mistake != nil && !emergency {
+		return nil, errors.Join(config.Mistake(mistake), sound.close(), video.close())
+	} else if mistake != nil {
+		env.Log.Warn("calling without what cannot be used", "error", mistake)
+	}
+	c := s.config(env)
+	c.StateDir, c.GPSD, c.Video, c.Languages = cmp.Or(s.StateDir, defaultStateDir()), s.gpsdAddress(env), video.profile, languages
+	t, err := terminal.Open(c)
+	if err != nil {
+		return nil, errors.Join(err, sound.close(), video.close())
+	}
+	opened := &session{env: env, terminal: t, sound: sound, video: video, screen: screen{env: env, autoAnswer: s.AutoAnswer, wantsVideo: video.profile != ""}}
+	opened.siren = startSiren(env, s.OnAlert)
+	opened.keys, opened.live, opened.restore = cli.Keys()
+	return opened, nil
+}
+
+// checkInterfaces fails only if none of those that were named exists.
+func (n network) checkInterfaces(env *cli.Env) error {
+	var missing []string
+	for _, name := range n.Interface {
+		if i, err := net.InterfaceByName(name); err != nil {
+			missing = append(missing, name)
+		} else if i.Flags&net.FlagUp == 0 {
+			env.Log.Warn(fmt.Sprintf("%s is down: try `ip link set %[1]s up`", name))
+		}
+	}
+	if len(missing) == 0 {
+		return nil
+	}
+	err := fmt.Errorf("there is no interface %s; leave out --interface to use all", strings.Join(missing, " or "))
+	if len(missing) == len(n.Interface) {
+		return config.Mistake(err)
+	}
+	env.Log.Warn(err.Error())
+	return nil
+}
+
+func defaultStateDir() string {
+	if os.Geteuid() == 0 {
+		return "/var/lib/sos"
+	}
+	home, _ := os.UserHomeDir() // without one, the directory is relative
+	return filepath.Join(cmp.Or(os.Getenv("XDG_STATE_HOME"), filepath.Join(home, ".local", "state")), "sos")
+}
+
+// caller is whom to reach, and what the caller knows.
+type caller struct {
+	Dial string `arg:"" name:"number-or-service" help:"Any country's emergency number, a service, or test."`
+	shared
+	joining
+	Timeout   time.Duration `default:"30s" help:"Give up if no network has taken the call by then; 0s for never."`
+	Number    string        `placeholder:"+E164" help:"Your telephone number."`
+	Latitude  *float64      `placeholder:"DEGREES" help:"Where you are, if you know."`
+	Longitude *float64      `placeholder:"DEGREES" help:"Likewise."`
+	Altitude  *float64      `placeholder:"METRES" help:"Likewise."`
+	Radius    float64       `placeholder:"METRES" help:"How far off that may be."`
+}
+
+type call struct {
+	caller
+	Duration     time.Duration  `placeholder:"TIME" help:"Hang up this long after an answer, as in 5s. By default, at Ctrl-C."`
+	CallbackWait *time.Duration `placeholder:"TIME" help:"Wait this long for a callback; 0s for not at all. By default, as long as one can come."`
+	Keys         string         `placeholder:"KEYS" help:"Press these after the answer, five a second: 0-9, *, # and A-D."`
+}
+
+func (call) Help() string {
+	return "The services are " + strings.Join(dialplan.Services(), ", ") + ". What you type is sent as you type it, and Ctrl-C hangs up.\n" +
+		"`sos call test` and 933 call no help: they show where a real call would go, and echo.\n\nExamples:\n\n\tsos call 911\n" +
+		"\tsos call 112 --interface eth0 --play help.wav --record heard.wav --duration 5s --callback-wait 0s"
+}
+
+func (c call) Run(env *cli.Env) error {
+	request, err := c.request(env)
+	if err != nil {
+		return err
+	}
+	s, err := c.open(env, request.Languages, !dialplan.IsTest(c.Dial))
+	if err != nil {
+		return err
+	}
+	s.talkFor, s.press = c.Duration, c.keys(env.Log)
+	return errors.Join(s.call(request, waits{network: c.Timeout, callback: c.CallbackWait}), s.close())
+}
+
+type listen struct {
+	shared
+	Duration time.Duration `placeholder:"TIME" help:"Stop after this long, as in 5s. By default, at Ctrl-C."`
+}
+
+func (listen) Help() string {
+	return "Example:\n\n\tsos listen --interface eth0 --auto-answer --record callback.wav --json"
+}
+
+func (l listen) Run(env *cli.Env) error {
+	s, err := l.open(env, l.languages(env.Log), false)
+	if err != nil {
+		return err
+	}
+	if s.terminal.CallbackUntil().IsZero() {
+		env.Log.Info("no earlier call is on record; listening for alerts, and for the callbacks of later calls")
+	}
+	s.listen(l.Duration)
+	return s.close()
+}

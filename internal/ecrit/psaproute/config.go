@@ -1,0 +1,154 @@
+package psaproute
+
+import (
+	"errors"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/ecrit/dialplan"
+	"github.com/emsvc/emsvc/internal/ecrit/serviceurn"
+	"github.com/emsvc/emsvc/location"
+)
+
+// Config is the part of the [routing] table that chooses among PSAPs.
+type Config struct {
+	Boundaries []string `toml:"boundaries"`
+	// LoST are the URLs of servers, tried in order after those found under LoSTDomain.
+	LoST       []string `toml:"lost"`
+	LoSTDomain string   `toml:"lost_domain"`
+	// LoSTServices are fetched ahead, beside sos. Nil means police, fire and ambulance.
+	LoSTServices []string           `toml:"lost_services"`
+	LoSTCA       string             `toml:"lost_ca"`
+	LoSTTLSOnly  bool               `toml:"lost_tls_only"`
+	Rules        []Rule             `toml:"rule"`
+	Services     map[string]Service `toml:"service"`
+}
+
+// Rule is a [[routing.rule]]: who serves the addresses that have all of its elements.
+type Rule struct {
+	location.Civic
+	Service     string   `toml:"service"`
+	URIs        []string `toml:"uris"`
+	DisplayName string   `toml:"display_name"`
+}
+
+// Service is a [routing.service.NAME]: a service of the site's own, the same everywhere.
+type Service struct {
+	Numbers     []string `toml:"numbers"`
+	URIs        []string `toml:"uris"`
+	DisplayName string   `toml:"display_name"`
+}
+
+var table = config.Key{"routing"}
+
+// Check finds mistakes and resolves paths. It reads nothing.
+func (c *Config) Check(file config.File) error {
+	for i, path := range c.Boundaries {
+		c.Boundaries[i] = file.Resolve(path)
+	}
+	c.LoSTCA = file.Resolve(c.LoSTCA)
+	return errors.Join(c.checkLoST(file), c.checkRules(file), c.checkServices(file))
+}
+
+// URIs returns the URIs and route names that rules and services give, each once.
+func (c *Config) URIs() (uris []string) {
+	for _, rule := range c.Rules {
+		uris = append(uris, rule.URIs...)
+	}
+	for _, service := range c.Services {
+		uris = append(uris, service.URIs...)
+	}
+	slices.Sort(uris)
+	return slices.Compact(uris)
+}
+
+// configured reads a service as a configuration may write it: also "fire", and nothing for sos.
+func configured(name string) (urn string, ok bool) {
+	if name == "" {
+		return serviceurn.SOS, true
+	} else if urn, ok = serviceurn.Parse(name); ok {
+		return urn, true
+	}
+	return serviceurn.Parse("sos." + name)
+}
+
+// offered reports whether a caller can ask for the service at all.
+func (c *Config) offered(name string) bool {
+	urn, _ := configured(name)
+	return slices.ContainsFunc(slices.AppendSeq(dialplan.Services(), maps.Keys(c.Services)), func(other string) bool {
+		known, ok := configured(other)
+		return ok && known == urn
+	})
+}
+
+func (c *Config) checkLoST(file config.File) error {
+	for _, server := range c.LoST {
+		if u, err := url.Parse(server); err != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" {
+			return file.Errorf(table.In("lost"), "%q is not a URL, such as \"https://lost.example.org/lost\"", server)
+		} else if c.LoSTTLSOnly && u.Scheme == "http" {
+			return file.Errorf(table.In("lost"), "%s is not https, which lost_tls_only demands", u.Redacted())
+		}
+	}
+	if _, ok := dns.IsDomainName(c.LoSTDomain); c.LoSTDomain != "" && (!ok || strings.ContainsAny(c.LoSTDomain, ":/ ")) {
+		return file.Errorf(table.In("lost_domain"), "%q is not a domain name; a URL goes in lost", c.LoSTDomain)
+	}
+	for _, name := range c.LoSTServices {
+		if !c.offered(name) {
+			return file.Errorf(table.In("lost_services"), "%q is not one of %s", name, strings.Join(dialplan.Services(), ", "))
+		}
+	}
+	return nil
+}
+
+func (c *Config) checkRules(file config.File) error {
+	var problems []error
+	for i, rule := range c.Rules {
+		var problem string
+		switch err := (location.Location{Civic: rule.Civic}).Check(); {
+		case err != nil:
+			problem = err.Error()
+		case rule.Civic == location.Civic{}:
+			problem = "names no part of an address, such as city or postal_code"
+		case len(rule.URIs) == 0:
+			problem = `has no uris, as in uris = ["sip:psap@192.0.2.1"]`
+		case !c.offered(rule.Service):
+			problem = "its service is neither a [routing.service.NAME] nor one of " + strings.Join(dialplan.Services(), ", ")
+		default:
+			continue
+		}
+		problems = append(problems, file.Errorf(table.In("rule"), "number %d: %s", i+1, problem))
+	}
+	return errors.Join(problems...)
+}
+
+func (c *Config) checkServices(file config.File) error {
+	var problems []error
+	owners := map[string]string{} // of each URN and number
+	for _, name := range slices.Sorted(maps.Keys(c.Services)) {
+		key, service := table.In("service", name), c.Services[name]
+		if urn, ok := configured(name); !ok || urn == serviceurn.SOS {
+			problems = append(problems, file.Errorf(key, "must be named for a sub-service, in letters, digits and hyphens, such as enterprise-security"))
+		} else if owners[urn] != "" {
+			problems = append(problems, file.Errorf(key, "is another name for %s", owners[urn]))
+		} else if owners[urn] = name; len(service.URIs) == 0 && !file.Has(key.In("uris")...) && file.Parsed() {
+			problems = append(problems, file.Errorf(key.In("uris"), "is missing; write uris = [] if rules or boundaries give them"))
+		}
+		for _, number := range service.Numbers {
+			switch _, public := dialplan.Service(number, ""); {
+			case number == "" || len(number) > 32 || strings.Trim(number, "0123456789") != "":
+				problems = append(problems, file.Errorf(key.In("numbers"), "%q must be 1 to 32 digits", number))
+			case public:
+				problems = append(problems, file.Errorf(key.In("numbers"), "%s is a public emergency number in some country, so whoever dials it must reach the PSAP", number))
+			case owners[number] != "":
+				problems = append(problems, file.Errorf(key.In("numbers"), "%s is a number of %s too", number, owners[number]))
+			}
+			owners[number] = name
+		}
+	}
+	return errors.Join(problems...)
+}

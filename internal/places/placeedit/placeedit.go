@@ -1,0 +1,90 @@
+// Package placeedit previews and carries out a change to the file of places, for the commands and the console alike.
+package placeedit
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/emsvc/emsvc/internal/places/placedb"
+	"github.com/emsvc/emsvc/internal/places/placefile"
+)
+
+// ChangesShown is how many changes are listed for somebody who did not ask to see them.
+const ChangesShown = 10
+
+// ErrNotAsPreviewed means that [Request.Expect] was not met.
+var ErrNotAsPreviewed = errors.New("the files or the places have changed since the preview, so nothing was imported")
+
+// Request is a change that somebody asks for.
+type Request struct {
+	Path   string
+	Decide func(*placedb.Reader) (placedb.Edit, error)
+
+	// User and Command are for the history.
+	User, Command string
+	// Expect, if set, is the [Result.Digest] of a preview. Any other change is refused.
+	Expect string
+	// Progress, if set, is told what share is written.
+	Progress func(share float64)
+}
+
+// Result is what a request did, or would do.
+type Result struct {
+	DryRun bool `json:"dry_run"`
+	placedb.Counts
+	Changes  []placedb.Change `json:"changes"`
+	Unlisted int              `json:"unlisted,omitempty"`
+	Notes    []placefile.Note `json:"notes,omitempty"`
+	// Digest stands for all of a preview's changes, listed or not.
+	Digest string `json:"digest,omitempty"`
+}
+
+func describe(plan *placedb.Plan, limit int) Result {
+	changes := plan.Changes(limit)
+	return Result{Counts: plan.Counts, Changes: changes, Unlisted: plan.Added + plan.Changed + plan.Removed - len(changes)}
+}
+
+func (r Request) plan(db *placedb.Reader) (*placedb.Plan, error) {
+	edit, err := r.Decide(db)
+	if err != nil {
+		return nil, err
+	}
+	return db.Plan(edit)
+}
+
+// Preview changes nothing.
+func (r Request) Preview() (Result, error) {
+	db, err := placedb.Open(r.Path)
+	if err != nil {
+		return Result{}, err
+	}
+	defer db.Close()
+	plan, err := r.plan(db)
+	if err != nil {
+		return Result{}, err
+	}
+	result := describe(plan, placedb.MaxListed)
+	result.DryRun, result.Digest = true, plan.Digest()
+	return result, nil
+}
+
+// Apply makes all of the change or none. A running PONA has yet to be told.
+func (r Request) Apply(ctx context.Context) (Result, error) {
+	db, err := placedb.Lock(r.Path)
+	if err != nil {
+		return Result{}, err
+	}
+	defer db.Close()
+	plan, err := r.plan(db.Reader)
+	if err != nil {
+		return Result{}, err
+	} else if r.Expect != "" && r.Expect != plan.Digest() {
+		return Result{}, ErrNotAsPreviewed
+	}
+	if r.Progress == nil {
+		r.Progress = func(float64) {}
+	}
+	by := placedb.Author{Time: time.Now().UTC().Truncate(time.Second), User: r.User, Command: r.Command}
+	return describe(plan, ChangesShown), db.Commit(ctx, plan, by, r.Progress)
+}

@@ -1,0 +1,22 @@
+package placefile
+
+import (
+	"errors"
+
+	"github.com/emsvc/emsvc/internal/places/address"
+	"github.com/emsvc/emsvc/internal/places/sheet"
+)
+
+// Check finds mistakes in options as somebody has typed them, and turns a country's name into its code.
+func (o *Options) Check() (err error) {
+	if o.Country != "" {
+		o.Country, err = address.Country(o.Country)
+	}
+	if o.Encoding != "" && err == nil {
+		_, err = sheet.Encoding(o.Encoding)
+	}
+	if o.SubnetLength < 0 || o.SubnetLength > 32 {
+		err = errors.New("--subnet-length must be from 1 to 32")
+	}
+	return err
+}

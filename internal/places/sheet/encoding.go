@@ -1,0 +1,108 @@
+package sheet
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/ianaindex"
+	utf16 "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// Encoding finds an encoding by any of its usual names.
+func Encoding(name string) (encoding.Encoding, error) {
+	if found, err := htmlindex.Get(name); err == nil && found != encoding.Replacement {
+		return found, nil
+	}
+	if found, _ := ianaindex.IANA.Encoding(name); found != nil {
+		return found, nil
+	}
+	return nil, fmt.Errorf("%q is not an encoding such as utf-8, windows-1250, cp850, macintosh or shift_jis", name)
+}
+
+// marked returns the wide encoding that a byte-order mark, or the zeros of ASCII text, show.
+func marked(data []byte) encoding.Encoding {
+	switch start := string(data[:min(4, len(data))]); {
+	case start == "\xFF\xFE\x00\x00", start == "\x00\x00\xFE\xFF":
+		return utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM)
+	case strings.HasPrefix(start, "\xFF\xFE"), strings.HasPrefix(start, "\xFE\xFF"):
+		return utf16.UTF16(utf16.LittleEndian, utf16.ExpectBOM)
+	case len(start) == 4 && start[0] != 0 && start[1] == 0 && start[3] == 0:
+		return utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM)
+	case len(start) == 4 && start[0] == 0 && start[1] != 0 && start[2] == 0:
+		return utf16.UTF16(utf16.BigEndian, utf16.IgnoreBOM)
+	}
+	return nil
+}
+
+// decode returns UTF-8 whose lines end in line feeds.
+func decode(data []byte, name string) (text string, guessed bool, err error) {
+	const mark = "\uFEFF"
+	from := marked(data)
+	switch {
+	case from != nil:
+	case name != "" && !bytes.HasPrefix(data, []byte(mark)):
+		if from, err = Encoding(name); err != nil {
+			return "", false, err
+		}
+	case !utf8.Valid(data):
+		from, guessed = charmap.Windows1252, true
+	}
+	if from != nil {
+		if data, err = from.NewDecoder().Bytes(data); err != nil {
+			return "", false, err
+		}
+	}
+	text = strings.TrimRight(strings.TrimLeft(string(data), mark), "\x00\x1A") // padding, and DOS's end of file
+	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
+	if strings.IndexByte(text, 0) >= 0 {
+		return "", false, errors.New("not text, nor an .xlsx workbook")
+	}
+	at := strings.IndexRune(text, utf8.RuneError)
+	if guessed {
+		at = unlikeWestern(text)
+	}
+	if from != nil && at >= 0 {
+		return "", false, fmt.Errorf("line %d: cannot tell the encoding of %q: save the file as UTF-8, or name its code page, as in --encoding windows-1250",
+			1+strings.Count(text[:at], "\n"), strings.ToValidUTF8(text[max(at-10, 0):min(at+20, len(text))], ""))
+	}
+	return text, guessed, nil
+}
+
+// unlikeWestern returns where text read as Windows-1252 shows that it is something else, or -1.
+// Other alphabets come out as runs of accents, and other Latin code pages as signs within words.
+func unlikeWestern(text string) int {
+	const (
+		withinWords = "’‘´–—·…°ºª\u00a0\u00ad"
+		besideWords = withinWords + "“”„«»®™©²½€"
+	)
+	run, previous := 0, ' '
+	for at, r := range text {
+		if r < utf8.RuneSelf {
+			run, previous = 0, r
+			continue
+		}
+		next, _ := utf8.DecodeRuneInString(text[at+utf8.RuneLen(r):])
+		if unicode.IsLetter(r) {
+			run++
+		}
+		before, after := unicode.IsLetter(previous), unicode.IsLetter(next)
+		switch {
+		case r == utf8.RuneError, unicode.IsControl(r), run > 3, r == 'Ÿ', r == 'ƒ',
+			previous == 'Ã' && !unicode.IsLetter(r), // UTF-8 among the rest
+			unicode.IsUpper(r) && unicode.IsLower(previous),
+			!unicode.IsLetter(r) && before && after && !strings.ContainsRune(withinWords, r),
+			!unicode.IsLetter(r) && (before || after) && !strings.ContainsRune(besideWords, r):
+			return at
+		}
+		previous = r
+	}
+	return -1
+}

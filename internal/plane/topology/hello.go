@@ -1,0 +1,125 @@
+package topology
+
+import (
+	"slices"
+	"time"
+
+	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/util/ratelimit"
+)
+
+const (
+	helloInterval = time.Second
+	// After news, hellos start this far apart and slow down, so that loss delays it little.
+	firstRepeat = 50 * time.Millisecond
+	// A port may send a burst of hellos, and then one per interval.
+	helloBurst, helloRefill = 8, 20 * time.Millisecond
+)
+
+type port struct {
+	Port
+	nextHello time.Time
+	repeat    time.Duration
+
+	hellos, signatures, requests ratelimit.Bucket
+}
+
+func (p *port) hurry() { p.nextHello, p.repeat = time.Time{}, firstRepeat }
+
+// say changes our hello. Only the route's fields of advert are read.
+func (r *Router) say(advert link.Advert, announcement link.Announcement) {
+	advert.Node, advert.Session, advert.Counter = r.hello.Node, r.hello.Session, r.hello.Counter
+	advert.Origin, advert.Sequence = announcement.Origin, announcement.Sequence
+	advert.Revocations = r.revocations.digest
+	news := advert != r.hello.Advert || r.encoded == nil
+	if !news && announcement == r.hello.Announcement {
+		return
+	}
+	r.hello.Advert, r.hello.Announcement = advert, announcement
+	if news {
+		r.hello.Counter++
+		if credentials := r.config.Credentials; credentials != nil {
+			r.hello.Sign(credentials.Certificate, r.identity)
+		}
+	}
+	r.encoded = r.hello.Encode()
+	for _, p := range r.ports {
+		if p.nextHello = r.now; news {
+			p.hurry()
+		}
+	}
+}
+
+// greet sends the hellos that are due.
+func (r *Router) greet() {
+	for _, p := range r.ports {
+		if !p.Up || r.now.Before(p.nextHello) || !p.hellos.Take(r.now, helloBurst, helloRefill) {
+			continue
+		}
+		// Jitter keeps the nodes of one radio from speaking in step.
+		gap := p.repeat
+		if r.config.Secret != nil {
+			gap = min(gap, ponaHelloInterval)
+		}
+		p.nextHello = r.now.Add(gap - time.Duration(r.random.Int64N(int64(gap/8)+1)))
+		p.repeat = min(2*max(p.repeat, firstRepeat), helloInterval)
+		for _, vlan := range r.vlans(p) {
+			to := Peer{Port: p.Number, VLAN: vlan, Address: chain.Group()}
+			r.output.Frames = append(r.output.Frames, Frame{To: to, Payload: r.encoded})
+		}
+	}
+}
+
+// VLANs returns those that a port's hellos go out on.
+func (r *Router) VLANs(number uint16) []uint16 {
+	if p := r.port(number); p != nil && p.Up {
+		return r.vlans(p)
+	}
+	return nil
+}
+
+// vlans are those that were configured, and those where somebody is heard.
+func (r *Router) vlans(p *port) []uint16 {
+	vlans := append([]uint16{0}, p.VLANs...)
+	for _, n := range r.neighbours {
+		if n.peer.Port == p.Number && (r.speaking(n) || n == r.uplink) {
+			vlans = append(vlans, n.peer.VLAN)
+		}
+	}
+	slices.Sort(vlans)
+	return slices.Compact(vlans)
+}
+
+func (r *Router) receiveHello(p *port, from Peer, hello link.Hello) {
+	if hello.Node == r.config.Node {
+		return // two of our ports share a LAN
+	}
+	n := r.add(from)
+	if hello.Session != n.hello.Session && hello.Session != n.claim.hello.Session {
+		p.nextHello = r.now // a newcomer need not wait to hear of us
+	}
+	if r.admit(p, n, hello) {
+		r.accept(p, n, hello)
+	}
+}
+
+func (r *Router) accept(p *port, n *neighbour, hello link.Hello) {
+	if hello.Session == n.hello.Session && hello.Counter < n.hello.Counter {
+		return // overtaken, or replayed
+	}
+	if hello.Advert == n.hello.Advert && hello.Announcement.Beat < n.hello.Announcement.Beat {
+		return // the same, where the counter cannot tell
+	}
+	if hello.Routes() && hello.Announcement != n.hello.Announcement {
+		if !r.genuine(p, n, hello.Announcement) {
+			return
+		}
+		n.freshUntil = r.origins.record(r.now, hello.Announcement)
+	}
+	if hello.Routes() && !n.hello.Routes() {
+		n.probes.hurry()
+	}
+	n.hello, n.heard = hello, r.now
+	r.remind(n)
+}

@@ -1,0 +1,207 @@
+package e2e
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/lab/psap"
+	"github.com/emsvc/emsvc/internal/voip/audio"
+	"github.com/emsvc/emsvc/terminal"
+)
+
+const (
+	// campaignPatience outlasts the faults that leave a callback no path.
+	campaignPatience = 45 * time.Second
+	// tryPatience is how long the PSAP gives one PONA, before it tries the other.
+	tryPatience = 4 * time.Second
+)
+
+// caller is one terminal of the campaign. It has a pitch of its own, by which the PSAP knows whom it has reached.
+type caller struct {
+	*terminal.Terminal
+	name   string
+	desk   *callDesk
+	pitch  float64
+	random *rand.Rand
+
+	wanted atomic.Bool  // the PSAP is calling it back
+	heard  atomic.Int64 // packets of the PSAP's speech
+}
+
+func newCaller(s *lab.Site, number int, d *callDesk, aps ...*lab.Host) *caller {
+	// A multiple of 50 Hz fits one packet.
+	c := &caller{name: fmt.Sprint("t", number), desk: d, pitch: float64(400 + 50*number), random: rand.New(rand.NewPCG(*campaignSeed, uint64(1+number)))}
+	h := s.Host(c.name)
+	for _, ap := range aps {
+		s.Cable(h, "to-"+ap.Name, ap, "down-"+c.name)
+	}
+	lab.Must(h.Do(func() (err error) {
+		c.Terminal, err = terminal.Open(terminal.Config{})
+		return err
+	}))
+	s.Defer(func() { _ = c.Close() }) // it keeps no files
+	go c.attend()
+	return c
+}
+
+// attend speaks, listens, and answers what rings.
+func (c *caller) attend() {
+	voice := [terminal.PacketSamples]int16(audio.Tone(c.pitch, time.Second))
+	for tick := time.Tick(20 * time.Millisecond); ; {
+		select {
+		case <-c.desk.ctx.Done():
+			return
+		case <-tick:
+			c.Speak(&voice)
+		case samples := <-c.Audio():
+			if slices.Max(samples) > 0 {
+				c.heard.Add(1)
+			}
+		case event := <-c.Events():
+			if event.Kind == terminal.Callback && c.wanted.Load() {
+				c.Answer()
+			} else if event.Kind == terminal.Callback {
+				c.desk.fail("%s rang, and nobody was calling it", c.name)
+				c.Hangup()
+			}
+		}
+	}
+}
+
+func (c *caller) work() {
+	for number, more := c.desk.nextNumber(); more; number, more = c.desk.nextNumber() {
+		if contact, ok := c.call(number); ok {
+			c.callBack(number, contact)
+		}
+	}
+}
+
+func (c *caller) within(patience time.Duration, holds func() bool) bool {
+	for deadline, poll := time.Now().Add(patience), time.Tick(20*time.Millisecond); !holds(); <-poll {
+		if time.Now().After(deadline) || c.desk.ctx.Err() != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// talk waits for some more speech both ways, in any of the dialogs of a number, and returns the one that carries it.
+func (c *caller) talk(packets int, patience time.Duration, dialogs func() []*psap.Call) (carrier *psap.Call) {
+	heard, had := c.heard.Load(), map[*psap.Call]int{}
+	for _, call := range dialogs() {
+		had[call] = call.Reception().Packets
+	}
+	if !c.within(patience, func() bool {
+		return c.heard.Load() >= heard+int64(packets) && slices.ContainsFunc(dialogs(), func(call *psap.Call) bool {
+			carrier = call
+			return call.Reception().Packets >= had[call]+packets
+		})
+	}) {
+		return nil
+	}
+	if samples := carrier.Heard(); audio.Share(samples[len(samples)-min(len(samples), 5*terminal.PacketSamples):], c.pitch) < 0.9 {
+		c.desk.fail("the PSAP wanted %s, and heard somebody else", c.name)
+	}
+	return carrier
+}
+
+// converse talks for up to a second and a half, and hangs up. It returns the dialog that it ended in.
+func (c *caller) converse(kind, number string, began time.Time, dialogs func() []*psap.Call) *psap.Call {
+	call := c.talk(5, campaignPatience, dialogs)
+	if call != nil {
+		c.desk.took(kind, began)
+		call = c.talk(5+c.random.IntN(70), campaignPatience, dialogs)
+	}
+	if call == nil {
+		c.desk.fail("one of the %s of %s, %s, has no speech; its dialogs: %s", kind, c.name, number, statesOf(dialogs()))
+	}
+	c.Hangup()
+	for i, dialog := range dialogs() {
+		if call = dialog; i > 0 {
+			c.desk.count("made again")
+		}
+		if len(dialog.Requests("INVITE")) > 0 {
+			c.desk.count("with a re-INVITE")
+		}
+		if !c.within(tryPatience, func() bool { return isClosed(dialog.Ended()) }) {
+			c.desk.count("left for the PSAP to end")
+			_ = dialog.Hangup() // its PONA may be dead
+		}
+		if faults := dialog.Faults(); len(faults) > 0 {
+			c.desk.count("with a stale request refused")
+		}
+	}
+	return call
+}
+
+func statesOf(dialogs []*psap.Call) (text string) {
+	for _, d := range dialogs {
+		text += fmt.Sprintf("[ended %v, %d re-INVITEs, %d packets, faults %v]", isClosed(d.Ended()), len(d.Requests("INVITE")), d.Reception().Packets, d.Faults())
+	}
+	return text
+}
+
+func isClosed(signal <-chan struct{}) bool {
+	select {
+	case <-signal:
+		return true
+	default:
+		return false
+	}
+}
+
+func (c *caller) call(number string) (contact string, ok bool) {
+	began := time.Now()
+	if err := c.Call(terminal.Request{Dial: "112", Number: number}); err != nil {
+		c.desk.fail("%s cannot call: %v", c.name, err)
+		return "", false
+	}
+	if call := c.converse("calls", number, began, func() []*psap.Call { return c.desk.callsFrom(number) }); call != nil {
+		return call.Contact(), true
+	}
+	return "", false
+}
+
+// callBack starts at either PONA, and goes from one to the other as a PSAP does with the addresses of one name.
+func (c *caller) callBack(number, contact string) {
+	c.wanted.Store(true)
+	defer c.wanted.Store(false)
+	site, began, earlier := c.desk.site, time.Now(), len(c.desk.callsFrom(number))
+	at, tries := pick(c.random, []*lab.Twin{site.West, site.East}), 0
+	for pace := time.Tick(250 * time.Millisecond); time.Since(began) < campaignPatience && c.desk.ctx.Err() == nil; <-pace {
+		tries, at = tries+1, site.Other(at)
+		if callback := c.try(at.Instead(contact)); callback != nil {
+			c.desk.count([]string{"callbacks at the first try", "callbacks at the other PONA", "callbacks at a later try"}[min(tries, 3)-1])
+			c.converse("callbacks", number, began, func() []*psap.Call { return append([]*psap.Call{callback}, c.desk.callsFrom(number)[earlier:]...) })
+			return
+		}
+	}
+	c.desk.fail("no callback reached %s, %s, in %d tries", c.name, number, tries)
+}
+
+func (c *caller) try(uri string) *psap.Call {
+	callback, err := c.desk.psap.CallBack(uri, lab.PSAPPitch)
+	if err != nil {
+		c.desk.count("tries unreachable")
+		return nil
+	}
+	status := 0
+	select {
+	case status = <-callback.Outcome():
+	case <-time.After(tryPatience):
+		_ = callback.Hangup() // its PONA may be dead
+		select {
+		case status = <-callback.Outcome(): // an answer may have crossed the CANCEL
+		case <-time.After(time.Second):
+		}
+	}
+	if status != 200 {
+		c.desk.count(fmt.Sprint("tries with status ", status))
+		return nil
+	}
+	return callback
+}

@@ -1,0 +1,144 @@
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/terminal"
+)
+
+var incidentID = regexp.MustCompile(`incidentid:[^>]+`)
+
+func expectTakeover(t *testing.T, up, down time.Duration) {
+	t.Helper()
+	t.Logf("silence: %v up, %v down", up, down)
+	lab.Expect(max(up, down) <= 3*time.Second, "the silence was %v up and %v down", up, down)
+}
+
+// The scenario "cluster" has the death of a whole machine.
+func TestClusterTakesOverFromADaemon(t *testing.T) {
+	t.Parallel()
+	for name, signal := range map[string]syscall.Signal{"killed": syscall.SIGKILL, "hung": syscall.SIGSTOP, "stopped": syscall.SIGTERM} {
+		t.Run(name, func(t *testing.T) {
+			withTwins(t, true, "", func(w *twins) {
+				first, second, _ := w.belowBoth()
+				phone, call := connect(w.Site, w.caller, w.psap)
+				up, down := w.Outage(call, w.wlan, func() { first.Signal(signal) })
+				expectTakeover(t, up, down)
+
+				if first.Signal(syscall.SIGCONT); signal != syscall.SIGSTOP {
+					first.Wait()
+					first.Start()
+				}
+				first.AwaitIdle()
+				w.expectUndisturbed(call, second)
+				phone.Interrupt()
+				lab.Receive(w.Site, "the caller's hang-up", call.Ended())
+			})
+		})
+	}
+}
+
+func TestClusterCallsAgainIfThePSAPRefuses(t *testing.T) {
+	withTwins(t, true, "", func(w *twins) {
+		first, second, _ := w.belowBoth()
+		phone, call := connect(w.Site, w.caller, w.psap)
+		call.RefuseReinvite()
+		died := time.Now()
+		first.Die()
+		again := w.Answer(w.psap)
+		w.AwaitAudio(again, 1)
+		expectTakeover(t, time.Since(died), 0)
+		lab.Expect(again.Header("In-Reply-To") == call.Header("Call-ID"), "the new call continues %q", again.Header("In-Reply-To"))
+		lab.Expect(again.Contact() == second.Instead(call.Contact()), "the new call is from %s", again.Contact())
+		expectText("the new call", again.Invite(), "same incident", incidentID.FindString(call.Invite()))
+		lab.ExpectPlace(again, "3", "301")
+		w.expectUndisturbed(again, second)
+		hangUp(phone, again)
+	})
+}
+
+func TestClusterHealsAPartition(t *testing.T) {
+	t.Parallel()
+	for name, goesBack := range map[string]bool{"caller stays": false, "caller goes back": true} {
+		t.Run(name, func(t *testing.T) {
+			withTwins(t, true, "", func(w *twins) {
+				w.belowEach()
+				phone, call := connect(w.Site, w.caller, w.psap)
+				w.Backbone.Connect(w.West.Host, false)
+				holder := w.East
+				up, down := w.Outage(call, w.wlan, func() { w.roam(w.East) })
+				expectTakeover(t, up, down)
+				w.AwaitRoom(call, "302")
+				if goesBack {
+					holder = w.West
+					up, down = w.Outage(call, w.wlan, func() { w.roam(w.West) })
+					expectTakeover(t, up, down)
+					w.AwaitRoom(call, "301")
+				}
+
+				healed := time.Now()
+				w.Backbone.Connect(w.West.Host, true)
+				w.Other(holder).AwaitIdle()
+				t.Logf("the other PONA let go after %v", time.Since(healed))
+				w.expectUndisturbed(call, holder)
+				hangUp(phone, call)
+				w.ExpectCallback(phone, w.psap, w.Other(holder).Instead(call.Contact()))
+			})
+		})
+	}
+}
+
+func TestClusterTakesOverACallback(t *testing.T) {
+	withTwins(t, true, "", func(w *twins) {
+		first, second, _ := w.belowBoth()
+		phone, call := connect(w.Site, w.caller, w.psap)
+		hangUp(phone, call)
+		callback := callBack(w.psap, second.Instead(call.Contact()))
+		expectOutcome(w.Site, callback, 200)
+		up, down := w.Outage(callback, w.wlan, second.Die)
+		expectTakeover(t, up, down)
+		w.expectUndisturbed(callback, first)
+		hangUp(phone, callback)
+	})
+}
+
+// recorded is how many bytes baresip has decoded, in however many files.
+func recorded(h *lab.Host) (size int64) {
+	dumps, err := filepath.Glob(h.File("dump-*-dec.wav"))
+	lab.Must(err)
+	for _, dump := range dumps {
+		info, err := os.Stat(dump)
+		lab.Must(err)
+		size += info.Size()
+	}
+	return size
+}
+
+func TestClusterTakesOverWithBaresip(t *testing.T) {
+	t.Parallel()
+	testenv.Program(t, "nats-server")
+	play(t, func(s *lab.Site) {
+		route := viaTrunk("sip:192.0.2.2;transport=tcp", baresipProfile)
+		w := &twins{Site: s, Twins: s.Twins(true, route), caller: s.Host("terminal"), air: s.Switch("air")}
+		w.air.Plug(w.caller, "wlan0")
+		first, second, _ := w.belowBoth()
+		taker := (&peering{Site: s, t: t, outside: w.Centre}).baresip(lab.PSAPAddress, "")
+		phone := w.caller.SOS("call", "112")
+		phone.Await(terminal.Answered)
+		taker.await("CALL_ESTABLISHED")
+		first.Die()
+		second.AwaitCount("calls_taken_over", 1)
+		had := recorded(w.Centre)
+		s.Await("baresip hears a second more", func() bool { return recorded(w.Centre) > had+2*8000 })
+		phone.Interrupt()
+		taker.await("CALL_CLOSED")
+		lab.Expect(second.Count("calls_made_again") == 0, "the call was made again")
+	})
+}

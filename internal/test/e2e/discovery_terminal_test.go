@@ -1,0 +1,107 @@
+package e2e
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+)
+
+// overhear stands in for a PONA on a port, and passes on the very messages that terminals send.
+func overhear(s *lab.Site, port lab.Port) <-chan connection.Message {
+	var socket *ether.Socket
+	lab.Must(port.Host.Do(func() (err error) { socket, err = ether.Listen(chain.Ethertype); return err }))
+	s.Defer(func() { _ = socket.Close() })
+	secret, conns, messages := sitekey.NewSecret(sitekey.Key{1}), map[chain.ConnectionID]*connection.Conn{}, make(chan connection.Message, 64)
+	answer := func(f chain.Frame) []chain.Frame {
+		if f.Kind == chain.Link {
+			f.Payload = link.Offer{Node: port.Address, Port: 1, SiteKey: secret.Keys().Sealing}.Encode()
+			return []chain.Frame{f}
+		}
+		f.Chain = f.Chain.Push(chain.Hop{Node: port.Address, Port: 1}, chain.Key{}, f.Connection)
+		if conns[f.Connection] == nil {
+			keys, err := connection.AcceptKeys(f, secret.Unsealer)
+			if err != nil {
+				return nil
+			}
+			conns[f.Connection] = connection.Accept(keys)
+		}
+		if received, _ := conns[f.Connection].Receive(time.Now(), f); received.Message != nil && len(messages) < cap(messages) {
+			messages <- *received.Message
+		}
+		return conns[f.Connection].Flush(time.Now())
+	}
+	go func() {
+		for ifindex, f, err := socket.Receive(); err == nil; ifindex, f, err = socket.Receive() {
+			for _, reply := range answer(f.Frame) {
+				reply.Chain = nil
+				_ = socket.Send(ifindex, ether.Frame{Destination: f.Source, Source: port.Address, Frame: reply}) // it asks again
+			}
+		}
+	}()
+	return messages
+}
+
+func TestTerminalSaysWhatItSees(t *testing.T) {
+	play(t, func(s *lab.Site) {
+		between, caller := s.Switch("switch"), s.Host("caller")
+		messages := overhear(s, between.Plug(s.Host("pona"), "eth0"))
+		await := func(what string, is func(connection.Message) bool) (m connection.Message) {
+			for m = lab.Receive(s, what, messages); !is(m); {
+				m = lab.Receive(s, what, messages)
+			}
+			return m
+		}
+		// An interface that the call does not take, and whose address must not be given.
+		idle, _ := s.Cable(caller, "eth0", s.Host("elsewhere"), "eth0")
+		idle.AddAddress("203.0.113.7/24")
+		between.Plug(caller, "eth1").AddAddress("198.51.100.7/24")
+		// What the switch says as it starts is missed, so only asking can make it speak in time.
+		theirs := startLLDPD(t, s, between.Host, "configure lldp tx-interval 3600\nunconfigure med fast-start", "-I", "caller", "-C", "caller")
+		s.Await("the switch has spoken", func() bool { return !strings.Contains(theirs.cli("-f keyvalue show statistics summary"), "tx=0") })
+		receiver := startGPSD(t, s, caller, 33.5, 71.75)
+
+		phone := caller.SOS("call", "112", "--gpsd", gpsdAddress)
+		first := await("the call", func(m connection.Message) bool { return m.Type == connection.Call })
+		lab.Expect(first.Chassis == "", "the call has waited for LLDP")
+		m := await("all that it sees", func(m connection.Message) bool { return m.Chassis != "" && near(m.Position.Position(), 33.5, 71.75) })
+		lab.Expect(m.Type == connection.Whereabouts && m.CallID == first.CallID && m.ChassisPort == "caller" && m.Address == "198.51.100.7", "it says %+v", m)
+		expectText("the switch's chassis", theirs.cli("show chassis"), "mac "+m.Chassis)
+		receiver.moveTo(33.501, 71.75)
+		await("the move", func(m connection.Message) bool { return m.Chassis != "" && near(m.Position.Position(), 33.501, 71.75) })
+		phone.Kill()
+
+		// A terminal that has kept nothing is still known to the switch, and gets it to speak even so.
+		lab.Must(os.Remove(caller.File("sos/neighbour-eth1")))
+		phone = caller.SOS("call", "112")
+		await("the switch again", func(m connection.Message) bool { return m.CallID != first.CallID && m.Chassis != "" })
+		phone.Kill()
+
+		// The next run knows at once, with the switch silent and gpsd dead.
+		theirs.Stop()
+		receiver.Kill()
+		post := func() connection.Message {
+			phone := caller.SOS("message", "112", "help", "--gpsd", gpsdAddress)
+			defer phone.Kill()
+			text := await("the text", func(m connection.Message) bool { return m.Type == connection.Post })
+			if text.Address != "" { // as usual, but it waits for nothing
+				return text
+			}
+			return await("what it sees", func(m connection.Message) bool { return m.CallID == text.CallID && m.Address != "" })
+		}
+		again := post()
+		lab.Expect(again.Chassis == m.Chassis && again.ChassisPort == "caller", "the next run says %+v", again)
+
+		lab.Must(between.SetUp("caller", false))
+		lab.Must(between.SetUp("caller", true))
+		again = post()
+		lab.Expect(again.Chassis == "", "after the cable was out it says %+v", again)
+	})
+}

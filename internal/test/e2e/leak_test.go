@@ -1,0 +1,120 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/control"
+	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/lab/psap"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/internal/sys/netns"
+	"github.com/emsvc/emsvc/internal/voip/codec"
+)
+
+// crowd is many terminals on one port, each of which hangs up at the first news of its call's fate.
+type crowd struct {
+	puppet *lab.Puppet
+	wire   *netns.Wire
+	conns  map[chain.ConnectionID]*member
+	made   int
+}
+
+type member struct {
+	*connection.Conn
+	address chain.MAC
+	leaving bool
+}
+
+func (c *crowd) dial() {
+	keys, err := connection.NewKeys(c.puppet.Offer.SiteKey)
+	lab.Must(err)
+	c.made++
+	m := &member{Conn: connection.Dial(keys), address: chain.MAC{6, 4: byte(c.made >> 8), 5: byte(c.made)}}
+	m.HandTo(connection.Handover{Node: c.puppet.Offer.Node, Port: c.puppet.Offer.Port})
+	m.Send(connection.Message{Type: connection.Call, CallID: 1, Target: "112", Formats: codec.Describe(codec.MuLaw.Codec(), codec.Text)})
+	c.conns[keys.ID()] = m
+}
+
+func (c *crowd) step() {
+	for id, m := range c.conns {
+		for _, f := range m.Flush(time.Now()) {
+			addressed := c.puppet.Address(f)
+			addressed.Source = m.address
+			c.puppet.Send(addressed)
+		}
+		if m.leaving && !m.Pending() {
+			delete(c.conns, id)
+		}
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)
+	defer cancel()
+	captured, _ := c.wire.Capture(ctx) // after a silence, the next step repeats what is due
+	f, _ := ether.Decode(captured.Frame, chain.Ethertype)
+	if m := c.conns[f.Connection]; m != nil && f.Kind == chain.Down {
+		received, _ := m.Receive(time.Now(), f.Frame)
+		if news := received.Message; news != nil && !m.leaving && news.Type != connection.Proceeding && news.Type != connection.Media {
+			m.leaving = true
+			m.Send(connection.Message{Type: connection.End, CallID: 1})
+		}
+	}
+}
+
+func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
+	const calls, atOnce = 10_000, 16
+	play(t, func(s *lab.Site) {
+		top := newTop(s)
+		port, _ := s.Cable(s.Host("crowd"), "eth0", top.Host, "eth1")
+		top.Reload("ports = [\"eth1\"]\n[limits]\nedge_frames_per_second = 100_000" + lab.Address + lab.Routing)
+		wire, err := port.Host.Wire(port.Name)
+		lab.Must(err)
+		defer wire.Close()
+		go func() {
+			fates := []func(*psap.Call) error{
+				func(c *psap.Call) error { return c.Answer(lab.PSAPPitch) }, (*psap.Call).Ring,
+				func(c *psap.Call) error { return c.Respond(503, "Service Unavailable") },
+			}
+			for n := 0; ; n++ {
+				select {
+				case call := <-top.psap.Calls():
+					_ = fates[n%len(fates)](call) // the counts below show a failure
+				case <-t.Context().Done():
+					return
+				}
+			}
+		}()
+		use := func() string {
+			status, err := control.Ask[pona.Status](top.Host.File("state"))
+			lab.Must(err)
+			descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", top.PID()))
+			lab.Must(err)
+			return fmt.Sprintf("%d calls, %d goroutines, %d descriptors, %d UDP ports",
+				status.Calls, status.Goroutines, len(descriptors), strings.Count(run(t, top.Host, "ss -Hlun"), "\n"))
+		}
+		top.AwaitRoute()
+		before := use()
+		s.Await("the PONA is at rest", func() bool {
+			was := before
+			before = use()
+			return before == was
+		})
+
+		c := &crowd{puppet: port.Puppet(), wire: wire, conns: map[chain.ConnectionID]*member{}}
+		for deadline := time.Now().Add(5 * time.Minute); c.made < calls || len(c.conns) > 0; c.step() {
+			if lab.Expect(time.Now().Before(deadline), "stuck after %d calls", c.made); c.made < calls && len(c.conns) < atOnce {
+				c.dial()
+			}
+		}
+		counts := top.Status().Counters
+		lab.Expect(counts["calls_placed"] == calls && min(counts["calls_answered"], counts["route_failures"]) > calls/4, "the counts are %v", counts)
+		defer func() { t.Logf("before: %s; after: %s", before, use()) }()
+		s.Await("all is as before", func() bool { return use() == before })
+	})
+}

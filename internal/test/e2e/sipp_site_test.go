@@ -1,0 +1,213 @@
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/emsvc/emsvc/internal/lab"
+	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/terminal"
+)
+
+// stage is a terminal on a PONA's own port, and a host on which SIPp plays the PSAPs.
+type stage struct {
+	*lab.Site
+	t                        *testing.T
+	gateway, outside, caller *lab.Host
+	pona                     *lab.Daemon
+	phone                    *lab.Phone
+	desks, scripts           int
+}
+
+func onStage(t *testing.T, scenario func(*stage)) {
+	t.Helper()
+	t.Parallel() // most of the time goes on the protocol's timers
+	play(t, func(site *lab.Site) {
+		s := &stage{Site: site, t: t, gateway: site.Host("pona"), caller: site.Host("terminal")}
+		s.outside = s.Outside(s.gateway)
+		s.Cable(s.caller, "eth0", s.gateway, "eth1")
+		scenario(s)
+	})
+}
+
+func routeTo(port int, transport string) string {
+	return fmt.Sprintf("sip:psap@192.0.2.2:%d;transport=%s", port, transport)
+}
+
+// dial starts a PONA with some routes, and calls through it.
+func (s *stage) dial(routes ...string) {
+	s.pona = s.gateway.PONA(fmt.Sprintf("ports = [\"eth1\"]%s[sip]\nlisten = %q\n[routing]\nprobe_interval = \"0s\"\ndefault = [\"%s\"]\n",
+		lab.Address, lab.PONAAddress, strings.Join(routes, `", "`)))
+	s.pona.AwaitReady()
+	s.phone = s.caller.SOS("call", "112", "--auto-answer")
+}
+
+// talk waits for the answer, and for the caller's voice at a desk.
+func (s *stage) talk(at *desk) terminal.Event {
+	answer := s.phone.Await(terminal.Answered)
+	at.hears()
+	return answer
+}
+
+// leave hangs up, and expects that the caller has heard the echo and that every script has held.
+func (s *stage) leave(psaps ...*awkward) {
+	s.phone.Stop()
+	for _, p := range psaps {
+		p.finish()
+	}
+	lab.ExpectVoice("the caller", s.phone.Heard(), lab.CallerPitch)
+}
+
+func (s *stage) awaitStatus(status string) {
+	for s.phone.Await(terminal.Status).Status != status {
+		continue
+	}
+}
+
+func (s *stage) awaitEnd(want terminal.Reason) {
+	got := s.phone.Await(terminal.Ended).Reason
+	lab.Expect(got == want, "the call ended as %q, not %q", got, want)
+}
+
+// desk is a call-taker's audio port. It echoes, and unlike SIPp's own it can be asked what has come.
+type desk struct {
+	stage   *stage
+	port    int
+	packets atomic.Int64
+}
+
+func (s *stage) desk() *desk {
+	s.desks++
+	d := &desk{stage: s, port: 7000 + 2*s.desks}
+	var conn net.PacketConn
+	lab.Must(s.outside.Do(func() (err error) {
+		conn, err = net.ListenPacket("udp", fmt.Sprint("192.0.2.2:", d.port))
+		return err
+	}))
+	s.Defer(func() { conn.Close() })
+	go func() {
+		for packet := make([]byte, 1500); ; d.packets.Add(1) {
+			n, from, err := conn.ReadFrom(packet)
+			if err != nil {
+				return
+			}
+			_, _ = conn.WriteTo(packet[:n], from) // the caller's recording shows whether it came
+		}
+	}()
+	return d
+}
+
+func (d *desk) sdp(attributes ...string) string {
+	d.stage.scripts++ // any number that grows will do for a version
+	return steps(append([]string{fmt.Sprintf("Content-Type: application/sdp\n\nv=0\no=- 1 %d IN IP4 192.0.2.2\ns=-\nc=IN IP4 192.0.2.2\nt=0 0\nm=audio %d RTP/AVP 0",
+		d.stage.scripts, d.port)}, attributes...)...)
+}
+
+func (d *desk) hears() {
+	enough := d.packets.Load() + 12
+	d.stage.Await(fmt.Sprint("the caller is heard on port ", d.port), func() bool { return d.packets.Load() >= enough })
+}
+
+// awkward is one run of SIPp, for one Call-ID.
+type awkward struct {
+	*lab.Process
+	stage            *stage
+	port, cues       int
+	transport, trace string
+}
+
+func (s *stage) sipp(port int, transport string, scenario script, args ...string) *awkward {
+	s.scripts++
+	name := fmt.Sprint("sipp-", s.scripts)
+	p := &awkward{stage: s, port: port, transport: transport, trace: s.outside.File(name + ".trace")}
+	p.Process = s.outside.StartCommand(exec.Command(testenv.Program(s.t, "sipp"), append([]string{
+		"-sf", s.outside.Write(name+".xml", scenarioOf(scenario)), "-i", "192.0.2.2", "-p", strconv.Itoa(port), "-t", transport[:1] + "1",
+		"-m", "1", "-nostdin", "-nd", "-default_behaviors", "abortunexp", "-trace_msg", "-message_file", p.trace,
+		"-trace_logs", "-log_file", p.trace + ".cues",
+	}, args...)...))
+	return p
+}
+
+// psap starts SIPp, and waits until it listens.
+func (s *stage) psap(port int, transport string, all ...script) *awkward {
+	p := s.sipp(port, transport, steps(all...))
+	s.Await("SIPp listens", func() bool {
+		lab.Expect(p.Running(), "SIPp has exited: %s", p.Log())
+		sockets, _ := os.ReadFile(fmt.Sprintf("/proc/%d/net/%s", p.PID(), transport)) // if it has gone, the next round says why
+		return regexp.MustCompile(fmt.Sprintf(`:%04X 0+:0000 (0A|07)`, port)).Match(sockets) || len(p.got("")) > 0
+	})
+	return p
+}
+
+func (p *awkward) route() string { return routeTo(p.port, p.transport) }
+
+func (p *awkward) finish() {
+	status := p.Wait()
+	trace, _ := os.ReadFile(p.trace) // there is none until the first message
+	lab.Expect(status == 0, "the script on port %d did not hold: %.600s\n%s", p.port, p.Log(), trace[max(0, len(trace)-1200):])
+}
+
+// got returns the messages so far that start in some way, without retransmissions.
+func (p *awkward) got(start string) (messages []string) {
+	trace, _ := os.ReadFile(p.trace) // there is none until the first message
+	for entry := range strings.SplitSeq(string(trace), "-----------------------------------------------") {
+		heading, message, _ := strings.Cut(entry, "\n\n")
+		if strings.Contains(heading, "message received") && strings.HasPrefix(message, start) && !slices.Contains(messages, message) {
+			messages = append(messages, message)
+		}
+	}
+	return messages
+}
+
+// await returns the nth such message, from 1.
+func (p *awkward) await(start string, n int) string {
+	p.stage.Await(fmt.Sprintf("port %d has %q %d times", p.port, start, n), func() bool {
+		running := p.Running()
+		arrived := len(p.got(start)) >= n
+		lab.Expect(arrived || running, "SIPp on port %d has exited without %q: %.600s", p.port, start, p.Log())
+		return arrived
+	})
+	return p.got(start)[n-1]
+}
+
+// cue lets the script go on from [cued], so that no script needs a pause.
+func (p *awkward) cue() {
+	p.cues++
+	p.stage.Await("the script waits for its cue", func() bool {
+		lab.Expect(p.Running(), "SIPp has exited: %.600s", p.Log())
+		log, _ := os.ReadFile(p.trace + ".cues") // there may be none yet
+		return strings.Count(string(log), "cued") >= p.cues
+	})
+	cue := fmt.Sprintf("INFO sip:cue SIP/2.0\r\nTo: <sip:cue>\r\nCall-ID: %s\r\nCSeq: %d INFO\r\nContent-Length: 0\r\n\r\n", field(p.await("", 1), "Call-ID"), p.cues)
+	lab.Must(p.stage.outside.Do(func() error {
+		conn, err := net.Dial(p.transport, fmt.Sprint("192.0.2.2:", p.port))
+		if err == nil {
+			p.stage.Defer(func() { conn.Close() })
+			_, err = conn.Write([]byte(cue))
+		}
+		return err
+	}))
+}
+
+// field returns a header of a message, or nothing.
+func field(message, name string) string {
+	_, rest, _ := strings.Cut(message, "\r\n"+name+": ")
+	value, _, _ := strings.Cut(rest, "\r\n")
+	return value
+}
+
+func expectField(message, name, want string) {
+	lab.Expect(field(message, name) == want, "%s is %q, not %q, in %.40q", name, field(message, name), want, message)
+}
+
+func located(invite string) bool {
+	return field(invite, "Geolocation") != "" && strings.Contains(invite, "application/pidf+xml") && strings.Contains(invite, "RD>Pine Street<")
+}

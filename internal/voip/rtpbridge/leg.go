@@ -1,0 +1,310 @@
+package rtpbridge
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pion/sdp/v3"
+
+	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/sip"
+)
+
+// ErrNoCommonFormat means that no line of the PSAP's can be carried.
+var ErrNoCommonFormat = errors.New("no media format in common")
+
+// The payload types that we offer. The terminal's other codecs are numbered from firstFreeType.
+const textType, redundancyType, eventType, firstFreeType = 98, 100, 101, 102
+
+// Leg is the offers and answers of one dialog. It implements [sip.Leg].
+type Leg struct {
+	bridge  *Bridge
+	options sip.LegOptions
+	// lines are in the order of the SDP, which never changes (RFC 3264 §8). At most one for each stream has a port.
+	lines             []*line
+	id, version       uint64
+	origin            netip.Addr // which stays when another PONA takes over (RFC 3264 §8)
+	described, theirs []byte
+	answered          bool // ours was the answer
+}
+
+// NewLeg implements [sip.Media].
+func (b *Bridge) NewLeg(options sip.LegOptions) sip.Leg {
+	return &Leg{bridge: b, options: options, origin: options.Local, id: uint64(rand.Uint32())}
+}
+
+func (g *Leg) line(stream uint8) *line {
+	if at := slices.IndexFunc(g.lines, func(l *line) bool { return l.port != nil && l.stream == stream }); at >= 0 {
+		return g.lines[at]
+	}
+	return nil
+}
+
+// change runs f with the bridge locked, and lets all that follows from it happen.
+func (g *Leg) change(f func() error) error {
+	b := g.bridge
+	err := func() error {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		defer b.schedule(time.Now())
+		defer b.reroute()
+		return f()
+	}()
+	if err == nil {
+		b.config.Terminal.Changed()
+	}
+	return err
+}
+
+// Use implements [sip.Leg].
+func (g *Leg) Use() {
+	_ = g.change(func() error { // which cannot fail
+		if b := g.bridge; b.active != g && !b.closed {
+			b.active = g
+			b.text.Restart()
+		}
+		return nil
+	})
+}
+
+// Drop implements [sip.Leg].
+func (g *Leg) Drop() {
+	_ = g.change(func() error { // likewise
+		if g.bridge.active == g {
+			g.bridge.active = nil
+		}
+		return nil
+	})
+}
+
+// Description implements [sip.Leg].
+func (g *Leg) Description() []byte {
+	g.bridge.mu.Lock()
+	defer g.bridge.mu.Unlock()
+	return g.described
+}
+
+// Offer implements [sip.Leg]. Within a call it keeps what was agreed, and adds both laws for whoever may take over.
+func (g *Leg) Offer() []byte {
+	b := g.bridge
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for stream := uint8(0); g.described == nil && stream < codec.Streams; stream++ {
+		if codecs := g.offerable(stream); len(codecs) > 0 {
+			g.addLine(stream, codecs)
+		}
+	}
+	for _, l := range g.lines {
+		if l.direction = sendrecv; l.stream == codec.AudioStream {
+			l.ours = withBothLaws(l.ours)
+		}
+	}
+	b.reroute()
+	return g.describe()
+}
+
+func (g *Leg) addLine(stream uint8, codecs []codec.Codec) {
+	p, err := g.bridge.port(stream)
+	if err != nil {
+		return // the call goes on without this stream
+	}
+	l := newLine(g, stream, p, sdp.MediaName{Media: codec.Kind(stream), Protos: []string{"RTP", "AVP"}})
+	// Keys on a plain profile are taken by a peer that can, and ignored by one that cannot (RFC 8643).
+	if l.ours, l.languages = codecs, g.bridge.config.Languages; g.options.OfferSRTP {
+		l.key = newKey("1", offeredSuite)
+	}
+	if g.options.RequireSRTP {
+		l.name.Protos[1] = "SAVP"
+	}
+	if g.options.Plain {
+		l.languages = nil
+	}
+	g.lines = append(g.lines, l)
+}
+
+func (g *Leg) offerable(stream uint8) (codecs []codec.Codec) {
+	for _, c := range g.bridge.codecs {
+		if c.Stream != stream || g.options.Plain && !isG711(c) || slices.ContainsFunc(codecs, c.Same) {
+			continue
+		}
+		c.PayloadType = firstFreeType + uint8(len(codecs))
+		for static, encoding := range staticTypes {
+			if c.Is(encoding) {
+				c.PayloadType = static
+			}
+		}
+		codecs = append(codecs, c)
+	}
+	switch {
+	case stream == codec.AudioStream:
+		return append(withBothLaws(codecs), codec.Codec{PayloadType: eventType, Encoding: events, Parameters: "0-15"})
+	case stream == codec.TextStream && codecs != nil:
+		return []codec.Codec{
+			{Stream: stream, PayloadType: redundancyType, Encoding: redundancy, Parameters: fmt.Sprintf("%d/%[1]d/%[1]d", textType)},
+			{Stream: stream, PayloadType: textType, Encoding: codec.T140},
+		}
+	}
+	return codecs
+}
+
+func withBothLaws(codecs []codec.Codec) []codec.Codec {
+	for _, law := range []codec.Law{codec.MuLaw, codec.ALaw} {
+		if !slices.ContainsFunc(codecs, law.Codec().Same) {
+			codecs = append(slices.Clip(codecs), law.Codec())
+		}
+	}
+	return codecs
+}
+
+// carried returns those of a line's codecs that the terminal can be given, best first.
+func (g *Leg) carried(d described) []codec.Codec {
+	if !d.usable || len(d.keys) == 0 && (d.secure || g.options.RequireSRTP) {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Clone(d.codecs), func(c codec.Codec) bool {
+		_, ok := g.bridge.counterpart(c)
+		return !ok
+	})
+}
+
+// pick returns the PSAP's line for each stream, by its place in the SDP, or -1.
+func (g *Leg) pick(theirs []described) (picked [codec.Streams]int, err error) {
+	err = ErrNoCommonFormat
+	for stream := range picked {
+		picked[stream] = slices.IndexFunc(theirs, func(d described) bool { return int(d.stream) == stream && len(g.carried(d)) > 0 })
+		if picked[stream] >= 0 && stream != codec.VideoStream { // video alone is no way to ask for help
+			err = nil
+		}
+	}
+	return picked, err
+}
+
+// CanAnswer reports whether an offer has anything for the terminal.
+func (b *Bridge) CanAnswer(offer []byte) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	theirs, err := parseSDP(offer)
+	if err == nil {
+		_, err = (&Leg{bridge: b}).pick(theirs)
+	}
+	return err == nil
+}
+
+// Accept implements [sip.Leg]. It goes by media type, since some peers leave out the lines that they refuse.
+func (g *Leg) Accept(answer []byte) error {
+	return g.change(func() error {
+		theirs, err := parseSDP(answer)
+		if err != nil {
+			return err
+		}
+		picked, err := g.pick(theirs)
+		if err != nil {
+			return err
+		}
+		for _, l := range g.lines {
+			if l.port == nil {
+				continue
+			}
+			var d described
+			if at := picked[l.stream]; at >= 0 {
+				d = theirs[at]
+			}
+			d.keys = slices.DeleteFunc(d.keys, func(k key) bool { return k.suite != l.key.suite })
+			l.follow(d, g.carried(d))
+		}
+		g.theirs, g.answered = bytes.Clone(answer), false
+		return nil
+	})
+}
+
+// Answer implements [sip.Leg].
+func (g *Leg) Answer(offer []byte) (answer []byte, _ error) {
+	err := g.change(func() error {
+		theirs, err := parseSDP(offer)
+		if err != nil {
+			return err
+		}
+		picked, err := g.pick(theirs)
+		if err != nil {
+			return err
+		}
+		var lines []*line
+		for i, d := range theirs {
+			l := &line{name: d.name}
+			if d.usable && picked[d.stream] == i {
+				l = g.answerLine(d)
+			}
+			lines = append(lines, l)
+		}
+		g.lines, g.theirs, g.answered = lines, bytes.Clone(offer), true
+		answer = g.describe()
+		return nil
+	})
+	return answer, err
+}
+
+func (g *Leg) answerLine(d described) *line {
+	l := g.line(d.stream)
+	if l == nil {
+		p, err := g.bridge.port(d.stream)
+		if err != nil {
+			return &line{name: d.name}
+		}
+		l = newLine(g, d.stream, p, d.name)
+	}
+	if len(d.keys) == 0 {
+		l.key = key{}
+	} else if theirs := d.keys[0]; theirs.suite != l.key.suite || l.needsNewKey(d) {
+		l.key = newKey(theirs.tag, theirs.suite)
+	} else {
+		l.key.tag = theirs.tag
+	}
+	l.name, l.direction, l.muxed, l.languages = d.name, reverse[d.direction], d.muxed, chooseLanguage(g.bridge.config.Languages, d.languages)
+	l.follow(d, g.carried(d)[:1])
+	l.ours = slices.Clone(l.agreed)
+	if own, _ := g.bridge.counterpart(l.ours[0]); d.stream != codec.VideoStream {
+		l.ours[0].Parameters = own.Parameters // how the terminal wants it sent; video's must match the offer
+	}
+	if c, ok := l.auxiliary(events); ok {
+		c.Parameters = "0-15"
+		l.ours = append(l.ours, c)
+	}
+	if c, ok := l.auxiliary(redundancy); ok {
+		l.ours = append([]codec.Codec{c}, l.ours...)
+	}
+	return l
+}
+
+// chooseLanguage returns the one tag of an answer (RFC 8373 §5.1). Without one in common it still says what the caller speaks.
+func chooseLanguage(ours, theirs []string) []string {
+	if len(ours) == 0 || len(theirs) == 0 {
+		return nil
+	}
+	primary := func(tag string) string {
+		language, _, _ := strings.Cut(strings.ToLower(tag), "-")
+		return language
+	}
+	at := slices.IndexFunc(ours, func(tag string) bool {
+		return slices.ContainsFunc(theirs, func(other string) bool { return primary(other) == primary(tag) })
+	})
+	return []string{ours[max(at, 0)]}
+}
+
+// describe raises the version only when something has changed (RFC 3264 §8).
+func (g *Leg) describe() []byte {
+	var lines []*sdp.MediaDescription
+	for _, l := range g.lines {
+		lines = append(lines, l.describe())
+	}
+	if !bytes.Equal(writeSDP(g.origin, g.options.Local, g.id, g.version, lines), g.described) {
+		g.version++
+		g.described = writeSDP(g.origin, g.options.Local, g.id, g.version, lines)
+	}
+	return g.described
+}
