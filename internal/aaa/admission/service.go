@@ -39,6 +39,9 @@ type Options struct {
 	// CalledUntil returns when a device's callback window closes, or zero.
 	CalledUntil func(chain.MAC) time.Time
 	Note        func(e Event, detail string)
+	// Publish, if set, is told of the sessions that have changed, in order. A nil session has ended.
+	// Calls read only what has been published, so they never wait for the service.
+	Publish func(changes map[chain.MAC]*Session)
 	// EndByDiameter ends a session whose access point speaks that.
 	EndByDiameter func(context.Context, Session) error
 }
@@ -68,8 +71,9 @@ func Open(c *Config, o Options) *Service {
 		o.Note(Trouble, "earlier emergency entries are forgotten: "+err.Error())
 	}
 	for _, session := range saved {
-		s.sessions.all[session.Station] = session
+		s.sessions.put(session)
 	}
+	s.locked(func(t *sessions) { t.changed = false }) // That also publishes them.
 	return s
 }
 
@@ -79,6 +83,24 @@ func (s *Service) locked(f func(*sessions)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	f(&s.sessions)
+	s.publish()
+}
+
+// publish needs the lock.
+func (s *Service) publish() {
+	stations := s.sessions.unpublished
+	s.sessions.unpublished = nil
+	if len(stations) == 0 || s.options.Publish == nil {
+		return
+	}
+	changes := map[chain.MAC]*Session{}
+	for _, station := range stations {
+		changes[station] = nil
+		if session, found := s.sessions.all[station]; found && session.Normal == nil {
+			changes[station] = &session
+		}
+	}
+	s.options.Publish(changes)
 }
 
 // Session returns a device's emergency entry.

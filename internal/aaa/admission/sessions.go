@@ -61,13 +61,23 @@ type Session struct {
 type sessions struct {
 	all     map[chain.MAC]Session
 	changed bool
+	// unpublished are the stations whose change [Options.Publish] has yet to be told of.
+	unpublished []chain.MAC
 }
 
-func (t *sessions) put(s Session) { t.all[s.Station], t.changed = s, true }
+func (t *sessions) put(s Session) {
+	t.all[s.Station] = s
+	t.note(s.Station)
+}
+
+// note records that a station's session has changed.
+func (t *sessions) note(station chain.MAC) {
+	t.changed, t.unpublished = true, append(t.unpublished, station)
+}
 
 func (t *sessions) remove(station chain.MAC) {
 	delete(t.all, station)
-	t.changed = true
+	t.note(station)
 }
 
 // on returns the session that a link carries.
