@@ -12,6 +12,7 @@ import (
 	"github.com/emsvc/emsvc/internal/ecrit/boundary"
 	"github.com/emsvc/emsvc/internal/ecrit/lost"
 	"github.com/emsvc/emsvc/internal/ecrit/serviceurn"
+	"github.com/emsvc/emsvc/internal/places/civicmatch"
 )
 
 const (
@@ -86,13 +87,13 @@ type coverage struct {
 
 	key     string
 	service string
-	pattern pattern
+	pattern civicmatch.Pattern
 	part    boundary.Part
 }
 
 // newCoverage returns nil for a region that is no polygon, as a damaged file may hold.
 func newCoverage(m *mapping, region lost.Region, t term) *coverage {
-	c := &coverage{Mapping: m.id(), Region: region, term: t, service: m.Service, pattern: patternOf(region.Address)}
+	c := &coverage{Mapping: m.id(), Region: region, term: t, service: m.Service, pattern: civicmatch.PatternOf(region.Address)}
 	for _, ring := range region.Polygon {
 		if len(ring) < 4 {
 			return nil
@@ -113,8 +114,8 @@ func covering(q question) func(*coverage) bool {
 			return c.service == q.service && len(c.part.Polygon) > 0 && c.part.Contains(point)
 		}
 	}
-	address := patternOf(q.spot.Address)
-	return func(c *coverage) bool { return c.service == q.service && c.pattern.matches(address) }
+	address := civicmatch.PatternOf(q.spot.Address)
+	return func(c *coverage) bool { return c.service == q.service && c.pattern.Matches(address) }
 }
 
 // lesson is what one reply teaches.

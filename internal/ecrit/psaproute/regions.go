@@ -30,7 +30,7 @@ func (r *Router) regionOf(now time.Time, m match) (region lost.Region, ok bool) 
 		for _, better := range r.rules {
 			if better.number == m.rule.number {
 				break
-			} else if better.urn == m.urn && better.pattern.overlaps(m.rule.pattern) {
+			} else if better.urn == m.urn && better.pattern.Overlaps(m.rule.pattern) {
 				return region, false
 			}
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/emsvc/emsvc/internal/ecrit/boundary"
 	"github.com/emsvc/emsvc/internal/ecrit/serviceurn"
+	"github.com/emsvc/emsvc/internal/places/civicmatch"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -44,7 +45,7 @@ type match struct {
 type search struct {
 	now     time.Time
 	place   location.Location
-	address pattern
+	address civicmatch.Pattern
 	hits    []boundary.Hit
 	matches []match
 	why     []string
@@ -92,7 +93,7 @@ func (r *Router) Route(now time.Time, service string, place location.Location) D
 
 // search consults remote too, unless it is nil.
 func (r *Router) search(now time.Time, urn string, place location.Location, remote *fetcher) *search {
-	s := &search{now: now, place: place, address: patternOf(place.Civic)}
+	s := &search{now: now, place: place, address: civicmatch.PatternOf(place.Civic)}
 	if place.Known() {
 		s.hits = r.index.At(pointOf(place.Position))
 	} else if len(r.boundaries) > 0 {
@@ -126,7 +127,7 @@ func (r *Router) search(now time.Time, urn string, place location.Location, remo
 
 func (s *search) byRule(urn string, rules []rule) {
 	for i := range rules {
-		if r := &rules[i]; r.urn == urn && r.pattern.matches(s.address) {
+		if r := &rules[i]; r.urn == urn && r.pattern.Matches(s.address) {
 			s.add(match{urn: urn, name: r.DisplayName, uris: r.URIs, rule: r}, fmt.Sprintf("rule %d (%s)", r.number, location.Location{Civic: r.Civic}))
 		}
 	}

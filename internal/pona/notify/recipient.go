@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/ecrit/psaproute"
+	"github.com/emsvc/emsvc/internal/places/civicmatch"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -34,7 +34,7 @@ func audience(channels []Channel, n Notice) []Channel {
 		return willing
 	}
 	local := slices.DeleteFunc(slices.Clone(willing), func(c Channel) bool {
-		return len(c.Places) > 0 && !slices.ContainsFunc(c.Places, func(place location.Civic) bool { return psaproute.Within(n.Call.Location.Civic, place) })
+		return len(c.Places) > 0 && !slices.ContainsFunc(c.Places, func(place location.Civic) bool { return civicmatch.Within(n.Call.Location.Civic, place) })
 	})
 	if len(local) == 0 && n.Event == Called {
 		return willing
