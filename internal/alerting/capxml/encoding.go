@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
-	"golang.org/x/text/encoding/htmlindex"
-	"golang.org/x/text/encoding/ianaindex"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/emsvc/emsvc/internal/util/charset"
 )
 
 const declaration = `<?xml version="1.0" encoding="UTF-8"?>`
@@ -25,33 +25,33 @@ var (
 	plainUTF8    = regexp.MustCompile(`^<\?xml\s+version\s*=\s*["']1\.0["'](\s+encoding\s*=\s*["'](?i:utf-8)["'])?(\s+standalone[^>]*)?\s*\?>$`)
 )
 
-// wideEncodings are known by how a document starts (XML 1.0, appendix F).
-var wideEncodings = []struct {
-	start    string
-	encoding encoding.Encoding
-}{
-	{"\xFF\xFE\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)},
-	{"\x00\x00\xFE\xFF", utf32.UTF32(utf32.BigEndian, utf32.UseBOM)},
-	{"<\x00\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)},
-	{"\x00\x00\x00<", utf32.UTF32(utf32.BigEndian, utf32.UseBOM)},
-	{"\xFF\xFE", unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)},
-	{"\xFE\xFF", unicode.UTF16(unicode.BigEndian, unicode.UseBOM)},
-	{"<\x00", unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)},
-	{"\x00<", unicode.UTF16(unicode.BigEndian, unicode.UseBOM)},
+// wideEncoding recognises UTF-16 and UTF-32 by a byte-order mark, or by the zero bytes around the
+// opening "<" (XML 1.0, appendix F). It returns nil for any other encoding.
+func wideEncoding(text []byte) encoding.Encoding {
+	switch {
+	case bytes.HasPrefix(text, []byte("<\x00\x00\x00")):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case bytes.HasPrefix(text, []byte("\x00\x00\x00<")):
+		return utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
+	case bytes.HasPrefix(text, []byte("<\x00")):
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case bytes.HasPrefix(text, []byte("\x00<")):
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	}
+	return charset.FromBOM(text)
 }
 
 // toUTF8 believes the bytes before the declaration, which editors leave as it was when they save in another encoding.
 func toUTF8(text []byte) (_ []byte, err error) {
-	converted := false
-	for _, wide := range wideEncodings {
-		if converted = bytes.HasPrefix(text, []byte(wide.start)); converted {
-			if text, err = wide.encoding.NewDecoder().Bytes(text); err != nil {
-				return nil, err
-			}
-			break
+	wide := wideEncoding(text)
+	converted := wide != nil
+	if converted {
+		text, err = wide.NewDecoder().Bytes(text)
+		if err != nil {
+			return nil, err
 		}
 	}
-	text = bytes.TrimPrefix(text, []byte("\uFEFF"))
+	text = bytes.TrimPrefix(text, []byte(charset.UTF8BOM))
 	head := declared.Find(text)
 	body := text[len(head):]
 	// ISO 2022 shifts with escapes, and so passes for ASCII.
@@ -71,10 +71,7 @@ func fromLegacy(head, body []byte) ([]byte, error) {
 	if match == nil || bytes.HasPrefix(bytes.ToLower(match[1]), []byte("utf")) {
 		return mendUTF8(body), nil
 	}
-	e, _ := htmlindex.Get(string(match[1]))
-	if e == nil || e == encoding.Replacement {
-		e, _ = ianaindex.IANA.Encoding(string(match[1]))
-	}
+	e := charset.ByName(string(match[1]))
 	if e == nil {
 		return nil, fmt.Errorf("unknown encoding %.32q", match[1])
 	}

@@ -10,30 +10,26 @@ import (
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
-	"golang.org/x/text/encoding/htmlindex"
-	"golang.org/x/text/encoding/ianaindex"
 	utf16 "golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/emsvc/emsvc/internal/util/charset"
 )
 
 // Encoding finds an encoding by any of its usual names.
 func Encoding(name string) (encoding.Encoding, error) {
-	if found, err := htmlindex.Get(name); err == nil && found != encoding.Replacement {
-		return found, nil
-	}
-	if found, _ := ianaindex.IANA.Encoding(name); found != nil {
+	if found := charset.ByName(name); found != nil {
 		return found, nil
 	}
 	return nil, fmt.Errorf("%q is not an encoding such as utf-8, windows-1250, cp850, macintosh or shift_jis", name)
 }
 
-// marked returns the wide encoding that a byte-order mark, or the zeros of ASCII text, show.
-func marked(data []byte) encoding.Encoding {
-	switch start := string(data[:min(4, len(data))]); {
-	case start == "\xFF\xFE\x00\x00", start == "\x00\x00\xFE\xFF":
-		return utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM)
-	case strings.HasPrefix(start, "\xFF\xFE"), strings.HasPrefix(start, "\xFE\xFF"):
-		return utf16.UTF16(utf16.LittleEndian, utf16.ExpectBOM)
+// wideEncoding recognises UTF-16 and UTF-32 by a byte-order mark, and UTF-16 also by the zero bytes of ASCII text.
+// It returns nil for any other encoding.
+func wideEncoding(data []byte) encoding.Encoding {
+	if marked := charset.FromBOM(data); marked != nil {
+		return marked
+	}
+	switch start := data[:min(4, len(data))]; {
 	case len(start) == 4 && start[0] != 0 && start[1] == 0 && start[3] == 0:
 		return utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM)
 	case len(start) == 4 && start[0] == 0 && start[1] != 0 && start[2] == 0:
@@ -44,11 +40,10 @@ func marked(data []byte) encoding.Encoding {
 
 // decode returns UTF-8 whose lines end in line feeds.
 func decode(data []byte, name string) (text string, guessed bool, err error) {
-	const mark = "\uFEFF"
-	from := marked(data)
+	from := wideEncoding(data)
 	switch {
 	case from != nil:
-	case name != "" && !bytes.HasPrefix(data, []byte(mark)):
+	case name != "" && !bytes.HasPrefix(data, []byte(charset.UTF8BOM)):
 		if from, err = Encoding(name); err != nil {
 			return "", false, err
 		}
@@ -60,7 +55,7 @@ func decode(data []byte, name string) (text string, guessed bool, err error) {
 			return "", false, err
 		}
 	}
-	text = strings.TrimRight(strings.TrimLeft(string(data), mark), "\x00\x1A") // padding, and DOS's end of file
+	text = strings.TrimRight(strings.TrimLeft(string(data), charset.UTF8BOM), "\x00\x1A") // padding, and DOS's end of file
 	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
 	if strings.IndexByte(text, 0) >= 0 {
 		return "", false, errors.New("not text, nor an .xlsx workbook")

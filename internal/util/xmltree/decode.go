@@ -9,7 +9,8 @@ import (
 	"strings"
 
 	"golang.org/x/text/encoding/ianaindex"
-	"golang.org/x/text/encoding/unicode"
+
+	"github.com/emsvc/emsvc/internal/util/charset"
 )
 
 // MaxDepth is several times what any location document has.
@@ -26,12 +27,13 @@ func Decode[T any](r io.Reader, limit int64, into *T) error {
 	} else if int64(len(text)) > limit {
 		return fmt.Errorf("%w: more than %d bytes", ErrTooBig, limit)
 	}
-	if bytes.HasPrefix(text, []byte{0xFF, 0xFE}) || bytes.HasPrefix(text, []byte{0xFE, 0xFF}) {
-		if text, err = unicode.UTF16(unicode.BigEndian, unicode.ExpectBOM).NewDecoder().Bytes(text); err != nil {
+	if utf16 := charset.UTF16FromBOM(text); utf16 != nil {
+		text, err = utf16.NewDecoder().Bytes(text)
+		if err != nil {
 			return err
 		}
 	}
-	text = bytes.TrimPrefix(text, []byte("\uFEFF"))
+	text = bytes.TrimPrefix(text, []byte(charset.UTF8BOM))
 	if err := checkDepth(newDecoder(text)); err != nil {
 		return err
 	}
