@@ -38,9 +38,9 @@ func TestPublicCredentialsLeadOnlyToHelp(t *testing.T) {
 		far.AddAddress("198.51.100.1/24")
 		_, office := s.Cable(ap, "office", s.Host("office"), "eth0")
 		r.give(ap, "wlan0")
-		gate := host.Gate(`ports = ["eth*"]` + lab.Address + lab.Routing + lab.Admission)
-		gate.RADIUS.Start()
-		pona := top{gate.PONA, s, centre}
+		admission := host.AdmissionPONA(`ports = ["eth*"]` + lab.Address + lab.Routing + lab.Admission)
+		admission.RADIUS.Start()
+		pona := top{admission.PONA, s, centre}
 		r.accessPoint(ap, guarded+"interworking=1\nctrl_interface="+ap.File("hostapd")+"\n")
 		relay := ap.Relay(pona.Daemon, `ports = ["wlan*", "eth0"]`+lab.Address+`floor = "3"
 room = "301"
@@ -60,7 +60,7 @@ ctrl_interface = "hostapd"`)
 		pona.callBack(phone, call)
 		device := must(call.Device())
 		lab.Expect(device.Admission != nil && device.Admission.Status == 2 && device.Admission.Proof == "public",
-			"the PSAP was told %+v; FreeRADIUS says:\n%s", device.Admission, gate.RADIUS.Log())
+			"the PSAP was told %+v; FreeRADIUS says:\n%s", device.Admission, admission.RADIUS.Log())
 		relay.Await("has the emergency VLAN", func(s node.Status) bool {
 			return slices.ContainsFunc(s.Ports, func(p node.PortStatus) bool { return p.Name == "wlan0.911" })
 		})

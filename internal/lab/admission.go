@@ -29,7 +29,7 @@ realm = "sos.example.org"
 password = "` + PublicPassword + `"
 `
 
-// Admission is the part of a PONA's configuration that [Daemon.Gate] needs. It ends within [admission].
+// Admission is the part of a PONA's configuration that [Daemon.AdmissionPONA] needs. It ends within [admission].
 const Admission = PublicCredentials + `
 [admission.nas.lab]
 network = "0.0.0.0/0"
@@ -55,17 +55,17 @@ locked Cleartext-Password := "secret", Auth-Type := Reject
 0200000000aa Emsvc-Subscription := "valid"
 `
 
-// Gate is a PONA with a FreeRADIUS on its host that asks it.
-type Gate struct {
+// AdmissionPONA is a PONA with a FreeRADIUS on its host that asks it.
+type AdmissionPONA struct {
 	PONA    *Daemon
 	RADIUS  *RADIUS
 	Devices *Authority
 }
 
-// Gate starts a PONA whose configuration has [Admission], and sets FreeRADIUS up by the command
+// AdmissionPONA starts a PONA whose configuration has [Admission], and sets FreeRADIUS up by the command
 // that an operator would use. It leaves FreeRADIUS to be started.
-func (h *Host) Gate(config string) Gate {
-	g := Gate{RADIUS: h.RADIUS(Subscribers), Devices: NewAuthority("lab devices")}
+func (h *Host) AdmissionPONA(config string) AdmissionPONA {
+	g := AdmissionPONA{RADIUS: h.RADIUS(Subscribers), Devices: NewAuthority("lab devices")}
 	h.Write("devices.pem", g.Devices.PEM())
 	h.Write("radius-secret", RADIUSSecret+"\n")
 	g.PONA = h.PONA(config)
@@ -74,24 +74,24 @@ func (h *Host) Gate(config string) Gate {
 	return g
 }
 
-// Gate is [Host.Gate] for a PONA that is running, which it restarts.
-func (d *Daemon) Gate(config string) Gate {
+// AdmissionPONA is [Host.AdmissionPONA] for a PONA that is running, which it restarts.
+func (d *Daemon) AdmissionPONA(config string) AdmissionPONA {
 	d.AwaitReady()
 	d.Stop()
-	g := d.Host.Gate(config)
+	g := d.Host.AdmissionPONA(config)
 	d.Process, g.PONA = g.PONA.Process, d
 	return g
 }
 
 // Expect has a device log in, and checks the outcome against its description.
-func (g Gate) Expect(l Login, want string) Outcome {
+func (g AdmissionPONA) Expect(l Login, want string) Outcome {
 	got := g.PONA.Host.LogIn(l)
 	Expect(got.String() == want, "%q (%s) by %s was %s, and not %s", l.Outer, l.Inner, l.Method, got, want)
 	return got
 }
 
 // Device logs in by a certificate alone.
-func (g Gate) Device(station chain.MAC, realm string) Login {
+func (g AdmissionPONA) Device(station chain.MAC, realm string) Login {
 	name := strings.ReplaceAll(station.String(), ":", "")
 	return Login{Station: station, Method: "TLS", Outer: "{sm=2}" + name + "@" + realm, Certificate: g.Devices.Issue(name + " Phone")}
 }
@@ -106,8 +106,8 @@ func Limited(status int) string {
 	return fmt.Sprintf("limited to VLAN %s, status %d", EmergencyVLAN, status)
 }
 
-// tellEntries logs in one device of each kind, and last the terminal, whose subscription has expired.
-func (g Gate) tellEntries(story *Story, caller chain.MAC, flags ...string) {
+// logInEachKind logs in one device of each kind, and last the terminal, whose subscription has expired.
+func (g AdmissionPONA) logInEachKind(transcript *Transcript, caller chain.MAC, flags ...string) {
 	station := func(n byte) chain.MAC { return chain.MAC{2, 0, 0, 2, 0, n} }
 	forged := g.Device(station(4), "example.org")
 	forged.Certificate = NewAuthority("nobody").Issue("020000020004")
@@ -124,69 +124,71 @@ func (g Gate) tellEntries(story *Story, caller chain.MAC, flags ...string) {
 		{"It asks for emergency entry", Subscriber(caller, "expired"), Limited(1)},
 	} {
 		step.login.Flags = flags
-		story.Tell("%s (%s, %s): %s.", step.who, step.login.Outer, step.login.Method, g.Expect(step.login, step.want))
+		transcript.Step("%s (%s, %s): %s.", step.who, step.login.Outer, step.login.Method, g.Expect(step.login, step.want))
 	}
 }
 
-func (s *Site) tellAdmittedCall(story *Story, c *Campus, number string) (*Phone, *psap.Call) {
+func (s *Site) makeAdmittedCall(transcript *Transcript, c *Campus, number string) (*Phone, *psap.Call) {
 	centre := c.Outside.PSAP(PSAPAddress)
 	phone := c.Terminal.SOS("call", number, "--auto-answer")
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	entry := must(call.Device()).Admission
 	Expect(entry != nil && entry.Status == 1 && entry.Identity == "expired", "the PSAP was told %+v", entry)
-	story.Tell("It dials %s. The PSAP learns that it authenticated as %q, with status %d.", number, entry.Identity, entry.Status)
+	transcript.Step("It dials %s. The PSAP learns that it authenticated as %q, with status %d.", number, entry.Identity, entry.Status)
 	return phone, call
 }
 
-func playAdmission(s *Site, story *Story) {
+func playAdmission(s *Site, transcript *Transcript) {
 	c := s.Campus()
-	g := c.PONA.Gate(`ports = ["eth1"]` + Address + Routing + Admission)
+	g := c.PONA.AdmissionPONA(`ports = ["eth1"]` + Address + Routing + Admission)
 	g.RADIUS.Start()
-	story.Tell("`pona freeradius` has set up a stock FreeRADIUS. eapol_test plays devices and their access point.")
-	g.tellEntries(story, c.Air.Address)
-	s.tellAdmittedCall(story, c, "112")
+	transcript.Step("`pona freeradius` has set up a stock FreeRADIUS. eapol_test plays devices and their access point.")
+	g.logInEachKind(transcript, c.Air.Address)
+	s.makeAdmittedCall(transcript, c, "112")
 
 	normal := Login{Station: c.Air.Address, Method: "MD5", Outer: "paid", Password: "secret"}
-	story.Tell("On that link it tries for normal service, even with a good account: %s.", g.Expect(normal, "rejected"))
+	transcript.Step("On that link it tries for normal service, even with a good account: %s.", g.Expect(normal, "rejected"))
 	normal.Station = chain.MAC{2, 0, 0, 2, 0, 1}
-	story.Tell("The subscriber authenticates again, without the decoration: %s.", g.Expect(normal, "accepted as usual"))
+	transcript.Step("The subscriber authenticates again, without the decoration: %s.", g.Expect(normal, "accepted as usual"))
 	c.PONA.AwaitCount("entries_ended", 1)
 	records := g.RADIUS.Records()
 	Expect(slices.ContainsFunc(records, func(r string) bool { return strings.Contains(r, `Filter-Id = "staff"`) }), "no CoA has restored the profile: %q", records)
-	story.Show("The PONA sends a CoA that restores the subscriber's own profile:", records[0])
+	transcript.StepWithDetail("The PONA sends a CoA that restores the subscriber's own profile:", records[0])
 
 	c.PONA.Stop()
-	story.Tell("The PONA stops. An ordinary login is %s.", g.Expect(normal, "accepted as usual"))
-	story.Tell("A stranger gets the default profile: %s.", g.Expect(g.Device(chain.MAC{2, 0, 0, 2, 0, 5}, "example.org"), Limited(2)))
+	transcript.Step("The PONA stops. An ordinary login is %s.", g.Expect(normal, "accepted as usual"))
+	transcript.Step("A stranger gets the default profile: %s.", g.Expect(g.Device(chain.MAC{2, 0, 0, 2, 0, 5}, "example.org"), Limited(2)))
 }
 
-func playAdmissionDiameter(s *Site, story *Story) { PlayDiameter(s, story, (*Host).DiameterAgent) }
+func playAdmissionDiameter(s *Site, transcript *Transcript) {
+	PlayDiameter(s, transcript, (*Host).DiameterAgent)
+}
 
 // PlayDiameter is the scenario admission-diameter, with any agent that listens at 127.0.0.1:3868 on the PONA's host.
-func PlayDiameter(s *Site, story *Story, startAgent func(*Host)) (g Gate, accessPoint DiameterPeer) {
+func PlayDiameter(s *Site, transcript *Transcript, startAgent func(*Host)) (g AdmissionPONA, accessPoint DiameterPeer) {
 	c := s.Campus()
 	h := c.PONA.Host
 	startAgent(h)
-	g = c.PONA.Gate(`ports = ["eth1"]` + Address + Routing + Diameter + Admission)
+	g = c.PONA.AdmissionPONA(`ports = ["eth1"]` + Address + Routing + Diameter + Admission)
 	g.RADIUS.Start()
 	accessPoint, pcrf := h.DiameterPeer("ap", "access.example", diameter.EAP), h.DiameterPeer("pcrf", "policy.example", diameter.Rx)
-	accessPoint.carryEAP(h)
+	accessPoint.translateRADIUS(h)
 	c.PONA.Await("has its Diameter peer", func(s node.Status) bool { return !strings.Contains(strings.Join(s.Alarms, ""), "is not connected") })
-	story.Tell("An access point speaks Diameter EAP, through an agent, to the PONA, which translates for FreeRADIUS.")
-	g.tellEntries(story, c.Air.Address, "-p", stationPort)
+	transcript.Step("An access point speaks Diameter EAP, through an agent, to the PONA, which translates for FreeRADIUS.")
+	g.logInEachKind(transcript, c.Air.Address, "-p", stationPort)
 
-	phone, call := s.tellAdmittedCall(story, c, "sos.fire")
+	phone, call := s.makeAdmittedCall(transcript, c, "sos.fire")
 	s.AwaitAudio(call, 10)
 	request := Receive(s, "a request for priority", pcrf.Requests)
 	service, _ := request.Find(diameter.TGPP, diameter.ServiceURN)
 	Expect(request.Is(diameter.Rx, diam.AA) && string(service) == "sos.fire", "the policy server got %s", request)
 	c.PONA.AwaitCount("calls_prioritised", 1)
-	story.Tell("The PSAP already hears the caller when the policy server grants priority for %q.", service)
+	transcript.Step("The PSAP already hears the caller when the policy server grants priority for %q.", service)
 	Must(call.Hangup())
 	phone.Await(terminal.Ended)
 	release := Receive(s, "the release of the priority", pcrf.Requests)
 	Expect(release.Is(diameter.Rx, diam.SessionTermination) && release.Text(avp.SessionID) == request.Text(avp.SessionID), "the policy server got %s", release)
-	story.Tell("The call ends, and the PONA releases it.")
+	transcript.Step("The call ends, and the PONA releases it.")
 	return g, accessPoint
 }

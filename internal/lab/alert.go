@@ -15,7 +15,7 @@ const (
 	Denver        = "\n[location]\ncountry = \"US\"\nstate = \"CO\"\ncity = \"Denver\"\nlatitude = 39.7392\nlongitude = -104.9903\n"
 )
 
-func playAlert(s *Site, story *Story) {
+func playAlert(s *Site, transcript *Transcript) {
 	top, hub, branch := s.Host("pona"), s.Host("denver"), s.Host("boulder")
 	far, near, late := s.Host("far"), s.Host("near"), s.Host("late")
 	s.Outside(top).PSAP(PSAPAddress)
@@ -29,35 +29,35 @@ func playAlert(s *Site, story *Story) {
 	boulder := branch.Relay(pona, `ports = ["up", "down", "spare"]`+Address)
 	outside, inside := far.SOS("listen"), near.SOS("listen")
 	boulder.AwaitReady()
-	story.Tell("A relay in Boulder hangs beneath one in Denver. Each has a terminal with no IP address.")
+	transcript.Step("A relay in Boulder hangs beneath one in Denver. Each has a terminal with no IP address.")
 
 	issued := pona.Command("alerts", "issue", "--identifier", "flood", "--headline", "Flash flood: climb to safety", "--circle", AroundBoulder).Succeed()
-	story.Show("The operator issues a warning for 5 km round Boulder:", issued)
+	transcript.StepWithDetail("The operator issues a warning for 5 km round Boulder:", issued)
 	headline := inside.AwaitAlert("flood", true).Headline
-	story.Tell("The terminal in Boulder shows %q. Its port's change counter is %d.", headline, boulder.AwaitAlerts("down", 1).AlertCounter)
+	transcript.Step("The terminal in Boulder shows %q. Its port's change counter is %d.", headline, boulder.AwaitAlerts("down", 1).AlertCounter)
 	denver.AwaitAlerts("down", 0)
 	Expect(len(outside.Events()) == 0, "the terminal in Denver was told %v", outside.Events())
-	story.Tell("Denver has passed the warning on, and announces none to its own terminal.")
+	transcript.Step("Denver has passed the warning on, and announces none to its own terminal.")
 
 	Must(hub.SetUp("trunk", false))
 	boulder.Stop()
 	boulder.Start()
 	latecomer := late.SOS("listen")
 	latecomer.AwaitAlert("flood", true)
-	story.Tell("The trunk is cut, and Boulder's relay restarts. A terminal that joins now gets the warning from its disk, and the counter is still %d.",
+	transcript.Step("The trunk is cut, and Boulder's relay restarts. A terminal that joins now gets the warning from its disk, and the counter is still %d.",
 		boulder.ExpectCounter("down", 1, 1))
 
-	story.Show("The operator cancels it:", pona.Command("alerts", "cancel", "flood").Succeed())
+	transcript.StepWithDetail("The operator cancels it:", pona.Command("alerts", "cancel", "flood").Succeed())
 	Must(hub.SetUp("trunk", true))
 	inside.AwaitAlert("flood", false)
 	latecomer.AwaitAlert("flood", false)
 	boulder.ExpectCounter("down", 0, 0)
-	story.Tell("The trunk is mended, and both terminals hear that it is over. The counter is absent.")
+	transcript.Step("The trunk is mended, and both terminals hear that it is over. The counter is absent.")
 
 	pona.Command("alerts", "issue", "--identifier", "water", "--headline", "Boil drinking water").Succeed()
 	inside.AwaitAlert("water", true)
 	outside.AwaitAlert("water", true)
-	story.Tell("A warning with no area reaches both cities. Boulder's counter goes on to %d, and Denver's starts at %d.",
+	transcript.Step("A warning with no area reaches both cities. Boulder's counter goes on to %d, and Denver's starts at %d.",
 		boulder.ExpectCounter("down", 1, 3), denver.ExpectCounter("down", 1, 1))
 }
 

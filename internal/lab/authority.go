@@ -40,7 +40,8 @@ func (a *Authority) PEM() string { return asPEM("CERTIFICATE", a.certificate.Raw
 // Issue returns a certificate, which is also good for the loopback address, and its key.
 func (a *Authority) Issue(name string) string {
 	key, template := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), certificateFor(name)
-	if template.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1)}; strings.Contains(name, ".example") {
+	template.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1)}
+	if strings.Contains(name, ".example") {
 		template.DNSNames = []string{name}
 	}
 	return asPEM("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, a.certificate, key.Public(), a.key))) +

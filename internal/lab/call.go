@@ -13,43 +13,43 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-func playCall(s *Site, story *Story) {
+func playCall(s *Site, transcript *Transcript) {
 	c := s.Campus()
 	centre := c.Outside.PSAP(PSAPAddress)
-	story.Show("The site is up, and has found its own way to the PONA.", c.picture())
+	transcript.StepWithDetail("The site is up, and has found its own way to the PONA.", c.diagram())
 	Expect(c.Air.addresses() == 0, "the terminal has an IP address")
 
 	taps := []*Tap{c.Air.Tap(), c.APUplink.Tap(), c.PONAPort.Tap(), c.PONA.Host.ponaUplink().Tap()}
-	story.Tell("The terminal %s has no IP address, and no idea where it is. It dials 112.", c.Air.Address)
+	transcript.Step("The terminal %s has no IP address, and no idea where it is. It dials 112.", c.Air.Address)
 	phone := c.Terminal.SOS("call", "112", "--duration", "1s", "--auto-answer", "--language", "en")
 	call := s.Answer(centre)
-	story.Show("Its first frame is the whole set-up. On the way, the kernel of each node pushes a hop:", s.growth(taps))
+	transcript.StepWithDetail("Its first frame is the whole set-up. On the way, the kernel of each node pushes a hop:", s.describeSetUp(taps))
 	Expect(c.Switch.Status().Counters["pushed_xdp"] > 0, "the switch forwarded nothing from XDP")
-	story.Show("The PSAP gets this INVITE:", call.Invite())
+	transcript.StepWithDetail("The PSAP gets this INVITE:", call.Invite())
 
 	ExpectPlace(call, "3", "301")
-	story.Tell("The call-taker reads: %s.", must(call.Address()))
+	transcript.Step("The call-taker reads: %s.", must(call.Address()))
 	phone.Await(terminal.Answered)
-	story.Tell("The PSAP answers. The caller says %d Hz, and the call-taker %d Hz.", CallerPitch, PSAPPitch)
+	transcript.Step("The PSAP answers. The caller says %d Hz, and the call-taker %d Hz.", CallerPitch, PSAPPitch)
 	Receive(s, "the caller's hang-up", call.Ended())
-	story.Tell("The caller hangs up. The PSAP has heard %v of the caller's tone.", ExpectVoice("the PSAP", call.Heard(), CallerPitch))
+	transcript.Step("The caller hangs up. The PSAP has heard %v of the caller's tone.", ExpectVoice("the PSAP", call.Heard(), CallerPitch))
 
 	phone.Await(terminal.Ended)
 	callback := must(centre.CallBack(call.Contact(), PSAPPitch))
 	phone.Await(terminal.Callback)
-	story.Tell("The PSAP calls %s back. That goes down the chain, and the terminal rings.", call.Contact())
+	transcript.Step("The PSAP calls %s back. That goes down the chain, and the terminal rings.", call.Contact())
 	status := Receive(s, "an answer to the callback", callback.Outcome())
 	Expect(status == 200, "the callback was answered with %d", status)
 	s.AwaitAudio(callback, 25)
 	Must(callback.Hangup())
 	phone.Await(terminal.Ended)
-	story.Tell("The terminal answers. The PSAP hears %v of it, and hangs up.", ExpectVoice("the PSAP", callback.Heard(), CallerPitch))
+	transcript.Step("The terminal answers. The PSAP hears %v of it, and hangs up.", ExpectVoice("the PSAP", callback.Heard(), CallerPitch))
 	phone.Stop()
-	story.Tell("In both calls together, the caller has heard %v of the call-taker's tone.",
+	transcript.Step("In both calls together, the caller has heard %v of the call-taker's tone.",
 		ExpectVoice("the caller", phone.Heard(), PSAPPitch).Round(time.Millisecond))
 }
 
-func (c *Campus) picture() string {
+func (c *Campus) diagram() string {
 	hook := func(d *Daemon) string { return string(d.Status().Ports[0].Hook) }
 	return fmt.Sprintf("terminal ──802.11── ap (%s) ──802.3── switch (%s) ──802.3── pona ══SIP══ psap", hook(c.AP), hook(c.Switch))
 }
@@ -79,8 +79,8 @@ func (h *Host) ponaUplink() Port {
 	return Port{Host: h, Name: all[at].Name}
 }
 
-// growth describes a terminal's first up frame as each tap saw it.
-func (s *Site) growth(taps []*Tap) (text string) {
+// describeSetUp describes a terminal's first up frame as each tap saw it.
+func (s *Site) describeSetUp(taps []*Tap) (text string) {
 	id := taps[0].First("the set-up", func(f ether.Frame) bool { return f.Kind == chain.Up }).Connection
 	for hops, tap := range taps {
 		f := tap.First("the set-up", func(f ether.Frame) bool { return f.Kind == chain.Up && f.Connection == id })

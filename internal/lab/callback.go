@@ -16,7 +16,7 @@ import (
 // RestartSilence is the most that a PONA's restart may cost a call.
 const RestartSilence = 2 * time.Second
 
-func playCallback(s *Site, story *Story) {
+func playCallback(s *Site, transcript *Transcript) {
 	const number = "+13035550100"
 	top, caller := s.Host("pona"), s.Host("terminal")
 	centre := s.Outside(top).PSAP(PSAPAddress)
@@ -28,13 +28,13 @@ func playCallback(s *Site, story *Story) {
 		ports[name], _ = s.Cable(caller, name, h, "down")
 		h.Relay(pona, `ports = ["up", "down"]`+Address).AwaitReady()
 	}
-	story.Show("The site has two relays, and one callback number.", "terminal ── east ─┬ pona ══ psap\n            west ─┘")
+	transcript.StepWithDetail("The site has two relays, and one callback number.", "terminal ── east ─┬ pona ══ psap\n            west ─┘")
 
 	phone := caller.SOS("call", "112", "--interface", "east")
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	Expect(strings.Contains(call.Header("From"), number), "the call is from %s", call.Header("From"))
-	story.Show("A call is up, by way of east. The PSAP has two ways back:", call.Contact()+"\n"+number)
+	transcript.StepWithDetail("A call is up, by way of east. The PSAP has two ways back:", call.Contact()+"\n"+number)
 
 	up, down := s.Silences(ports["east"], ports["east"], pona, func() {
 		pona.Kill()
@@ -42,21 +42,21 @@ func playCallback(s *Site, story *Story) {
 	})
 	s.AwaitAudio(call, 10)
 	Expect(max(up, down) <= RestartSilence && len(centre.Calls()) == 0, "the call did not go on: %v of silence", max(up, down))
-	story.Show("The PONA is killed and started again. The same call goes on.", fmt.Sprintf("silence: %v up, %v down", up, down))
+	transcript.StepWithDetail("The PONA is killed and started again. The same call goes on.", fmt.Sprintf("silence: %v up, %v down", up, down))
 
 	phone.Kill()
 	Must(call.Hangup())
 	Must(caller.OnLink("east", netlink.LinkDel))
 	west := Port{caller, "west", chain.MAC{2, 0, 0, 2, 0, 1}}
 	Must(caller.OnLink(west.Name, func(l netlink.Link) error { return netlink.LinkSetHardwareAddr(l, west.Address[:]) }))
-	story.Tell("The terminal's battery dies, and the PSAP hangs up. The caller walks to west.")
+	transcript.Step("The terminal's battery dies, and the PSAP hangs up. The caller walks to west.")
 
 	pages := west.tap(IsPage)
 	callback := must(centre.CallBack("sip:"+number+"@"+PONAAddress, PSAPPitch))
 	page := pages.First("a page", IsPage)
-	story.Tell("The PSAP dials %s. The saved chain is dead, so the PONA pages the site: %d bytes that name nobody.", number, len(page.Payload))
+	transcript.Step("The PSAP dials %s. The saved chain is dead, so the PONA pages the site: %d bytes that name nobody.", number, len(page.Payload))
 	Receive(s, "ringing", callback.Rings())
-	story.Tell("Nobody answers the pages. The PSAP hears ringing.")
+	transcript.Step("Nobody answers the pages. The PSAP hears ringing.")
 
 	phone = caller.SOS("listen", "--auto-answer")
 	phone.Await(terminal.Callback)
@@ -65,12 +65,12 @@ func playCallback(s *Site, story *Story) {
 	s.AwaitAudio(callback, 25)
 	Must(callback.Hangup())
 	phone.Await(terminal.Ended)
-	story.Tell("The terminal starts again, with the new MAC %s, and rings. The PSAP hears %v of it.", west.Address, ExpectVoice("the PSAP", callback.Heard(), CallerPitch))
+	transcript.Step("The terminal starts again, with the new MAC %s, and rings. The PSAP hears %v of it.", west.Address, ExpectVoice("the PSAP", callback.Heard(), CallerPitch))
 
 	outcome := must(centre.Message(call.Contact(), "Help is on its way."))
 	text := phone.Await(terminal.Text).Text
 	Expect(Receive(s, "the text's outcome", outcome) == 200, "the text was refused")
-	story.Tell("A text to the Contact arrives too: %q", text)
+	transcript.Step("A text to the Contact arrives too: %q", text)
 }
 
 // IsPage reports whether a frame is a page.

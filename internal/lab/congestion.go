@@ -7,7 +7,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-func playCongestion(s *Site, story *Story) {
+func playCongestion(s *Site, transcript *Transcript) {
 	const (
 		rate, bulkSize = 10_000_000, 1500
 		allowed        = 5 * time.Millisecond
@@ -30,23 +30,23 @@ func playCongestion(s *Site, story *Story) {
 	phone.Await(terminal.Answered)
 	meter := s.Meter(air, pona)
 	idle, _ := meter.During(frames/2, func() {})
-	story.Show("A call crosses an uplink that is shaped to 10 Mbit/s, and otherwise idle.", idle.String())
-	holds := func(p Passage) bool { return p.Lost == 0 && p.Delay-idle.Delay <= allowed }
+	transcript.StepWithDetail("A call crosses an uplink that is shaped to 10 Mbit/s, and otherwise idle.", idle.String())
+	holds := func(p SpeechStats) bool { return p.Lost == 0 && p.Delay-idle.Delay <= allowed }
 
 	bulk := slices.Concat(sink.Address[:], source.Address[:], []byte{0x88, 0xB6}, make([]byte, bulkSize-14))
 	source.Load(2*rate/8/bulkSize, func() []byte { return bulk })
 	p, _ := meter.During(frames/2, func() {})
-	story.Show("A backup offers it 20 Mbit/s. The shaper's queue is first in, first out.", p.String())
+	transcript.StepWithDetail("A backup offers it 20 Mbit/s. The shaper's queue is first in, first out.", p.String())
 	Expect(!holds(p), "the link is not congested")
-	story.Show("The relay does not touch that queue, but it has said what to do:", ap.AwaitAlarm("ignores priority"))
+	transcript.StepWithDetail("The relay does not touch that queue, but it has said what to do:", ap.AwaitAlarm("ignores priority"))
 
 	uplink.Prioritise()
 	p, _ = meter.During(frames, func() {})
-	story.Show("That is done. The load is the same, and the call goes first.", p.String())
+	transcript.StepWithDetail("That is done. The load is the same, and the call goes first.", p.String())
 	Expect(holds(p), "the call lost frames, or more than %v", allowed)
 
 	ap.Reload(KeyFile + ports + "priority = 0")
 	p, _ = meter.During(frames/2, func() {})
-	story.Show("For comparison: the same queue and load, with priority = 0 in the relay's configuration.", p.String())
+	transcript.StepWithDetail("For comparison: the same queue and load, with priority = 0 in the relay's configuration.", p.String())
 	Expect(!holds(p), "priority made no difference")
 }

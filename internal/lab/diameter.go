@@ -73,20 +73,20 @@ func (h *Host) DiameterAgent() {
 	h.site.Defer(func() { _ = listener.Close() }) // its connections end with their peers
 	self := &diameter.Node{Config: diameter.Config{Host: "agent.hub.example", Realm: "hub.example"}}
 	var mu sync.Mutex
-	peers, askers := map[string]net.Conn{}, map[uint32]net.Conn{}
+	peers, requesters := map[string]net.Conn{}, map[uint32]net.Conn{}
 	relay := func(from net.Conn, m diameter.Message) error {
 		mu.Lock()
 		defer mu.Unlock()
 		to := peers[m.Text(avp.DestinationHost)]
 		switch {
 		case !m.IsRequest():
-			to = askers[m.Header.HopByHopID]
+			to = requesters[m.Header.HopByHopID]
 		case m.Header.ApplicationID == 0:
 			peers[m.Text(avp.OriginHost)], to, m = from, from, self.Answer(m, diam.Success)
 		case to == nil:
 			to, m = from, self.Answer(m, diam.UnableToDeliver)
 		default:
-			askers[m.Header.HopByHopID] = from
+			requesters[m.Header.HopByHopID] = from
 		}
 		_, err := m.WriteTo(to)
 		return err
@@ -103,8 +103,8 @@ func (h *Host) DiameterAgent() {
 	}()
 }
 
-// carryEAP takes eapol_test's RADIUS on a port of its own, and asks the PONA by Diameter EAP.
-func (p DiameterPeer) carryEAP(h *Host) {
+// translateRADIUS takes eapol_test's RADIUS on a port of its own, and asks the PONA by Diameter EAP.
+func (p DiameterPeer) translateRADIUS(h *Host) {
 	var conn net.PacketConn
 	Must(h.Do(func() (err error) { conn, err = net.ListenPacket("udp", "127.0.0.1:"+stationPort); return err }))
 	h.site.Defer(func() { _ = conn.Close() }) // which ends the server

@@ -14,7 +14,7 @@ const (
 	deathSilence   = time.Second
 )
 
-func playFailover(s *Site, story *Story) {
+func playFailover(s *Site, transcript *Transcript) {
 	top, access, caller := s.Host("pona"), s.Host("ap"), s.Host("terminal")
 	centre := s.Outside(top).PSAP(PSAPAddress)
 	air, _ := s.Cable(caller, "wlan0", access, "wlan0")
@@ -36,19 +36,19 @@ func playFailover(s *Site, story *Story) {
 		}).Uplink.Port
 	}
 	uplink()
-	story.Show("The access point has two ways up, each through an ordinary switch.",
+	transcript.StepWithDetail("The access point has two ways up, each through an ordinary switch.",
 		"               ┌─ switch ── west ─┐\nterminal ── ap ┤                  ├ pona ══ psap\n               └─ switch ── east ─┘")
 
 	phone := caller.SOS("call", "112", "--auto-answer")
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	meter := s.Meter(air, pona)
-	story.Tell("A call is up, by way of %s.", uplink())
+	transcript.Step("A call is up, by way of %s.", uplink())
 
 	cut := func(what string, plug func(side string) string, limit time.Duration) {
 		side := uplink()
 		up, down := meter.During(15, func() { Must(switches[side].SetUp(plug(side), false)) })
-		story.Show(what+" The call moves to "+ap.Status().Uplink.Port+".", describe(up, down))
+		transcript.StepWithDetail(what+" The call moves to "+ap.Status().Uplink.Port+".", describe(up, down))
 		Expect(max(up.Silence, down.Silence) <= limit, "the silence was longer than %v", limit)
 		Must(switches[side].SetUp(plug(side), true))
 	}
@@ -56,14 +56,16 @@ func playFailover(s *Site, story *Story) {
 	cut("Then the way up dies behind its switch, so the carrier stays.", func(side string) string { return side }, deathSilence)
 
 	up, down := meter.During(25, ap.Kill)
-	story.Show("The access point's daemon is killed. Its kernel carries on.", describe(up, down))
+	transcript.StepWithDetail("The access point's daemon is killed. Its kernel carries on.", describe(up, down))
 	Expect(up.Lost+down.Lost == 0, "frames were lost")
 
 	Must(call.Hangup())
 	phone.Await(terminal.Ended)
 	s.ExpectCallback(phone, centre, call.Contact())
 	Expect(pona.Count("calls_placed") == 1, "the call was made again")
-	story.Tell("It was one call throughout, and the callback finds the terminal.")
+	transcript.Step("It was one call throughout, and the callback finds the terminal.")
 }
 
-func describe(up, down Passage) string { return "up:   " + up.String() + "\ndown: " + down.String() }
+func describe(up, down SpeechStats) string {
+	return "up:   " + up.String() + "\ndown: " + down.String()
+}

@@ -11,7 +11,7 @@ const ConsoleAddress = "127.0.0.1:8081"
 // Dial makes a TCP connection from the host. Unlike the site's methods, it may be called from any goroutine.
 func (h *Host) Dial(address string) (conn net.Conn, err error) {
 	err = h.Do(func() (err error) {
-		conn, err = net.DialTimeout("tcp", address, patience)
+		conn, err = net.DialTimeout("tcp", address, waitTimeout)
 		return err
 	})
 	return conn, err
@@ -34,15 +34,15 @@ func (h *Host) forward(address string) net.Addr {
 			if inner, err := h.Dial(address); err != nil {
 				_ = outer.Close() // as if it had been refused
 			} else {
-				go pour(inner, outer)
-				go pour(outer, inner)
+				go copyAndClose(inner, outer)
+				go copyAndClose(outer, inner)
 			}
 		}
 	}()
 	return listener.Addr()
 }
 
-func pour(to, from net.Conn) {
+func copyAndClose(to, from net.Conn) {
 	defer to.Close()
 	_, _ = io.Copy(to, from) // either end has gone
 }

@@ -14,7 +14,7 @@ import (
 
 const handoverSilence = 100 * time.Millisecond
 
-func playHandover(s *Site, story *Story) {
+func playHandover(s *Site, transcript *Transcript) {
 	top, caller, air, wall := s.Host("pona"), s.Host("terminal"), s.Switch("air"), s.Switch("wall")
 	centre := s.Outside(top).PSAP(PSAPAddress)
 	pona := top.PONA(`ports = ["eth*"]` + Address + Routing)
@@ -32,18 +32,18 @@ func playHandover(s *Site, story *Story) {
 		}
 		h.Relay(pona, fmt.Sprintf("ports = [\"up\", \"down\"]\n%s[port.down.location]\nfloor = \"3\"\nroom = %q\n", Address, rooms[name])).AwaitReady()
 	}
-	story.Show("The terminal has Wi-Fi, with two access points in reach, and a cable.",
+	transcript.StepWithDetail("The terminal has Wi-Fi, with two access points in reach, and a cable.",
 		"         ┌ wlan0 ┄┄ east or west ┐\nterminal ┤                       ├ pona ══ psap\n         └ eth0 ─────── desk ────┘")
 
 	phone := caller.SOS("call", "112", "--auto-answer")
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	ExpectPlace(call, "3", rooms["east"])
-	story.Tell("A call is up, by way of east, from room %s.", rooms["east"])
+	transcript.Step("A call is up, by way of east, from room %s.", rooms["east"])
 
 	measure := func(what string, from, to Port, event func()) {
 		up, down := s.Silences(from, to, pona, event)
-		story.Show(what, fmt.Sprintf("silence: %v up, %v down", up, down))
+		transcript.StepWithDetail(what, fmt.Sprintf("silence: %v up, %v down", up, down))
 		Expect(max(up, down) <= handoverSilence, "the silence was longer than %v", handoverSilence)
 	}
 	move := func(what string, from, to Port, node string, event func()) {
@@ -61,7 +61,7 @@ func playHandover(s *Site, story *Story) {
 		Must(air.Join("br0", "west"))
 	})
 	s.AwaitRoom(call, rooms["west"])
-	story.Tell("The PSAP is told, in the same dialog, that the caller is now in room %s.", rooms["west"])
+	transcript.Step("The PSAP is told, in the same dialog, that the caller is now in room %s.", rooms["west"])
 	Must(wall.Join("br0", "desk"))
 	carries(wire)
 	move("Wi-Fi loses its carrier.", wlan, wire, "desk", func() { Must(air.SetUp(caller.Name, false)) })
@@ -87,7 +87,7 @@ func playHandover(s *Site, story *Story) {
 	s.ExpectCallback(phone, centre, call.Contact())
 	Expect(pona.Count("calls_placed") == 1, "the call was made again")
 	Expect(len(call.Faults()) == 0, "the PSAP refused %q", call.Faults())
-	story.Tell("It was one call throughout, and the callback finds the terminal.")
+	transcript.Step("It was one call throughout, and the callback finds the terminal.")
 }
 
 // AwaitRoom waits until the latest UPDATE or re-INVITE of a call names a room.

@@ -39,7 +39,7 @@ var hospitalBuildings = []building{
 	}},
 }
 
-const hospitalPicture = `psap ══SIP══ pona ─┬─ switch ──────────┬─ ap ── terminal                    Main Hospital
+const hospitalDiagram = `psap ══SIP══ pona ─┬─ switch ──────────┬─ ap ── terminal                    Main Hospital
                    │                   ├─ ap-icu
                    │                   └─ ap-lobby
                    ├─ switch-clinic ───┬─ ap-clinic ── terminal-clinic      East Clinic
@@ -55,8 +55,8 @@ const hospitalBoundaries = `{"type": "FeatureCollection", "features": [
  "geometry": {"type": "Polygon", "coordinates": [[[-105.2762, 40.0189], [-105.2771, 40.0158], [-105.2741, 40.009], [-105.2655, 40.010],
   [-105.2668, 40.0163], [-105.2690, 40.0186], [-105.2712, 40.0194], [-105.2738, 40.0197], [-105.2762, 40.0189]]]}}]}`
 
-// hospitalPlaces has the car park's longitude without its sign.
-const hospitalPlaces = `bssid,address,building,floor,room,latitude,longitude
+// hospitalLocations has the car park's longitude without its sign.
+const hospitalLocations = `bssid,address,building,floor,room,latitude,longitude
 02:00:00:00:a0:10,"1619 Pine Street, Boulder, CO 80302",Main Hospital,4,410,40.0213,-105.2749
 02:00:00:00:a0:20,"1701 Pine Street, Boulder, CO 80302",Car Park,1,,40.0216,105.2738
 `
@@ -96,7 +96,7 @@ func (s *Site) Hospital(more string) *Hospital {
 			h.Relays[host.Name] = host.Relay(h.PONA, config)
 		}
 	}
-	top.Write("places.csv", hospitalPlaces)
+	top.Write("places.csv", hospitalLocations)
 	h.PONA.Command("locations", "import", "places.csv").Succeed()
 	for _, relay := range h.Relays {
 		relay.Await("is verified", func(s node.Status) bool { return s.Ready && s.Verified })

@@ -10,7 +10,7 @@ import (
 // Load sends frames from a port at a steady rate, until it is stopped or has run for as long as any wait may.
 func (p Port) Load(perSecond int, frame func() []byte) (stop func()) {
 	wire := must(p.Host.Wire(p.Name))
-	ctx, cancel := context.WithTimeout(p.Host.site.ctx, patience)
+	ctx, cancel := context.WithTimeout(p.Host.site.ctx, waitTimeout)
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

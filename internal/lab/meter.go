@@ -35,8 +35,8 @@ func (s *Site) Meter(terminal Port, pona *Daemon) *Meter {
 	return m
 }
 
-// Passage is how speech fared in one direction.
-type Passage struct {
+// SpeechStats is how speech fared in one direction.
+type SpeechStats struct {
 	Sent, Lost int
 	// Silence is the longest run of lost frames.
 	Silence time.Duration
@@ -44,40 +44,40 @@ type Passage struct {
 	Delay time.Duration
 }
 
-func (p Passage) String() string {
+func (p SpeechStats) String() string {
 	return fmt.Sprintf("%d of %d frames lost, %v of silence, %v of delay", p.Lost, p.Sent, p.Silence, p.Delay.Round(10*time.Microsecond))
 }
 
 // During measures from before an event until some frames that were sent after it have arrived, in each direction.
-func (m *Meter) During(frames int, event func()) (up, down Passage) {
+func (m *Meter) During(frames int, event func()) (up, down SpeechStats) {
 	m.awaitArrivals(time.Now(), 1)
 	start := time.Now()
 	event()
 	m.awaitArrivals(time.Now(), frames)
-	up, _ = passage(m.bottom, m.top, chain.Up, start)
-	down, _ = passage(m.top, m.bottom, chain.Down, start)
+	up, _ = speechStats(m.bottom, m.top, chain.Up, start)
+	down, _ = speechStats(m.top, m.bottom, chain.Down, start)
 	return up, down
 }
 
 func (m *Meter) awaitArrivals(since time.Time, frames int) {
 	m.site.Await("speech arrives both ways", func() bool {
-		_, up := passage(m.bottom, m.top, chain.Up, since)
-		_, down := passage(m.top, m.bottom, chain.Down, since)
+		_, up := speechStats(m.bottom, m.top, chain.Up, since)
+		_, down := speechStats(m.top, m.bottom, chain.Down, since)
 		return min(up, down) >= frames
 	})
 }
 
-// passage leaves out the frames after the last that arrived, which may be on their way.
-func passage(from, to *Tap, kind chain.Kind, since time.Time) (p Passage, arrived int) {
+// speechStats leaves out the frames after the last that arrived, which may be on their way.
+func speechStats(from, to *Tap, kind chain.Kind, since time.Time) (p SpeechStats, arrived int) {
 	arrivals := map[string]time.Time{}
-	for _, s := range to.sightings() {
+	for _, s := range to.captured() {
 		if !s.at.Before(since) {
 			arrivals[string(s.Payload)] = s.at
 		}
 	}
 	var delays []time.Duration
 	missing := 0
-	for _, s := range from.sightings() {
+	for _, s := range from.captured() {
 		if s.Kind != kind || s.at.Before(since) {
 			continue
 		}
@@ -88,7 +88,8 @@ func passage(from, to *Tap, kind chain.Kind, since time.Time) (p Passage, arrive
 			missing++
 		}
 	}
-	if slices.Sort(delays); len(delays) > 0 {
+	slices.Sort(delays)
+	if len(delays) > 0 {
 		p.Sent, p.Delay = len(delays)+p.Lost, delays[(len(delays)-1)*99/100]
 	}
 	return p, len(delays)
@@ -105,18 +106,18 @@ func (s *Site) Silences(from, to Port, pona *Daemon, event func()) (up, down tim
 	top := pona.Host.ponaUplink().tap(func(f ether.Frame) bool { return IsSpeech(f) && f.Kind == chain.Up })
 	await := func(frames int, taps ...*Tap) {
 		for _, t := range taps {
-			had := len(t.sightings())
-			s.Await("speech arrives both ways", func() bool { return len(t.sightings()) >= had+frames })
+			had := len(t.captured())
+			s.Await("speech arrives both ways", func() bool { return len(t.captured()) >= had+frames })
 		}
 	}
 	await(1, before, top)
 	event()
 	await(framesAfter, after, top)
-	return overdue(top.sightings()), overdue(slices.Concat(before.sightings(), after.sightings()))
+	return longestSilence(top.captured()), longestSilence(slices.Concat(before.captured(), after.captured()))
 }
 
-func overdue(arrivals []sighting) (longest time.Duration) {
-	arrivals = slices.SortedFunc(slices.Values(arrivals), func(a, b sighting) int { return a.at.Compare(b.at) })
+func longestSilence(arrivals []capturedFrame) (longest time.Duration) {
+	arrivals = slices.SortedFunc(slices.Values(arrivals), func(a, b capturedFrame) int { return a.at.Compare(b.at) })
 	for i := 1; i < len(arrivals); i++ {
 		longest = max(longest, arrivals[i].at.Sub(arrivals[i-1].at)-packetTime)
 	}

@@ -7,8 +7,8 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-// secondHand is the configuration of an access point that was moved here from another office, and never edited.
-const secondHand = `ports = ["wlan0", "eth0"]
+// albanyConfig is the configuration of an access point that was moved here from another office, and never edited.
+const albanyConfig = `ports = ["wlan0", "eth0"]
 [location]
 country = "US"
 state = "NY"
@@ -22,35 +22,35 @@ longitude = -73.7533
 [port.wlan0]
 medium = "802.11"`
 
-func playMismatch(s *Site, story *Story) {
+func playMismatch(s *Site, transcript *Transcript) {
 	top, h, caller := s.Host("pona"), s.Host("ap"), s.Host("terminal")
 	centre := s.Outside(top).PSAP(PSAPAddress)
 	s.Cable(top, "eth1", h, "eth0")
 	s.Cable(caller, "wlan0", h, "wlan0")
 	pona := top.PONA(`ports = ["eth1"]` + Address + Routing)
-	ap := h.Relay(pona, secondHand)
-	story.Tell("An access point from the Albany office is plugged in at Boulder, and still has its old address.")
+	ap := h.Relay(pona, albanyConfig)
+	transcript.Step("An access point from the Albany office is plugged in at Boulder, and still has its old address.")
 
 	ap.AwaitVerdict("failed")
-	story.Show("It checks its location with the PONA as it starts. Before any call, `relay status` says:", ap.AwaitAlarm("location check:"))
+	transcript.StepWithDetail("It checks its location with the PONA as it starts. Before any call, `relay status` says:", ap.AwaitAlarm("location check:"))
 	audit := pona.Command("audit")
 	Expect(audit.Wait() == 1 && strings.Contains(audit.Output(), "conflict"), "the audit found no conflict: %s", audit.Output())
-	story.Show("`pona audit` exits with 1:", audit.Output())
+	transcript.StepWithDetail("`pona audit` exits with 1:", audit.Output())
 
 	call := s.Dial(caller, centre, "112")
 	place, chain := must(call.Address()), must(call.Device()).Chain
 	Expect(place.City == "Boulder" && place.Room == "", "the PSAP was told %s", place)
 	Expect(chain[0].Address.City == "Albany" && strings.Contains(call.Invite(), "CONFLICT"), "the PSAP was not told of the conflict")
 	pona.AwaitCount("calls_location_conflict", 1)
-	story.Tell("Somebody dials 112 before it is mended. No cable is that long, so the PSAP is told %s, and that the access point says %s.", place, chain[0].Address)
+	transcript.Step("Somebody dials 112 before it is mended. No cable is that long, so the PSAP is told %s, and that the access point says %s.", place, chain[0].Address)
 
 	ap.Reload(KeyFile + `ports = ["wlan0", "eth0"]` + Address + "floor = \"3\"\nroom = \"301\"\n[port.wlan0]\nmedium = \"802.11\"")
 	ap.AwaitVerdict("ok")
-	story.Show("The operator corrects the address, and the check passes. `pona audit` exits with 0:", pona.Command("audit").Succeed())
-	story.Show("`pona locate` tells where a caller would be placed now:", pona.Command("locate", "--node", h.Node.String(), "--port", "wlan0").Succeed())
+	transcript.StepWithDetail("The operator corrects the address, and the check passes. `pona audit` exits with 0:", pona.Command("audit").Succeed())
+	transcript.StepWithDetail("`pona locate` tells where a caller would be placed now:", pona.Command("locate", "--node", h.Node.String(), "--port", "wlan0").Succeed())
 	call = s.Dial(caller, centre, "112")
 	ExpectPlace(call, "3", "301")
-	story.Tell("The next call is from %s.", must(call.Address()))
+	transcript.Step("The next call is from %s.", must(call.Address()))
 }
 
 // AwaitVerdict waits for the outcome of a relay's location check.

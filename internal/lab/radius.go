@@ -22,7 +22,7 @@ type RADIUS struct {
 	Host *Host
 }
 
-func needs(program, debian string) string {
+func requireProgram(program, debian string) string {
 	path, err := exec.LookPath(program)
 	Expect(err == nil, "the lab needs %s for this: install %s", program, debian)
 	return path
@@ -30,7 +30,7 @@ func needs(program, debian string) string {
 
 // RADIUS prepares a server with a users file. It logs the RFC 5176 requests that it gets, as if it were an access point.
 func (h *Host) RADIUS(users string) *RADIUS {
-	needs("freeradius", "freeradius and freeradius-rest")
+	requireProgram("freeradius", "freeradius and freeradius-rest")
 	h.StartCommand(exec.Command("cp", "-R", "/etc/freeradius/3.0", "raddb")).Succeed()
 	r, authority := &RADIUS{Host: h}, NewAuthority("lab servers")
 	h.Write("raddb/certs/server.pem", authority.Issue("radius.example.org"))
@@ -123,7 +123,7 @@ func (h *Host) LogIn(l Login) Outcome {
 	if l.Method == "MD5" { // which makes no keys
 		flags = append(flags, "-n")
 	}
-	p := h.StartCommand(exec.Command(needs("eapol_test", "eapoltest"), flags...))
+	p := h.StartCommand(exec.Command(requireProgram("eapol_test", "eapoltest"), flags...))
 	o := Outcome{Accepted: p.Wait() == 0, Status: -1, Attributes: map[int][]string{}}
 	last := p.Output()[max(0, strings.LastIndex(p.Output(), "RADIUS message: code=")):]
 	Expect(strings.HasPrefix(last, "RADIUS message: code="+map[bool]string{true: "2", false: "3"}[o.Accepted]), "%q got neither in nor out: %.2000s", l.Outer, last)

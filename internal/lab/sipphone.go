@@ -113,14 +113,14 @@ func ExpectPhone(call *psap.Call, phone Port, room string) {
 	Expect(device.Chain[0].Verified && device.Chain[0].Port == "room"+room, "the first hop is %+v", device.Chain[0])
 }
 
-func playSIPPhone(s *Site, story *Story) {
+func playSIPPhone(s *Site, transcript *Transcript) {
 	o, desk := s.Office(""), s.Host("phone")
 	jack := o.Plug(desk, "room301", "10.0.0.21/24")
 	o.AwaitPorts("room301")
 	g := o.Relay.Host.Gateway()
 	phone := desk.PSAP("10.0.0.21:5060")
 	phone.User = "+13035550131"
-	story.Show("`sos gateway` runs beside the switch's relay. The phone speaks only SIP, and has no account there.",
+	transcript.StepWithDetail("`sos gateway` runs beside the switch's relay. The phone speaks only SIP, and has no account there.",
 		"phone ══SIP══ switch (relay, gateway) ──802.3── pona ══SIP══ psap")
 
 	dial := func(number, room string) *psap.Call {
@@ -128,18 +128,18 @@ func playSIPPhone(s *Site, story *Story) {
 		call := s.Answer(o.PSAP)
 		ExpectPhone(call, jack, room)
 		Expect(strings.Contains(call.Header("From"), phone.User), "the call is from %s", call.Header("From"))
-		story.Tell("The phone %s dials %s. The PSAP gets that MAC, the number %s, and: %s.", jack.Address, number, phone.User, must(call.Address()))
-		s.converse(story, dialled, call)
+		transcript.Step("The phone %s dials %s. The PSAP gets that MAC, the number %s, and: %s.", jack.Address, number, phone.User, must(call.Address()))
+		s.converse(transcript, dialled, call)
 		return call
 	}
 	dial("911", "301")
 	refused := must(phone.CallBack("sip:5550100@"+GatewayAddress, CallerPitch))
 	status := Receive(s, "a refusal", refused.Outcome())
 	Expect(status == 404, "an ordinary number got %d", status)
-	story.Tell("It dials 5550100, and gets 404: the gateway leads only to help.")
+	transcript.Step("It dials 5550100, and gets 404: the gateway leads only to help.")
 
 	o.Move("room301", "room302")
-	story.Tell("It is carried to the next room. Nobody tells the gateway.")
+	transcript.Step("It is carried to the next room. Nobody tells the gateway.")
 	call := dial("9911", "302")
 
 	g.Stop()
@@ -147,16 +147,16 @@ func playSIPPhone(s *Site, story *Story) {
 	callback := must(o.PSAP.CallBack(call.Contact(), PSAPPitch))
 	rung := Receive(s, "the callback at the phone", phone.Calls())
 	Must(rung.Answer(CallerPitch))
-	story.Tell("The gateway restarts. The PSAP calls back, and the phone rings, from %s.", strings.Split(rung.Header("From"), ";")[0])
-	s.converse(story, rung, callback)
+	transcript.Step("The gateway restarts. The PSAP calls back, and the phone rings, from %s.", strings.Split(rung.Header("From"), ";")[0])
+	s.converse(transcript, rung, callback)
 }
 
 // converse checks the audio both ways, and has the PSAP hang up.
-func (s *Site) converse(story *Story, atPhone, atPSAP *psap.Call) {
+func (s *Site) converse(transcript *Transcript, atPhone, atPSAP *psap.Call) {
 	s.AwaitAudio(atPSAP, 15)
 	s.AwaitAudio(atPhone, 5)
 	Must(atPSAP.Hangup())
 	Receive(s, "the hang-up at the phone", atPhone.Ended())
-	story.Tell("The PSAP hears %v of the caller, and the caller %v of the PSAP, which hangs up.",
+	transcript.Step("The PSAP hears %v of the caller, and the caller %v of the PSAP, which hangs up.",
 		ExpectVoice("the PSAP", atPSAP.Heard(), CallerPitch), ExpectVoice("the phone", atPhone.Heard(), PSAPPitch))
 }

@@ -20,8 +20,8 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
-// patience bounds every wait. A site that works never waits it out.
-const patience = 30 * time.Second
+// waitTimeout bounds every wait. A site that works never waits it out.
+const waitTimeout = 30 * time.Second
 
 // Launcher makes the command that runs pona, relay or sos.
 type Launcher func(program string, args ...string) *exec.Cmd
@@ -80,7 +80,8 @@ func Run(ctx context.Context, launch Launcher, scenario func(*Site)) (err error)
 		switch problem := recover().(type) {
 		case nil:
 		case failure:
-			if err = problem.error; ctx.Err() == nil {
+			err = problem.error
+			if ctx.Err() == nil {
 				err = fmt.Errorf("%w%s", err, s.logs())
 			}
 		default:
@@ -117,7 +118,7 @@ func (s *Site) logs() string {
 func (s *Site) Await(what string, holds func() bool) {
 	poll := time.NewTicker(5 * time.Millisecond)
 	defer poll.Stop()
-	for deadline := time.Now().Add(patience); !holds(); {
+	for deadline := time.Now().Add(waitTimeout); !holds(); {
 		Expect(time.Now().Before(deadline), "gave up waiting until %s", what)
 		Receive(s, what, poll.C)
 	}
@@ -128,7 +129,7 @@ func Receive[T any](s *Site, what string, from <-chan T) T {
 	select {
 	case value := <-from:
 		return value
-	case <-time.After(patience):
+	case <-time.After(waitTimeout):
 		panic(failure{fmt.Errorf("gave up waiting for %s", what)})
 	case <-s.ctx.Done():
 		panic(failure{errors.New("interrupted")})

@@ -10,19 +10,19 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// siege is two rooms under one PONA: the caller's, and an intruder's who can overhear the caller's cables.
-type siege struct {
+// spoofSite is two rooms under one PONA: the caller's, and an intruder's who can overhear the caller's cables.
+type spoofSite struct {
 	*Site
-	story          *Story
+	transcript     *Transcript
 	centre         *psap.PSAP
 	pona, ap, near *Daemon // ap is the caller's, and near the intruder's
 	air, trunk     Port    // the caller's own port, and the far end of its access point's uplink
-	intruder       *Puppet
+	intruder       *RawTerminal
 }
 
-func playSpoof(s *Site, story *Story) {
+func playSpoof(s *Site, transcript *Transcript) {
 	top := s.Host("pona")
-	g := &siege{Site: s, story: story, centre: s.Outside(top).PSAP(PSAPAddress), pona: top.PONA(`ports = ["eth*"]` + Address + Routing)}
+	g := &spoofSite{Site: s, transcript: transcript, centre: s.Outside(top).PSAP(PSAPAddress), pona: top.PONA(`ports = ["eth*"]` + Address + Routing)}
 	room := func(number, occupant string) (relay *Daemon, air, trunk Port) {
 		h := s.Host("ap" + number)
 		air, _ = s.Cable(s.Host(occupant), "wlan0", h, "wlan0")
@@ -31,22 +31,22 @@ func playSpoof(s *Site, story *Story) {
 		relay.AwaitReady()
 		return relay, air, trunk
 	}
-	var lair Port
+	var intruderPort Port
 	g.ap, g.air, g.trunk = room("301", "terminal")
-	g.near, lair, _ = room("502", "intruder")
-	g.intruder = lair.Puppet()
-	story.Tell("The caller is in room 301. An intruder in room 502 has tapped the caller's cables, and stolen the key of the access point in 502.")
+	g.near, intruderPort, _ = room("502", "intruder")
+	g.intruder = intruderPort.RawTerminal()
+	transcript.Step("The caller is in room 301. An intruder in room 502 has tapped the caller's cables, and stolen the key of the access point in 502.")
 
 	trunk := g.trunk.Tap()
 	phone := g.air.Host.SOS("call", "112", "--auto-answer")
 	call := s.Answer(g.centre)
 	phone.Await(terminal.Answered)
 	ExpectPlace(call, "3", "301")
-	overheard := trunk.First("speech", func(f ether.Frame) bool { return IsSpeech(f) && f.Kind == chain.Up })
+	speech := trunk.First("speech", func(f ether.Frame) bool { return IsSpeech(f) && f.Kind == chain.Up })
 
-	g.forge(overheard)
+	g.forge(speech)
 	g.copySetUps()
-	g.replay(overheard, trunk)
+	g.replay(speech, trunk)
 	g.announce()
 
 	Must(call.Hangup())
@@ -54,29 +54,29 @@ func playSpoof(s *Site, story *Story) {
 	s.ExpectCallback(phone, g.centre, call.Contact())
 	Expect(g.pona.Count("chains_changed") == 0, "a connection was moved")
 	for _, f := range g.intruder.Frames() {
-		Expect(!IsSpeech(f) || f.Kind != chain.Down || f.Connection != overheard.Connection, "the intruder was sent the caller's audio")
+		Expect(!IsSpeech(f) || f.Kind != chain.Down || f.Connection != speech.Connection, "the intruder was sent the caller's audio")
 	}
-	story.Tell("The caller's call has gone on all the while. Its callback rings in room 301, and none of its audio went to 502.")
+	transcript.Step("The caller's call has gone on all the while. Its callback rings in room 301, and none of its audio went to 502.")
 }
 
 // attempt tells of one that a daemon has counted.
-func (g *siege) attempt(by *Daemon, counter, what string, try func()) {
+func (g *spoofSite) attempt(by *Daemon, counter, what string, try func()) {
 	before := by.Count(counter)
 	try()
 	by.AwaitCount(counter, before+1)
-	g.story.Show(what, fmt.Sprintf("%s: %s %d", by.Host.Name, counter, by.Count(counter)))
+	g.transcript.StepWithDetail(what, fmt.Sprintf("%s: %s %d", by.Host.Name, counter, by.Count(counter)))
 }
 
 // expectCallFrom takes the PSAP's next call.
-func (g *siege) expectCallFrom(floor, room string) {
+func (g *spoofSite) expectCallFrom(floor, room string) {
 	call := g.Answer(g.centre)
 	ExpectPlace(call, floor, room)
 	g.Await("the PSAP can hang up", func() bool { return call.Hangup() == nil })
 }
 
 // forge makes calls of the intruder's own that claim to be from the caller's room.
-func (g *siege) forge(overheard ether.Frame) {
-	offer, hop := g.air.Puppet().Offer, overheard.Chain.Hop(0)
+func (g *spoofSite) forge(speech ether.Frame) {
+	offer, hop := g.air.RawTerminal().Offer, speech.Chain.Hop(0)
 	stolen := chain.Key(must(sitekey.ReadCredentials(g.near.Host.File("relay.key"))).HopKey)
 	for _, forgery := range []struct {
 		what  string
@@ -84,34 +84,34 @@ func (g *siege) forge(overheard ether.Frame) {
 	}{
 		{"a forged hop", func(id chain.ConnectionID) chain.Chain { return chain.Chain{}.Push(hop, chain.Key{}, id) }},
 		{"a hop tagged with the stolen key", func(id chain.ConnectionID) chain.Chain { return chain.Chain{}.Push(hop, stolen, id) }},
-		{"the caller's own chain", func(chain.ConnectionID) chain.Chain { return overheard.Chain }},
+		{"the caller's own chain", func(chain.ConnectionID) chain.Chain { return speech.Chain }},
 	} {
 		g.attempt(g.pona, "calls_forged_hop", "It calls with "+forgery.what+", to seem to be in 301. The PSAP is told 502.", func() {
 			f := SetUp(offer)
 			f.Chain = forgery.chain(f.Connection)
-			g.intruder.Hand(f)
+			g.intruder.SendUp(f)
 			g.expectCallFrom("5", "502")
 		})
 	}
 }
 
 // copySetUps delivers a set-up from room 301 through room 502 before the genuine one is sent.
-func (g *siege) copySetUps() {
-	victim := g.air.Puppet()
+func (g *spoofSite) copySetUps() {
+	victim := g.air.RawTerminal()
 	f := SetUp(victim.Offer)
-	g.attempt(g.pona, "refused_misdelivered", "It copies a new call's set-up, and delivers that first. The copy is refused.", func() { g.intruder.Hand(f) })
+	g.attempt(g.pona, "refused_misdelivered", "It copies a new call's set-up, and delivers that first. The copy is refused.", func() { g.intruder.SendUp(f) })
 	g.attempt(g.pona, "frames_held", "It does so again, under a hop that names 301. The copy is held back, and the PSAP is told 301.", func() {
 		disguised := f
 		disguised.Chain = f.Chain.Push(chain.Hop{Node: victim.Offer.Node, Port: victim.Offer.Port}, chain.Key{}, f.Connection)
-		g.intruder.Hand(disguised)
-		victim.Hand(f)
+		g.intruder.SendUp(disguised)
+		victim.SendUp(f)
 		g.expectCallFrom("3", "301")
 	})
 	g.pona.AwaitCount("refused_replayed", 1)
 }
 
-func (g *siege) replay(overheard ether.Frame, trunk *Tap) {
-	g.attempt(g.pona, "refused_replayed", "It replays the caller's speech from 502, to draw the call there.", func() { g.intruder.Hand(overheard.Frame) })
+func (g *spoofSite) replay(speech ether.Frame, trunk *Tap) {
+	g.attempt(g.pona, "refused_replayed", "It replays the caller's speech from 502, to draw the call there.", func() { g.intruder.SendUp(speech.Frame) })
 	g.attempt(g.ap, "drop_tag", "It uses the caller's chain to send frames of its own down to the terminal.", func() {
 		f := trunk.First("speech", func(f ether.Frame) bool { return IsSpeech(f) && f.Kind == chain.Down })
 		f.Connection++
@@ -119,7 +119,7 @@ func (g *siege) replay(overheard ether.Frame, trunk *Tap) {
 	})
 }
 
-func (g *siege) announce() {
+func (g *spoofSite) announce() {
 	g.attempt(g.ap, "false_announcement", "It runs a PONA of its own next to the caller's access point, which does not follow it.", func() {
 		h := g.Host("false-pona")
 		g.Cable(h, "eth1", g.ap.Host, "wlan1")

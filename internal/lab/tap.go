@@ -20,10 +20,10 @@ type Tap struct {
 	wire *netns.Wire
 
 	mu   sync.Mutex
-	seen []sighting
+	seen []capturedFrame
 }
 
-type sighting struct {
+type capturedFrame struct {
 	ether.Frame
 	at time.Time
 }
@@ -42,7 +42,7 @@ func (p Port) tap(keep func(ether.Frame) bool) *Tap {
 			}
 			if f, err := ether.Decode(captured.Frame, chain.Ethertype); err == nil && keep(f) {
 				t.mu.Lock()
-				t.seen, kept = append(t.seen, sighting{f, captured.Time}), kept+1
+				t.seen, kept = append(t.seen, capturedFrame{f, captured.Time}), kept+1
 				t.mu.Unlock()
 			}
 		}
@@ -52,13 +52,13 @@ func (p Port) tap(keep func(ether.Frame) bool) *Tap {
 
 // Frames returns those seen so far, in both directions.
 func (t *Tap) Frames() (frames []ether.Frame) {
-	for _, s := range t.sightings() {
+	for _, s := range t.captured() {
 		frames = append(frames, s.Frame)
 	}
 	return frames
 }
 
-func (t *Tap) sightings() []sighting {
+func (t *Tap) captured() []capturedFrame {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.seen // only ever appended to

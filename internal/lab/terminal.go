@@ -28,7 +28,7 @@ type Phone struct {
 // SOS starts sos on a host. It says [CallerPitch] and records what it hears.
 func (h *Host) SOS(args ...string) *Phone {
 	voice, recording := h.File("voice.wav"), h.File(fmt.Sprintf("heard-%d.wav", len(h.site.processes)))
-	Must(audio.WriteWAV(voice, audio.Tone(CallerPitch, patience)))
+	Must(audio.WriteWAV(voice, audio.Tone(CallerPitch, waitTimeout)))
 	args = append(args, "--json", "--state-dir", h.File("sos"), "--play", voice, "--record", recording)
 	cmd := h.site.launch("sos", args...)
 	keyboard := must(cmd.StdinPipe())
@@ -55,7 +55,8 @@ func (p *Phone) Await(kind terminal.Kind) (event terminal.Event) {
 	p.site.Await(fmt.Sprintf("%s tells %q", p.name, kind), func() bool {
 		running := p.Running()
 		for _, event = range p.Events()[p.awaited:] {
-			if p.awaited++; event.Kind == kind {
+			p.awaited++
+			if event.Kind == kind {
 				return true
 			}
 		}

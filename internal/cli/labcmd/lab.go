@@ -56,9 +56,9 @@ func (r run) Run(env *cli.Env) error {
 		return config.Mistake(fmt.Errorf("there is no scenario %q: see `emsvc-lab list`", r.Scenario))
 	}
 	return lab.Run(env.Context, lab.Self, func(s *lab.Site) {
-		story := lab.NewStory(env.Out, env.JSON)
-		all[at].Play(s, story)
-		story.Tell("The scenario %q held.", r.Scenario)
+		transcript := lab.NewTranscript(env.Out, env.JSON)
+		all[at].Play(s, transcript)
+		transcript.Step("The scenario %q held.", r.Scenario)
 	})
 }
 
@@ -83,7 +83,7 @@ type up struct{}
 func (up) Help() string { return "Example:\n\n\temsvc-lab up" }
 
 func (up) Run(env *cli.Env) error {
-	return lab.Run(env.Context, lab.Self, func(s *lab.Site) { lab.Playground(s, lab.NewStory(env.Out, env.JSON), cli.Keyboard()) })
+	return lab.Run(env.Context, lab.Self, func(s *lab.Site) { lab.Playground(s, lab.NewTranscript(env.Out, env.JSON), cli.Keyboard()) })
 }
 
 type enter struct {

@@ -33,7 +33,7 @@ type Reception struct {
 }
 
 // line is a call's audio, in mu-law.
-type line struct {
+type audioStream struct {
 	socket *net.UDPConn
 
 	mu        sync.Mutex
@@ -52,25 +52,26 @@ func (p *PSAP) listenUDP() (socket *net.UDPConn, err error) {
 	return socket, err
 }
 
-func (p *PSAP) openLine() (_ *line, err error) {
-	l := &line{sequences: map[uint32]uint16{}}
-	if l.socket, err = p.listenUDP(); err == nil {
+func (p *PSAP) openAudio() (_ *audioStream, err error) {
+	l := &audioStream{sequences: map[uint32]uint16{}}
+	l.socket, err = p.listenUDP()
+	if err == nil {
 		go l.listen()
 	}
 	return l, err
 }
 
-func (l *line) close() { _ = l.socket.Close() } // a UDP socket has nothing to flush
+func (l *audioStream) close() { _ = l.socket.Close() } // a UDP socket has nothing to flush
 
-func (l *line) describe() []byte {
+func (l *audioStream) localSDP() []byte {
 	at := netip.MustParseAddrPort(l.socket.LocalAddr().String())
 	return fmt.Appendf(nil, "v=0\r\no=psap 1 1 IN IP4 %s\r\ns=-\r\nc=IN IP4 %[1]s\r\nt=0 0\r\nm=audio %d RTP/AVP 0\r\n", at.Addr(), at.Port())
 }
 
 var audioAddress = regexp.MustCompile(`(?s)c=IN IP4 (\S+).*m=audio (\d+)`)
 
-// follow turns the line to the address in an SDP.
-func (l *line) follow(sdp []byte) error {
+// setDestination turns the line to the address in an SDP.
+func (l *audioStream) setDestination(sdp []byte) error {
 	to, err := netip.ParseAddrPort(string(audioAddress.Expand(nil, []byte("$1:$2"), sdp, audioAddress.FindSubmatchIndex(sdp))))
 	if err != nil {
 		return fmt.Errorf("no audio in the SDP: %w", err)
@@ -81,15 +82,15 @@ func (l *line) follow(sdp []byte) error {
 	return nil
 }
 
-func (l *line) destination() netip.AddrPort {
+func (l *audioStream) destination() netip.AddrPort {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.to
 }
 
-// speak says a pitch to the address in an SDP, until the line is closed.
-func (l *line) speak(sdp []byte, pitch float64) error {
-	if err := l.follow(sdp); err != nil {
+// sendTone says a pitch to the address in an SDP, until the line is closed.
+func (l *audioStream) sendTone(sdp []byte, pitch float64) error {
+	if err := l.setDestination(sdp); err != nil {
 		return err
 	}
 	go func() {
@@ -109,19 +110,19 @@ func (l *line) speak(sdp []byte, pitch float64) error {
 	return nil
 }
 
-func (l *line) listen() {
+func (l *audioStream) listen() {
 	for packet := make([]byte, 2048); ; {
 		n, err := l.socket.Read(packet)
 		if err != nil {
 			return
 		}
 		if n > rtpHeaderSize && packet[1]&0x7F == 0 {
-			l.hear(time.Now(), binary.BigEndian.Uint32(packet[8:]), binary.BigEndian.Uint16(packet[2:]), packet[rtpHeaderSize:n])
+			l.record(time.Now(), binary.BigEndian.Uint32(packet[8:]), binary.BigEndian.Uint16(packet[2:]), packet[rtpHeaderSize:n])
 		}
 	}
 }
 
-func (l *line) hear(now time.Time, source uint32, sequence uint16, payload []byte) {
+func (l *audioStream) record(now time.Time, source uint32, sequence uint16, payload []byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	r := &l.reception
@@ -134,7 +135,8 @@ func (l *line) hear(now time.Time, source uint32, sequence uint16, payload []byt
 	if r.Packets > 0 {
 		r.Silence = max(r.Silence, now.Sub(l.last))
 	}
-	if r.Packets, l.last = r.Packets+1, now; step < 0 {
+	r.Packets, l.last = r.Packets+1, now
+	if step < 0 {
 		r.Lost-- // it was only late
 		return
 	}

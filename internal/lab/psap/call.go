@@ -18,8 +18,8 @@ type Call struct {
 	raw     []byte // empty for a callback
 	branch  string // of a callback's INVITE
 	pitch   float64
-	audio   *line
-	pad     *pad // nil without real-time text
+	audio   *audioStream
+	text    *textStream // nil without real-time text
 	outcome chan int
 	rings   chan struct{}
 	ring    func()
@@ -37,7 +37,7 @@ type Call struct {
 }
 
 func (p *PSAP) newCall(conn net.Conn, invite *sip.Request) (*Call, error) {
-	audio, err := p.openLine()
+	audio, err := p.openAudio()
 	if err != nil {
 		return nil, err
 	}
@@ -94,12 +94,12 @@ func (c *Call) Respond(status int, reason string) error {
 func (c *Call) Answer(pitch float64) error {
 	offer, err := c.Part("application/sdp")
 	if err == nil {
-		err = c.audio.speak(offer, pitch)
+		err = c.audio.sendTone(offer, pitch)
 	}
 	c.mu.Lock()
 	c.answered = true
 	c.mu.Unlock()
-	return errors.Join(err, send(c.conn, c.response(c.invite, sip.StatusOK, "OK", c.describe())))
+	return errors.Join(err, send(c.conn, c.response(c.invite, sip.StatusOK, "OK", c.localSDP())))
 }
 
 // Hangup ends a call, or cancels a callback that has not been answered.
@@ -114,7 +114,7 @@ func (c *Call) Hangup() error {
 	return c.request(sip.BYE, 2, rand.Text(), "", nil)
 }
 
-func (c *Call) describe() []byte { return append(c.audio.describe(), c.pad.describe()...) }
+func (c *Call) localSDP() []byte { return append(c.audio.localSDP(), c.text.localSDP()...) }
 
 func (c *Call) contact() string {
 	return "<sip:" + c.psap.User + "@" + c.psap.address.String() + ";transport=tcp>"
@@ -145,7 +145,8 @@ func (c *Call) request(method sip.RequestMethod, cseq int, branch, contentType s
 	_, err := c.latest.Write(message)
 	if err != nil && c.answered { // a dialog outlives its connection
 		var again net.Conn
-		if again, err = c.psap.dial(c.target); err == nil {
+		again, err = c.psap.dial(c.target)
+		if err == nil {
 			c.latest = again
 			_, err = again.Write(message)
 		}
@@ -173,8 +174,9 @@ func (c *Call) progress(response *sip.Response) (err error) {
 	}
 	c.mu.Unlock()
 	if response.IsSuccess() {
-		if branch = rand.Text(); !again {
-			err = c.audio.speak(response.Body(), c.pitch)
+		branch = rand.Text()
+		if !again {
+			err = c.audio.sendTone(response.Body(), c.pitch)
 		}
 	} else {
 		c.end()

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// deadAfter is how many milliseconds a connection waits for a host that has gone.
-const deadAfter = 3000
+// tcpUserTimeout is how many milliseconds a connection waits for a host that has gone.
+const tcpUserTimeout = 3000
 
 // dial starts a connection to a URI whose host is an IPv4 address, and the first write waits for it.
 // Waiting in the namespace, which does one thing at a time, would hold up every other call.
@@ -33,7 +33,7 @@ func (p *PSAP) dial(target string) (net.Conn, error) {
 	}
 	socket := os.NewFile(uintptr(fd), target)
 	defer socket.Close()
-	if err := unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, deadAfter); err != nil {
+	if err := unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, tcpUserTimeout); err != nil {
 		return nil, err
 	}
 	if err := unix.Connect(fd, &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(to.Port())}); err != nil && !errors.Is(err, unix.EINPROGRESS) {

@@ -48,18 +48,18 @@ func (c *Call) serve(conn net.Conn, request *sip.Request, raw []byte) error {
 		return c.cancel(conn, request)
 	}
 	later := &Call{invite: request, raw: raw}
-	if status, reason := c.judge(conn, later); status != sip.StatusOK {
+	if status, reason := c.checkRequest(conn, later); status != sip.StatusOK {
 		return send(conn, sip.NewResponseFromRequest(request, status, reason, nil))
 	}
 	var answer []byte
 	if offer, err := later.Part("application/sdp"); err == nil {
-		if c.audio.follow(offer) != nil {
+		if c.audio.setDestination(offer) != nil {
 			return send(conn, sip.NewResponseFromRequest(request, sip.StatusNotAcceptableHere, "No Audio", nil))
 		}
-		c.pad.follow(offer)
-		answer = c.describe()
+		c.text.setDestination(offer)
+		answer = c.localSDP()
 	} else if request.IsInvite() {
-		answer = c.describe()
+		answer = c.localSDP()
 	}
 	if request.Method == sip.BYE {
 		defer c.end()
@@ -78,8 +78,8 @@ func (c *Call) cancel(conn net.Conn, request *sip.Request) error {
 	return errors.Join(err, c.Respond(sip.StatusRequestTerminated, "Request Terminated"))
 }
 
-// judge records a request, and applies RFC 3261 §12.2.2 to it.
-func (c *Call) judge(conn net.Conn, later *Call) (status int, reason string) {
+// checkRequest records a request, and applies RFC 3261 §12.2.2 to it.
+func (c *Call) checkRequest(conn net.Conn, later *Call) (status int, reason string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.requests = append(c.requests, later)

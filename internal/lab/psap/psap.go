@@ -102,11 +102,13 @@ func readMessage(r *bufio.Reader) (raw []byte, err error) {
 		if line == "\r\n" && raw == nil {
 			continue // a keep-alive
 		}
-		if raw = append(raw, line...); line == "\r\n" {
+		raw = append(raw, line...)
+		if line == "\r\n" {
 			break
 		}
 		if value, found := strings.CutPrefix(strings.ToLower(line), "content-length:"); found {
-			if length, err = strconv.Atoi(strings.TrimSpace(value)); err != nil || length < 0 || length > maxBody {
+			length, err = strconv.Atoi(strings.TrimSpace(value))
+			if err != nil || length < 0 || length > maxBody {
 				return nil, fmt.Errorf("bad Content-Length %q", value)
 			}
 		}
@@ -158,15 +160,15 @@ func send(conn net.Conn, message sip.Message) error {
 
 // CallBack calls a URI whose host is an IP address, and says a pitch once it is answered.
 func (p *PSAP) CallBack(contact string, pitch float64) (*Call, error) {
-	c, err := p.reach(contact, sip.INVITE)
+	c, err := p.newOutgoing(contact, sip.INVITE)
 	if err != nil {
 		return nil, err
 	}
 	c.pitch = pitch
-	return c, c.request(sip.INVITE, 1, c.branch, "application/sdp", c.audio.describe())
+	return c, c.request(sip.INVITE, 1, c.branch, "application/sdp", c.audio.localSDP())
 }
 
-func (p *PSAP) reach(contact string, method sip.RequestMethod) (*Call, error) {
+func (p *PSAP) newOutgoing(contact string, method sip.RequestMethod) (*Call, error) {
 	conn, err := p.dial(contact)
 	if err != nil {
 		return nil, err

@@ -15,8 +15,8 @@ import (
 	"github.com/emiago/sipgo/sip"
 )
 
-// pad is a call's real-time text, as plain T.140 without redundancy.
-type pad struct {
+// textStream is a call's real-time text, as plain T.140 without redundancy.
+type textStream struct {
 	socket      *net.UDPConn
 	payloadType byte
 
@@ -35,14 +35,15 @@ func (c *Call) TakeText() error {
 	if err != nil || found == nil {
 		return errors.Join(err, errors.New("no real-time text was offered"))
 	}
-	p := &pad{to: netip.MustParseAddrPort(found[1] + ":" + found[2])}
+	p := &textStream{to: netip.MustParseAddrPort(found[1] + ":" + found[2])}
 	if _, err := fmt.Sscan(found[3], &p.payloadType); err != nil {
 		return err
 	}
-	if p.socket, err = c.psap.listenUDP(); err != nil {
+	p.socket, err = c.psap.listenUDP()
+	if err != nil {
 		return err
 	}
-	c.pad = p
+	c.text = p
 	go func() {
 		<-c.ended
 		_ = p.socket.Close() // a UDP socket has nothing to flush
@@ -51,8 +52,8 @@ func (c *Call) TakeText() error {
 	return nil
 }
 
-// follow turns the pad to the address in a later SDP.
-func (p *pad) follow(sdp []byte) {
+// setDestination turns the pad to the address in a later SDP.
+func (p *textStream) setDestination(sdp []byte) {
 	if found := textLine.FindStringSubmatch(string(sdp)); p != nil && found != nil {
 		p.mu.Lock()
 		defer p.mu.Unlock()
@@ -60,14 +61,14 @@ func (p *pad) follow(sdp []byte) {
 	}
 }
 
-func (p *pad) describe() []byte {
+func (p *textStream) localSDP() []byte {
 	if p == nil {
 		return nil
 	}
 	return fmt.Appendf(nil, "m=text %d RTP/AVP %d\r\na=rtpmap:%[2]d t140/1000\r\n", p.socket.LocalAddr().(*net.UDPAddr).Port, p.payloadType)
 }
 
-func (p *pad) listen() {
+func (p *textStream) listen() {
 	for packet := make([]byte, 2048); ; {
 		n, err := p.socket.Read(packet)
 		if err != nil {
@@ -83,14 +84,14 @@ func (p *pad) listen() {
 
 // Typed returns the caller's real-time text so far, packet by packet.
 func (c *Call) Typed() []string {
-	c.pad.mu.Lock()
-	defer c.pad.mu.Unlock()
-	return slices.Clone(c.pad.pieces)
+	c.text.mu.Lock()
+	defer c.text.mu.Unlock()
+	return slices.Clone(c.text.pieces)
 }
 
 // Type sends real-time text.
 func (c *Call) Type(text string) error {
-	p := c.pad
+	p := c.text
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.sequence++
@@ -114,7 +115,7 @@ func (p *PSAP) takeMessage(conn net.Conn, request *sip.Request, raw []byte) erro
 
 // Message sends a text outside any call, to a URI whose host is an IP address, and brings the final status.
 func (p *PSAP) Message(to, text string) (<-chan int, error) {
-	c, err := p.reach(to, sip.MESSAGE)
+	c, err := p.newOutgoing(to, sip.MESSAGE)
 	if err != nil {
 		return nil, err
 	}

@@ -16,10 +16,10 @@ import (
 )
 
 const (
-	gated    = `ports = ["eth*"]` + lab.Address + lab.Routing + lab.Admission
-	asUsual  = "accepted as usual"
-	entitled = "accepted, status 0"
-	rejected = "rejected"
+	admissionConfig = `ports = ["eth*"]` + lab.Address + lab.Routing + lab.Admission
+	asUsual         = "accepted as usual"
+	entitled        = "accepted, status 0"
+	rejected        = "rejected"
 )
 
 var stations byte
@@ -33,7 +33,7 @@ func byPassword(method, outer, inner, password string) lab.Login {
 	return lab.Login{Station: newStation(), Method: method, Outer: outer, Inner: inner, Password: password}
 }
 
-func playGate(t *testing.T, scenario func(s *lab.Site, pona top, terminal lab.Port)) {
+func withAdmission(t *testing.T, scenario func(s *lab.Site, pona top, terminal lab.Port)) {
 	testenv.Program(t, "freeradius")
 	testenv.Program(t, "eapol_test")
 	play(t, func(s *lab.Site) {
@@ -95,12 +95,12 @@ func startPartner(s *lab.Site, pona *lab.Host) {
 	server.Start()
 }
 
-type entryRow struct {
+type loginCase struct {
 	login lab.Login
 	want  string
 }
 
-func expectRows(t *testing.T, g lab.Gate, rows []entryRow) {
+func expectLogins(t *testing.T, g lab.AdmissionPONA, rows []loginCase) {
 	t.Helper()
 	for _, row := range rows {
 		if got := g.PONA.Host.LogIn(row.login); got.String() != row.want {
@@ -109,16 +109,16 @@ func expectRows(t *testing.T, g lab.Gate, rows []entryRow) {
 	}
 }
 
-func TestEveryKindOfEntry(t *testing.T) {
-	playGate(t, func(s *lab.Site, pona top, _ lab.Port) {
-		g := pona.Gate(gated)
+func TestEveryKindOfEmergencyAccess(t *testing.T) {
+	withAdmission(t, func(s *lab.Site, pona top, _ lab.Port) {
+		g := pona.AdmissionPONA(admissionConfig)
 		startPartner(s, pona.Host)
 		pona.Host.Write("raddb/proxy.conf", realms)
 		g.RADIUS.Start()
 		subscribed := chain.MAC{2, 0, 0, 0, 0, 0xaa}
 		stolen, undecorated := g.Device(newStation(), "example.org"), g.Device(newStation(), "example.org")
 		stolen.Outer, undecorated.Outer = g.Device(subscribed, "example.org").Outer, strings.TrimPrefix(undecorated.Outer, "{sm=2}")
-		either := []entryRow{ // with the PONA or without it
+		either := []loginCase{ // with the PONA or without it
 			{byPassword("TTLS", "{am=1|sm=2}@example.org", "paid@example.org", "secret"), entitled},
 			{byPassword("PEAP", "{sm=2}paid@example.org", "", "secret"), entitled},
 			{lab.Subscriber(newStation(), "expired"), lab.Limited(1)},
@@ -134,7 +134,7 @@ func TestEveryKindOfEntry(t *testing.T) {
 			{byPassword("PEAP", "anonymous", "locked", "secret"), rejected},
 			{byPassword("MD5", "{sm=2paid", "", "secret"), rejected},
 		}
-		expectRows(t, g, append([]entryRow{
+		expectLogins(t, g, append([]loginCase{
 			{g.Device(subscribed, "example.org"), entitled},
 			{stolen, rejected},
 			{undecorated, rejected},
@@ -164,22 +164,22 @@ func TestEveryKindOfEntry(t *testing.T) {
 		lab.Expect(own.VLAN == "20" && limited.Attributes[filterID] == nil && limited.Attributes[92] != nil && limited.Timeout == 4*3600, "the profiles are %#v and %#v", own, limited)
 
 		pona.Signal(syscall.SIGSTOP)
-		expectRows(t, g, []entryRow{{g.Device(newStation(), "example.org"), lab.Limited(2)}, {byPassword("MD5", "paid", "", "secret"), asUsual}})
+		expectLogins(t, g, []loginCase{{g.Device(newStation(), "example.org"), lab.Limited(2)}, {byPassword("MD5", "paid", "", "secret"), asUsual}})
 		pona.Kill()
-		expectRows(t, g, either)
+		expectLogins(t, g, either)
 	})
 }
 
 func TestTheOperatorMayDemandASubscription(t *testing.T) {
-	playGate(t, func(_ *lab.Site, pona top, _ lab.Port) {
+	withAdmission(t, func(_ *lab.Site, pona top, _ lab.Port) {
 		authority := lab.NewAuthority("site")
 		pona.Host.Write("ca.pem", authority.PEM())
 		pona.Host.Write("pona.pem", authority.Issue("pona"))
-		g := pona.Gate(strings.Replace(gated, lab.PublicCredentials, "", 1) + "unsubscribed = false\nca = \"ca.pem\"\ncertificate = \"pona.pem\"\n")
+		g := pona.AdmissionPONA(strings.Replace(admissionConfig, lab.PublicCredentials, "", 1) + "unsubscribed = false\nca = \"ca.pem\"\ncertificate = \"pona.pem\"\n")
 		expectText("a second set-up", pona.Command("freeradius", "raddb").Succeed(), "up to date")
 		g.RADIUS.Start()
-		rows := []entryRow{{g.Device(newStation(), "example.org"), rejected}, {lab.Subscriber(newStation(), "expired"), lab.Limited(1)}}
-		expectRows(t, g, rows)
+		rows := []loginCase{{g.Device(newStation(), "example.org"), rejected}, {lab.Subscriber(newStation(), "expired"), lab.Limited(1)}}
+		expectLogins(t, g, rows)
 		lab.Expect(pona.Count("entries_limited") == 1, "FreeRADIUS has not asked over TLS")
 
 		// With a token that FreeRADIUS does not have, the PONA is as good as absent.
@@ -187,7 +187,7 @@ func TestTheOperatorMayDemandASubscription(t *testing.T) {
 		lab.Must(os.Remove(pona.Host.File("state/admission-token.json")))
 		pona.Start()
 		pona.AwaitReady()
-		expectRows(t, g, rows)
+		expectLogins(t, g, rows)
 		lab.Expect(pona.Count("refused_admission") == 2 && pona.Count("entries_limited") == 0, "the PONA has counted %v", pona.Status().Counters)
 	})
 }
@@ -197,9 +197,9 @@ func account(t *testing.T, h *lab.Host, station chain.MAC, attributes string) {
 	h.StartCommand(exec.Command(testenv.Program(t, "radclient"), "-f", record, "127.0.0.1", "acct", lab.RADIUSSecret)).Succeed()
 }
 
-func TestAnEntryReachesThePSAPAndItsAccounts(t *testing.T) {
-	playGate(t, func(s *lab.Site, pona top, port lab.Port) {
-		g := pona.Gate(gated)
+func TestAnAdmissionReachesThePSAPAndAccounting(t *testing.T) {
+	withAdmission(t, func(s *lab.Site, pona top, port lab.Port) {
+		g := pona.AdmissionPONA(admissionConfig)
 		g.RADIUS.Start()
 		const information = "0001" + "0001" + "0000000000000000" + "0000000000000000" + "4d616e75616c"
 		const floor3, floor4, inFrance = "0001" + "5553" + "1b0133", "0001" + "5553" + "1b0134", "0001" + "4652" + "1b0135"
@@ -245,8 +245,8 @@ func TestAnEntryReachesThePSAPAndItsAccounts(t *testing.T) {
 	})
 }
 
-// ageEntries restarts a PONA with its entries long past and without some files, since the shortest window is half an hour.
-func ageEntries(pona *lab.Daemon, without ...string) {
+// expireAdmissions restarts a PONA with its entries long past and without some files, since the shortest window is half an hour.
+func expireAdmissions(pona *lab.Daemon, without ...string) {
 	pona.Stop()
 	saved, err := os.ReadFile(pona.Host.File("state/admission.json"))
 	lab.Must(err)
@@ -273,8 +273,8 @@ radius_das_require_message_authenticator=1
 
 func TestHostapdDisconnectsAfterTheCallbackWindow(t *testing.T) {
 	hostapd, supplicant := testenv.Program(t, "hostapd"), testenv.Program(t, "wpa_supplicant")
-	playGate(t, func(s *lab.Site, pona top, port lab.Port) {
-		g := pona.Gate(gated)
+	withAdmission(t, func(s *lab.Site, pona top, port lab.Port) {
+		g := pona.AdmissionPONA(admissionConfig)
 		lab.Must(os.Remove(pona.Host.File("raddb/sites-enabled/nas")))
 		g.RADIUS.Start()
 		authenticator := pona.Host.StartCommand(exec.Command(hostapd, pona.Host.Write("hostapd.conf", wiredAuthenticator)))
@@ -291,11 +291,11 @@ func TestHostapdDisconnectsAfterTheCallbackWindow(t *testing.T) {
 		expectText("the INVITE", call.Invite(), `status="0" proof="subscriber">paid<`)
 		hangUp(phone, call)
 
-		ageEntries(pona.Daemon)
+		expireAdmissions(pona.Daemon)
 		pona.AwaitCount("entries_ended", 1)
 		s.ExpectCallback(phone, pona.psap, call.Contact())
 		lab.Expect(pona.Count("entries_ended") == 1 && !says("AP-STA-DISCONNECTED")(), "the caller was disconnected within the callback window")
-		ageEntries(pona.Daemon, "bindings.db")
+		expireAdmissions(pona.Daemon, "bindings.db")
 		s.Await("the caller is disconnected", says("AP-STA-DISCONNECTED "+port.Address.String()))
 		lab.Expect(pona.Count("admission_failures") == 0, "the alarms are %q", pona.Status().Alarms)
 	})

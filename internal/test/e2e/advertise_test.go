@@ -46,8 +46,8 @@ func startHostapd(t *testing.T, s *lab.Site, h *lab.Host, lines string) hostapd 
 // last returns the latest value that hostapd was told for a key, of those that start with a prefix.
 func (h hostapd) last(key, prefix string) string {
 	log, _ := os.ReadFile(h.log)
-	told := strings.Split(string(log), fmt.Sprintf("SET '%s'='%s", key, prefix))
-	value, _, _ := strings.Cut(told[len(told)-1], "'")
+	parts := strings.Split(string(log), fmt.Sprintf("SET '%s'='%s", key, prefix))
+	value, _, _ := strings.Cut(parts[len(parts)-1], "'")
 	return prefix + value
 }
 
@@ -172,7 +172,8 @@ func firstReached(from, to *lab.Host, ports ...uint16) uint16 {
 	lab.Must(to.Do(func() (err error) { listener, err = net.ListenPacket("ip4:udp", "198.51.100.1"); return err }))
 	defer listener.Close()
 	lab.Must(from.Do(func() (err error) {
-		if sender, err = net.ListenPacket("udp4", ":0"); err != nil {
+		sender, err = net.ListenPacket("udp4", ":0")
+		if err != nil {
 			return err
 		}
 		defer sender.Close()

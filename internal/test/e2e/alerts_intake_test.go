@@ -34,25 +34,25 @@ func agencyAlert(identifier, infos string) string {
 <status>Actual</status><msgType>Alert</msgType><scope>Public</scope><info>%s</info></alert>`, identifier, time.Now().Format(time.RFC3339), infos)
 }
 
-// alertDesk is a PONA as those who give it alerts see it.
-type alertDesk struct {
+// alertPONA is a PONA as those who give it alerts see it.
+type alertPONA struct {
 	*lab.Daemon
 	t      *testing.T
 	device *lab.Host
 }
 
-func newAlertDesk(t *testing.T, s *lab.Site, h *lab.Host, settings string) alertDesk {
+func newAlertPONA(t *testing.T, s *lab.Site, h *lab.Host, settings string) alertPONA {
 	h.Write("token", alertToken+"\r\n")
 
 	device := s.Host("terminal-" + h.Name)
 	s.Cable(device, "eth0", h, "eth0")
-	d := alertDesk{h.PONA(alertIntake + settings), t, device}
+	d := alertPONA{h.PONA(alertIntake + settings), t, device}
 	d.AwaitReady()
 	return d
 }
 
 // states is what `pona alerts list` says of the alerts that are not Cancels, in the order of the alphabet.
-func (d alertDesk) states() string {
+func (d alertPONA) states() string {
 	list := d.Command("alerts", "list", "--json")
 	list.Wait()
 	var result struct{ Alerts []store.Entry }
@@ -67,28 +67,28 @@ func (d alertDesk) states() string {
 	return strings.Join(states, ", ")
 }
 
-func (d alertDesk) expectStates(want string) {
+func (d alertPONA) expectStates(want string) {
 	got := d.states()
 	lab.Expect(got == want, "the list has %q, not %q", got, want)
 }
 
 // curl returns the body, and then the status.
-func (d alertDesk) curl(args ...string) string {
+func (d alertPONA) curl(args ...string) string {
 	args = append([]string{"--silent", "--noproxy", "*", "--write-out", "%{http_code}"}, args...)
 	return d.Host.StartCommand(exec.Command(testenv.Program(d.t, "curl"), args...)).Succeed()
 }
 
-func (d alertDesk) post(token, document string) string {
+func (d alertPONA) post(token, document string) string {
 	return d.curl("--oauth2-bearer", token, "--data-binary", "@"+d.Host.Write("posted.xml", document), alertsAt)
 }
 
-func (d alertDesk) serves(document string) bool {
+func (d alertPONA) serves(document string) bool {
 	return d.curl(fmt.Sprintf("%s/%X.xml", alertsAt, bulletin.Identifier([]byte(document)))) == document+"200"
 }
 
 func TestAlertsFromTheOperator(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		d := newAlertDesk(t, s, s.Host("pona"), "")
+		d := newAlertPONA(t, s, s.Host("pona"), "")
 		storm := agencyAlert("storm", "<headline>Storm</headline>")
 		good, bad := d.Host.Write("storm.xml", storm), d.Host.Write("bad.xml", strings.Replace(storm, "Actual", "Real", 1))
 		refused := d.Command("alerts", "add", good, bad)
@@ -134,7 +134,7 @@ func TestAlertsOverHTTP(t *testing.T) {
 		lab.Must(h.Do(func() (err error) { agency.Listener, err = net.Listen("tcp", "127.0.0.1:0"); return err }))
 		agency.Start()
 		s.Defer(agency.Close)
-		d := newAlertDesk(t, s, h, "")
+		d := newAlertPONA(t, s, h, "")
 		d.Reload(alertIntake + fmt.Sprintf("[feed.met]\nurl = \"%s/rss\"\ninterval = \"1s\"\n", agency.URL))
 		d.AwaitAlarm("feed met: HTTP 502")
 		up.Store(true)
@@ -164,14 +164,14 @@ func TestPONAsShareAlerts(t *testing.T) {
 		backbone := s.Switch("backbone")
 		servers := s.NATS(backbone, "198.51.100")
 		var secret []byte
-		start := func(name string, number int) alertDesk {
+		start := func(name string, number int) alertPONA {
 			h := s.Host(name)
 			backbone.Plug(h, "nats0").AddAddress(fmt.Sprintf("198.51.100.%d/24", number))
 			if secret != nil {
 				lab.Must(os.Mkdir(h.File("state"), 0o700))
 				h.Write("state/site.key", string(secret))
 			}
-			d := newAlertDesk(t, s, h, servers.Config(h))
+			d := newAlertPONA(t, s, h, servers.Config(h))
 			var err error
 			secret, err = os.ReadFile(h.File("state/site.key"))
 			lab.Must(err)

@@ -11,7 +11,7 @@ import (
 
 func TestAlertsAreShown(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		d := newAlertDesk(t, s, s.Host("pona"), "")
+		d := newAlertPONA(t, s, s.Host("pona"), "")
 		device := d.device
 		const headline = "Orage $(echo no) `echo no`; '\""
 		siren := device.File("siren")

@@ -63,8 +63,8 @@ func newBrowser(t testing.TB, s *lab.Site, h *lab.Host) *browser {
 	return b
 }
 
-// order is the body of most commands.
-type order struct {
+// driverRequest is the body of most commands.
+type driverRequest struct {
 	URL    string   `json:"url,omitempty"`
 	Using  string   `json:"using,omitempty"`
 	Value  string   `json:"value,omitempty"`
@@ -75,7 +75,7 @@ type order struct {
 }
 
 // drive posts a command, or gets one if it has no body.
-func drive[Result any, Body order | json.RawMessage](b *browser, path string, body ...Body) Result {
+func drive[Result any, Body driverRequest | json.RawMessage](b *browser, path string, body ...Body) Result {
 	method, text := http.MethodGet, []byte(nil)
 	for _, body := range body {
 		method = http.MethodPost
@@ -94,11 +94,11 @@ func drive[Result any, Body order | json.RawMessage](b *browser, path string, bo
 	return result
 }
 
-func (b *browser) visit(url string) { drive[struct{}](b, "/url", order{URL: url}) }
+func (b *browser) visit(url string) { drive[struct{}](b, "/url", driverRequest{URL: url}) }
 
 // evaluate returns the value of an expression, or of the promise that it gives.
 func evaluate[Result any](b *browser, expression string, arguments ...string) Result {
-	return drive[Result](b, "/execute/sync", order{Script: "return " + expression, Args: append([]string{}, arguments...)})
+	return drive[Result](b, "/execute/sync", driverRequest{Script: "return " + expression, Args: append([]string{}, arguments...)})
 }
 
 func devTools[Result any](b *browser, command, parameters string) Result {
@@ -132,37 +132,39 @@ func (b *browser) await(selector string, wanted ...string) {
 func (b *browser) find(selector string) (path string) {
 	return "/element/" + drive[struct {
 		ID string `json:"element-6066-11e4-a52e-4f735466cecf"`
-	}](b, "/element", order{Using: "css selector", Value: selector}).ID
+	}](b, "/element", driverRequest{Using: "css selector", Value: selector}).ID
 }
 
-func (b *browser) click(selector string) { drive[struct{}](b, b.find(selector)+"/click", order{}) }
+func (b *browser) click(selector string) {
+	drive[struct{}](b, b.find(selector)+"/click", driverRequest{})
+}
 
 func (b *browser) press(selector, keys string) {
-	drive[struct{}](b, b.find(selector)+"/value", order{Text: keys})
+	drive[struct{}](b, b.find(selector)+"/value", driverRequest{Text: keys})
 }
 
 // errors returns those of scripts, of the security policy and of requests, since it was last asked.
 func (b *browser) errors() (messages []string) {
-	for _, entry := range drive[[]struct{ Message string }](b, "/se/log", order{Type: "browser"}) {
+	for _, entry := range drive[[]struct{ Message string }](b, "/se/log", driverRequest{Type: "browser"}) {
 		messages = append(messages, entry.Message)
 	}
 	return messages
 }
 
-// photograph saves the page in three ways, if EMSVC_SCREENSHOTS names a folder.
-func (b *browser) photograph(name string) {
+// screenshot saves the page in three ways, if EMSVC_SCREENSHOTS names a folder.
+func (b *browser) screenshot(name string) {
 	folder := os.Getenv("EMSVC_SCREENSHOTS")
 	if folder == "" {
 		return
 	}
-	for _, way := range []struct {
+	for _, view := range []struct {
 		name, scheme  string
 		width, height int
 	}{{"phone", "light", 390, 1400}, {"dark", "dark", 1440, 900}, {"light", "light", 1440, 900}} {
-		devTools[struct{}](b, "Emulation.setEmulatedMedia", fmt.Sprintf(`{"features": [{"name": "prefers-color-scheme", "value": %q}]}`, way.scheme))
-		b.resize(way.width, way.height)
+		devTools[struct{}](b, "Emulation.setEmulatedMedia", fmt.Sprintf(`{"features": [{"name": "prefers-color-scheme", "value": %q}]}`, view.scheme))
+		b.resize(view.width, view.height)
 		b.awaitFrames()
-		lab.Must(os.WriteFile(filepath.Join(folder, name+"-"+way.name+".png"), drive[[]byte, order](b, "/screenshot"), 0o600))
+		lab.Must(os.WriteFile(filepath.Join(folder, name+"-"+view.name+".png"), drive[[]byte, driverRequest](b, "/screenshot"), 0o600))
 	}
 }
 

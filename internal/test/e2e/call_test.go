@@ -13,7 +13,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-func TestFifteenRelaysFindTheirWayUp(t *testing.T) {
+func TestFifteenRelaysFindTheirUplinks(t *testing.T) {
 	for _, hook := range []string{"tc", "xdp"} {
 		t.Run(hook, func(t *testing.T) {
 			play(t, func(s *lab.Site) {

@@ -8,8 +8,8 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// impatient is the configuration of a PONA that soon gives up paging.
-const impatient = `ports = ["eth1"]` + lab.Address + lab.Routing + "[callback]\npage_for = \"1s\"\n"
+// shortPaging is the configuration of a PONA that soon gives up paging.
+const shortPaging = `ports = ["eth1"]` + lab.Address + lab.Routing + "[callback]\npage_for = \"1s\"\n"
 
 // afterCall runs a test on a campus whose terminal has called and exited.
 func afterCall(t *testing.T, test func(s *lab.Site, c *lab.Campus, centre *psap.PSAP, contact string)) {
@@ -39,7 +39,7 @@ func TestCallbackReachesALaterProcessThroughARestartedPONA(t *testing.T) {
 func TestCallbackIsRefused(t *testing.T) {
 	afterCall(t, func(s *lab.Site, c *lab.Campus, centre *psap.PSAP, contact string) {
 		expectOutcome(s, callBack(centre, "sip:aaaaaaaaaaaaaaaaaaaaaaaaaa@"+lab.PONAAddress), 404)
-		c.PONA.Reload(impatient)
+		c.PONA.Reload(shortPaging)
 		expectOutcome(s, callBack(centre, contact), 480)
 		// The binding outlives the refusal.
 		s.ExpectCallback(c.Terminal.SOS("listen", "--auto-answer"), centre, contact)

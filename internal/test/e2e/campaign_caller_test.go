@@ -14,17 +14,17 @@ import (
 )
 
 const (
-	// campaignPatience outlasts the faults that leave a callback no path.
-	campaignPatience = 45 * time.Second
-	// tryPatience is how long the PSAP gives one PONA, before it tries the other.
-	tryPatience = 4 * time.Second
+	// campaignTimeout outlasts the faults that leave a callback no path.
+	campaignTimeout = 45 * time.Second
+	// attemptTimeout is how long the PSAP gives one PONA, before it tries the other.
+	attemptTimeout = 4 * time.Second
 )
 
 // caller is one terminal of the campaign. It has a pitch of its own, by which the PSAP knows whom it has reached.
 type caller struct {
 	*terminal.Terminal
 	name   string
-	desk   *callDesk
+	desk   *campaignPSAP
 	pitch  float64
 	random *rand.Rand
 
@@ -32,7 +32,7 @@ type caller struct {
 	heard  atomic.Int64 // packets of the PSAP's speech
 }
 
-func newCaller(s *lab.Site, number int, d *callDesk, aps ...*lab.Host) *caller {
+func newCaller(s *lab.Site, number int, d *campaignPSAP, aps ...*lab.Host) *caller {
 	// A multiple of 50 Hz fits one packet.
 	c := &caller{name: fmt.Sprint("t", number), desk: d, pitch: float64(400 + 50*number), random: rand.New(rand.NewPCG(*campaignSeed, uint64(1+number)))}
 	h := s.Host(c.name)
@@ -44,12 +44,12 @@ func newCaller(s *lab.Site, number int, d *callDesk, aps ...*lab.Host) *caller {
 		return err
 	}))
 	s.Defer(func() { _ = c.Close() }) // it keeps no files
-	go c.attend()
+	go c.handleEvents()
 	return c
 }
 
-// attend speaks, listens, and answers what rings.
-func (c *caller) attend() {
+// handleEvents speaks, listens, and answers what rings.
+func (c *caller) handleEvents() {
 	voice := [terminal.PacketSamples]int16(audio.Tone(c.pitch, time.Second))
 	for tick := time.Tick(20 * time.Millisecond); ; {
 		select {
@@ -80,8 +80,8 @@ func (c *caller) work() {
 	}
 }
 
-func (c *caller) within(patience time.Duration, holds func() bool) bool {
-	for deadline, poll := time.Now().Add(patience), time.Tick(20*time.Millisecond); !holds(); <-poll {
+func (c *caller) within(timeout time.Duration, holds func() bool) bool {
+	for deadline, poll := time.Now().Add(timeout), time.Tick(20*time.Millisecond); !holds(); <-poll {
 		if time.Now().After(deadline) || c.desk.ctx.Err() != nil {
 			return false
 		}
@@ -90,12 +90,12 @@ func (c *caller) within(patience time.Duration, holds func() bool) bool {
 }
 
 // talk waits for some more speech both ways, in any of the dialogs of a number, and returns the one that carries it.
-func (c *caller) talk(packets int, patience time.Duration, dialogs func() []*psap.Call) (carrier *psap.Call) {
+func (c *caller) talk(packets int, timeout time.Duration, dialogs func() []*psap.Call) (carrier *psap.Call) {
 	heard, had := c.heard.Load(), map[*psap.Call]int{}
 	for _, call := range dialogs() {
 		had[call] = call.Reception().Packets
 	}
-	if !c.within(patience, func() bool {
+	if !c.within(timeout, func() bool {
 		return c.heard.Load() >= heard+int64(packets) && slices.ContainsFunc(dialogs(), func(call *psap.Call) bool {
 			carrier = call
 			return call.Reception().Packets >= had[call]+packets
@@ -111,23 +111,24 @@ func (c *caller) talk(packets int, patience time.Duration, dialogs func() []*psa
 
 // converse talks for up to a second and a half, and hangs up. It returns the dialog that it ended in.
 func (c *caller) converse(kind, number string, began time.Time, dialogs func() []*psap.Call) *psap.Call {
-	call := c.talk(5, campaignPatience, dialogs)
+	call := c.talk(5, campaignTimeout, dialogs)
 	if call != nil {
 		c.desk.took(kind, began)
-		call = c.talk(5+c.random.IntN(70), campaignPatience, dialogs)
+		call = c.talk(5+c.random.IntN(70), campaignTimeout, dialogs)
 	}
 	if call == nil {
 		c.desk.fail("one of the %s of %s, %s, has no speech; its dialogs: %s", kind, c.name, number, statesOf(dialogs()))
 	}
 	c.Hangup()
 	for i, dialog := range dialogs() {
-		if call = dialog; i > 0 {
+		call = dialog
+		if i > 0 {
 			c.desk.count("made again")
 		}
 		if len(dialog.Requests("INVITE")) > 0 {
 			c.desk.count("with a re-INVITE")
 		}
-		if !c.within(tryPatience, func() bool { return isClosed(dialog.Ended()) }) {
+		if !c.within(attemptTimeout, func() bool { return isClosed(dialog.Ended()) }) {
 			c.desk.count("left for the PSAP to end")
 			_ = dialog.Hangup() // its PONA may be dead
 		}
@@ -171,10 +172,10 @@ func (c *caller) callBack(number, contact string) {
 	c.wanted.Store(true)
 	defer c.wanted.Store(false)
 	site, began, earlier := c.desk.site, time.Now(), len(c.desk.callsFrom(number))
-	at, tries := pick(c.random, []*lab.Twin{site.West, site.East}), 0
-	for pace := time.Tick(250 * time.Millisecond); time.Since(began) < campaignPatience && c.desk.ctx.Err() == nil; <-pace {
+	at, tries := pick(c.random, []*lab.PairedPONA{site.West, site.East}), 0
+	for pace := time.Tick(250 * time.Millisecond); time.Since(began) < campaignTimeout && c.desk.ctx.Err() == nil; <-pace {
 		tries, at = tries+1, site.Other(at)
-		if callback := c.try(at.Instead(contact)); callback != nil {
+		if callback := c.try(at.RewriteContact(contact)); callback != nil {
 			c.desk.count([]string{"callbacks at the first try", "callbacks at the other PONA", "callbacks at a later try"}[min(tries, 3)-1])
 			c.converse("callbacks", number, began, func() []*psap.Call { return append([]*psap.Call{callback}, c.desk.callsFrom(number)[earlier:]...) })
 			return
@@ -192,7 +193,7 @@ func (c *caller) try(uri string) *psap.Call {
 	status := 0
 	select {
 	case status = <-callback.Outcome():
-	case <-time.After(tryPatience):
+	case <-time.After(attemptTimeout):
 		_ = callback.Hangup() // its PONA may be dead
 		select {
 		case status = <-callback.Outcome(): // an answer may have crossed the CANCEL

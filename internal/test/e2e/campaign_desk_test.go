@@ -15,10 +15,10 @@ import (
 // Each call gives a number of its own, by which the PSAP knows it.
 var campaignNumber = regexp.MustCompile(`\+1555\d{7}`)
 
-// callDesk is the campaign's PSAP, which answers everything, and its books.
-type callDesk struct {
+// campaignPSAP is the campaign's PSAP, which answers everything, and its books.
+type campaignPSAP struct {
 	ctx   context.Context
-	site  *lab.Twins
+	site  *lab.PONAPair
 	psap  *psap.PSAP
 	began time.Time
 
@@ -30,8 +30,8 @@ type callDesk struct {
 	failed []string
 }
 
-func newCallDesk(ctx context.Context, site *lab.Twins) *callDesk {
-	d := &callDesk{
+func newCampaignPSAP(ctx context.Context, site *lab.PONAPair) *campaignPSAP {
+	d := &campaignPSAP{
 		ctx: ctx, site: site, psap: site.Centre.PSAP(lab.PSAPAddress), began: time.Now(),
 		calls: map[string][]*psap.Call{}, times: map[string][]time.Duration{}, counts: map[string]int{},
 	}
@@ -50,40 +50,40 @@ func newCallDesk(ctx context.Context, site *lab.Twins) *callDesk {
 	return d
 }
 
-func (d *callDesk) locked(f func()) {
+func (d *campaignPSAP) locked(f func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	f()
 }
 
-func (d *callDesk) nextNumber() (number string, more bool) {
+func (d *campaignPSAP) nextNumber() (number string, more bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.issued++
 	return fmt.Sprintf("+1555%07d", d.issued), d.issued <= *campaignCalls && d.ctx.Err() == nil
 }
 
-func (d *callDesk) callsFrom(number string) (calls []*psap.Call) {
+func (d *campaignPSAP) callsFrom(number string) (calls []*psap.Call) {
 	d.locked(func() { calls = slices.Clone(d.calls[number]) })
 	return calls
 }
 
-func (d *callDesk) count(what string) { d.locked(func() { d.counts[what]++ }) }
+func (d *campaignPSAP) count(what string) { d.locked(func() { d.counts[what]++ }) }
 
-func (d *callDesk) took(what string, since time.Time) {
+func (d *campaignPSAP) took(what string, since time.Time) {
 	d.locked(func() { d.times[what] = append(d.times[what], time.Since(since).Round(time.Millisecond)) })
 }
 
-func (d *callDesk) fail(format string, details ...any) {
+func (d *campaignPSAP) fail(format string, details ...any) {
 	d.locked(func() { d.failed = append(d.failed, stamped(format, details...)) })
 }
 
-func (d *callDesk) failures() (all []string) {
+func (d *campaignPSAP) failures() (all []string) {
 	d.locked(func() { all = slices.Clone(d.failed) })
 	return all
 }
 
-func (d *callDesk) report() string {
+func (d *campaignPSAP) report() string {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	text := fmt.Sprintf("%d failures in %v", len(d.failed), time.Since(d.began).Round(time.Second))

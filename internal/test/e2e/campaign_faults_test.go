@@ -12,31 +12,31 @@ import (
 )
 
 // fault breaks something, and returns what it was and how to mend it.
-type fault func() (what string, mend func())
+type fault func() (what string, repair func())
 
 // layer has at most one fault at a time, so that a call always has a path.
 type layer struct {
 	faults map[string]fault
-	mend   func()
+	repair func()
 }
 
-type havoc struct {
+type faultInjector struct {
 	random *rand.Rand
 	layers []*layer
 	counts map[string]int
-	ponas  []*lab.Twin
+	ponas  []*lab.PairedPONA
 	log    []string
 }
 
-func newHavoc(site *lab.Twins, aps []*lab.Daemon, random *rand.Rand) *havoc {
-	h := &havoc{random: random, counts: map[string]int{}, ponas: []*lab.Twin{site.West, site.East}}
+func newFaultInjector(site *lab.PONAPair, aps []*lab.Daemon, random *rand.Rand) *faultInjector {
+	h := &faultInjector{random: random, counts: map[string]int{}, ponas: []*lab.PairedPONA{site.West, site.East}}
 	h.layers = []*layer{{faults: h.ponaFaults(site)}, {faults: h.relayFaults(aps)}, {faults: h.natsFaults(site)}}
 	return h
 }
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
 
-func cut(h *lab.Host, from ...lab.Switch) (mend func()) {
+func cut(h *lab.Host, from ...lab.Switch) (repair func()) {
 	connect := func(on bool) {
 		for _, s := range from {
 			s.Connect(h, on)
@@ -46,27 +46,27 @@ func cut(h *lab.Host, from ...lab.Switch) (mend func()) {
 	return func() { connect(true) }
 }
 
-func (h *havoc) ponaFaults(site *lab.Twins) map[string]fault {
-	on := func(f func(*lab.Twin) func()) fault {
+func (h *faultInjector) ponaFaults(site *lab.PONAPair) map[string]fault {
+	on := func(f func(*lab.PairedPONA) func()) fault {
 		return func() (string, func()) {
 			p := pick(h.random, h.ponas)
 			return p.Host.Name, f(p)
 		}
 	}
-	die := func(p *lab.Twin, kill func()) func() {
+	die := func(p *lab.PairedPONA, kill func()) func() {
 		kill()
 		h.log = append(h.log, p.Log())
-		return p.Revive
+		return p.PowerOn
 	}
 	return map[string]fault{
-		"PONA killed":         on(func(p *lab.Twin) func() { return die(p, p.Kill) }),
-		"PONA's machine dead": on(func(p *lab.Twin) func() { return die(p, p.Die) }),
-		"PONA cut from NATS":  on(func(p *lab.Twin) func() { return cut(p.Host, site.Backbone) }),
-		"PONA cut from LAN":   on(func(p *lab.Twin) func() { return cut(p.Host, p.LAN) }),
+		"PONA killed":         on(func(p *lab.PairedPONA) func() { return die(p, p.Kill) }),
+		"PONA's machine dead": on(func(p *lab.PairedPONA) func() { return die(p, p.PowerOff) }),
+		"PONA cut from NATS":  on(func(p *lab.PairedPONA) func() { return cut(p.Host, site.Backbone) }),
+		"PONA cut from LAN":   on(func(p *lab.PairedPONA) func() { return cut(p.Host, p.LAN) }),
 	}
 }
 
-func (h *havoc) relayFaults(aps []*lab.Daemon) map[string]fault {
+func (h *faultInjector) relayFaults(aps []*lab.Daemon) map[string]fault {
 	on := func(f func(*lab.Daemon) func()) fault {
 		return func() (string, func()) {
 			ap := pick(h.random, aps)
@@ -84,7 +84,7 @@ func (h *havoc) relayFaults(aps []*lab.Daemon) map[string]fault {
 	}
 }
 
-func (h *havoc) natsFaults(site *lab.Twins) map[string]fault {
+func (h *faultInjector) natsFaults(site *lab.PONAPair) map[string]fault {
 	servers := site.Servers.Nodes
 	return map[string]fault{
 		"NATS server killed": func() (string, func()) {
@@ -109,8 +109,8 @@ func (h *havoc) natsFaults(site *lab.Twins) map[string]fault {
 	}
 }
 
-// wreak breaks or mends one layer about twice a second. The seed fixes the order, and not how it falls among the calls.
-func (h *havoc) wreak(until <-chan struct{}) {
+// run breaks or mends one layer about twice a second. The seed fixes the order, and not how it falls among the calls.
+func (h *faultInjector) run(until <-chan struct{}) {
 	const shortest, spread = 200, 600 // milliseconds
 	for {
 		select {
@@ -119,30 +119,30 @@ func (h *havoc) wreak(until <-chan struct{}) {
 		case <-time.After(time.Duration(shortest+h.random.IntN(spread)) * time.Millisecond):
 		}
 		l := pick(h.random, h.layers)
-		if l.mend != nil {
-			l.mend()
-			l.mend = nil
+		if l.repair != nil {
+			l.repair()
+			l.repair = nil
 			continue
 		}
 		name := pick(h.random, slices.Sorted(maps.Keys(l.faults)))
 		h.counts[name]++
-		what, mend := l.faults[name]()
+		what, repair := l.faults[name]()
 		h.note(name + " " + what)
-		l.mend = func() {
-			mend()
+		l.repair = func() {
+			repair()
 			h.note("mended: " + name + " " + what)
 		}
 	}
 }
 
-func (h *havoc) note(event string) { h.log = append(h.log, stamped("%s\n", event)) }
+func (h *faultInjector) note(event string) { h.log = append(h.log, stamped("%s\n", event)) }
 
 func stamped(format string, details ...any) string {
 	return "time=" + time.Now().Format("2006-01-02T15:04:05.000Z07:00 ") + fmt.Sprintf(format, details...)
 }
 
 // history has the faults among all that the PONAs have logged.
-func (h *havoc) history() string {
+func (h *faultInjector) history() string {
 	all := strings.Join(h.log, "") + h.ponas[0].Log() + h.ponas[1].Log()
 	return strings.Join(slices.Sorted(strings.Lines(all)), "")
 }

@@ -31,12 +31,13 @@ func TestCampaign(t *testing.T) {
 		return
 	}
 	interfaces, err := net.Interfaces()
-	if testenv.Check(t, err); len(interfaces) > 1 {
+	testenv.Check(t, err)
+	if len(interfaces) > 1 {
 		t.Fatal("EMSVC_ISOLATED is set, but this namespace has interfaces")
 	}
 	play(t, func(s *lab.Site) {
-		site := s.Twins(true, lab.ToPSAP)
-		desk := newCallDesk(t.Context(), site)
+		site := s.PONAPair(true, lab.ToPSAP)
+		desk := newCampaignPSAP(t.Context(), site)
 		var aps []*lab.Daemon
 		for i := range campaignAPs {
 			aps = append(aps, site.AP(s.Host(fmt.Sprint("ap", i)), fmt.Sprint(301+i), site.West, site.East))
@@ -54,14 +55,14 @@ func TestCampaign(t *testing.T) {
 			callers.Wait()
 			close(done)
 		}()
-		havoc := newHavoc(site, aps, rand.New(rand.NewPCG(*campaignSeed, 0)))
-		havoc.wreak(done)
-		t.Logf("seed %d: %s\nfaults: %v", *campaignSeed, desk.report(), havoc.counts)
+		injector := newFaultInjector(site, aps, rand.New(rand.NewPCG(*campaignSeed, 0)))
+		injector.run(done)
+		t.Logf("seed %d: %s\nfaults: %v", *campaignSeed, desk.report(), injector.counts)
 		for _, failure := range desk.failures() {
 			t.Error(failure)
 		}
 		if t.Failed() {
-			t.Log(havoc.history())
+			t.Log(injector.history())
 		}
 	})
 }

@@ -8,11 +8,11 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-func (w *twins) awaitUplink(ap *lab.Daemon, to *lab.Twin) {
+func (w *pairSite) awaitUplink(ap *lab.Daemon, to *lab.PairedPONA) {
 	ap.Await("uses "+to.Host.Name, usesPONA(top{Daemon: to.Daemon}))
 }
 
-func (w *twins) expectNewCallAt(pona *lab.Twin) {
+func (w *pairSite) expectNewCallAt(pona *lab.PairedPONA) {
 	h := w.Host("another")
 	w.air.Plug(h, "wlan0")
 	contact := w.Dial(h, w.psap, "112").Contact()
@@ -20,7 +20,7 @@ func (w *twins) expectNewCallAt(pona *lab.Twin) {
 }
 
 func TestDrainKeepsCallsInACluster(t *testing.T) {
-	withTwins(t, true, "", func(w *twins) {
+	withPONAPair(t, true, "", func(w *pairSite) {
 		first, second, ap := w.belowBoth()
 		phone, call := connect(w.Site, w.caller, w.psap)
 		waiting := first.Command("drain", "--wait", "1m")
@@ -32,12 +32,12 @@ func TestDrainKeepsCallsInACluster(t *testing.T) {
 		hangUp(phone, call)
 		expectText("drain", waiting.Succeed(), "calls in progress: 0")
 		first.Stop()
-		w.ExpectCallback(phone, w.psap, second.Instead(call.Contact()))
+		w.ExpectCallback(phone, w.psap, second.RewriteContact(call.Contact()))
 	})
 }
 
 func TestDrainWithoutAClusterWaitsForCalls(t *testing.T) {
-	withTwins(t, false, "", func(w *twins) {
+	withPONAPair(t, false, "", func(w *pairSite) {
 		first, second, ap := w.belowBoth()
 		phone, call := connect(w.Site, w.caller, w.psap)
 		expectText("drain", first.Command("drain").Succeed(), "once no call is in progress")

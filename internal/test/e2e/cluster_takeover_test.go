@@ -26,13 +26,14 @@ func TestClusterTakesOverFromADaemon(t *testing.T) {
 	t.Parallel()
 	for name, signal := range map[string]syscall.Signal{"killed": syscall.SIGKILL, "hung": syscall.SIGSTOP, "stopped": syscall.SIGTERM} {
 		t.Run(name, func(t *testing.T) {
-			withTwins(t, true, "", func(w *twins) {
+			withPONAPair(t, true, "", func(w *pairSite) {
 				first, second, _ := w.belowBoth()
 				phone, call := connect(w.Site, w.caller, w.psap)
-				up, down := w.Outage(call, w.wlan, func() { first.Signal(signal) })
+				up, down := w.TakeoverSilences(call, w.wlan, func() { first.Signal(signal) })
 				expectTakeover(t, up, down)
 
-				if first.Signal(syscall.SIGCONT); signal != syscall.SIGSTOP {
+				first.Signal(syscall.SIGCONT)
+				if signal != syscall.SIGSTOP {
 					first.Wait()
 					first.Start()
 				}
@@ -46,17 +47,17 @@ func TestClusterTakesOverFromADaemon(t *testing.T) {
 }
 
 func TestClusterCallsAgainIfThePSAPRefuses(t *testing.T) {
-	withTwins(t, true, "", func(w *twins) {
+	withPONAPair(t, true, "", func(w *pairSite) {
 		first, second, _ := w.belowBoth()
 		phone, call := connect(w.Site, w.caller, w.psap)
 		call.RefuseReinvite()
 		died := time.Now()
-		first.Die()
+		first.PowerOff()
 		again := w.Answer(w.psap)
 		w.AwaitAudio(again, 1)
 		expectTakeover(t, time.Since(died), 0)
 		lab.Expect(again.Header("In-Reply-To") == call.Header("Call-ID"), "the new call continues %q", again.Header("In-Reply-To"))
-		lab.Expect(again.Contact() == second.Instead(call.Contact()), "the new call is from %s", again.Contact())
+		lab.Expect(again.Contact() == second.RewriteContact(call.Contact()), "the new call is from %s", again.Contact())
 		expectText("the new call", again.Invite(), "same incident", incidentID.FindString(call.Invite()))
 		lab.ExpectPlace(again, "3", "301")
 		w.expectUndisturbed(again, second)
@@ -68,17 +69,17 @@ func TestClusterHealsAPartition(t *testing.T) {
 	t.Parallel()
 	for name, goesBack := range map[string]bool{"caller stays": false, "caller goes back": true} {
 		t.Run(name, func(t *testing.T) {
-			withTwins(t, true, "", func(w *twins) {
+			withPONAPair(t, true, "", func(w *pairSite) {
 				w.belowEach()
 				phone, call := connect(w.Site, w.caller, w.psap)
 				w.Backbone.Connect(w.West.Host, false)
 				holder := w.East
-				up, down := w.Outage(call, w.wlan, func() { w.roam(w.East) })
+				up, down := w.TakeoverSilences(call, w.wlan, func() { w.roam(w.East) })
 				expectTakeover(t, up, down)
 				w.AwaitRoom(call, "302")
 				if goesBack {
 					holder = w.West
-					up, down = w.Outage(call, w.wlan, func() { w.roam(w.West) })
+					up, down = w.TakeoverSilences(call, w.wlan, func() { w.roam(w.West) })
 					expectTakeover(t, up, down)
 					w.AwaitRoom(call, "301")
 				}
@@ -89,20 +90,20 @@ func TestClusterHealsAPartition(t *testing.T) {
 				t.Logf("the other PONA let go after %v", time.Since(healed))
 				w.expectUndisturbed(call, holder)
 				hangUp(phone, call)
-				w.ExpectCallback(phone, w.psap, w.Other(holder).Instead(call.Contact()))
+				w.ExpectCallback(phone, w.psap, w.Other(holder).RewriteContact(call.Contact()))
 			})
 		})
 	}
 }
 
 func TestClusterTakesOverACallback(t *testing.T) {
-	withTwins(t, true, "", func(w *twins) {
+	withPONAPair(t, true, "", func(w *pairSite) {
 		first, second, _ := w.belowBoth()
 		phone, call := connect(w.Site, w.caller, w.psap)
 		hangUp(phone, call)
-		callback := callBack(w.psap, second.Instead(call.Contact()))
+		callback := callBack(w.psap, second.RewriteContact(call.Contact()))
 		expectOutcome(w.Site, callback, 200)
-		up, down := w.Outage(callback, w.wlan, second.Die)
+		up, down := w.TakeoverSilences(callback, w.wlan, second.PowerOff)
 		expectTakeover(t, up, down)
 		w.expectUndisturbed(callback, first)
 		hangUp(phone, callback)
@@ -126,14 +127,14 @@ func TestClusterTakesOverWithBaresip(t *testing.T) {
 	testenv.Program(t, "nats-server")
 	play(t, func(s *lab.Site) {
 		route := viaTrunk("sip:192.0.2.2;transport=tcp", baresipProfile)
-		w := &twins{Site: s, Twins: s.Twins(true, route), caller: s.Host("terminal"), air: s.Switch("air")}
+		w := &pairSite{Site: s, PONAPair: s.PONAPair(true, route), caller: s.Host("terminal"), air: s.Switch("air")}
 		w.air.Plug(w.caller, "wlan0")
 		first, second, _ := w.belowBoth()
 		taker := (&peering{Site: s, t: t, outside: w.Centre}).baresip(lab.PSAPAddress, "")
 		phone := w.caller.SOS("call", "112")
 		phone.Await(terminal.Answered)
 		taker.await("CALL_ESTABLISHED")
-		first.Die()
+		first.PowerOff()
 		second.AwaitCount("calls_taken_over", 1)
 		had := recorded(w.Centre)
 		s.Await("baresip hears a second more", func() bool { return recorded(w.Centre) > had+2*8000 })

@@ -10,30 +10,30 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// twins is a site with two PONAs, and one terminal.
-type twins struct {
+// pairSite is a site with two PONAs, and one terminal.
+type pairSite struct {
 	*lab.Site
-	*lab.Twins
+	*lab.PONAPair
 	psap   *psap.PSAP
 	caller *lab.Host
 	air    lab.Switch
 	wlan   lab.Port
-	aps    map[*lab.Twin]*lab.Daemon
+	aps    map[*lab.PairedPONA]*lab.Daemon
 }
 
-func withTwins(t *testing.T, clustered bool, settings string, scenario func(*twins)) {
+func withPONAPair(t *testing.T, clustered bool, settings string, scenario func(*pairSite)) {
 	t.Helper()
 	t.Parallel()
 	testenv.Program(t, "nats-server")
 	play(t, func(s *lab.Site) {
-		w := &twins{Site: s, Twins: s.Twins(clustered, lab.ToPSAP+settings), caller: s.Host("terminal"), air: s.Switch("air")}
+		w := &pairSite{Site: s, PONAPair: s.PONAPair(clustered, lab.ToPSAP+settings), caller: s.Host("terminal"), air: s.Switch("air")}
 		w.psap, w.wlan = w.Centre.PSAP(lab.PSAPAddress), w.air.Plug(w.caller, "wlan0")
 		scenario(w)
 	})
 }
 
 // belowBoth puts the terminal below an access point that reaches both PONAs, and returns first the one that it uses.
-func (w *twins) belowBoth() (first, second *lab.Twin, ap *lab.Daemon) {
+func (w *pairSite) belowBoth() (first, second *lab.PairedPONA, ap *lab.Daemon) {
 	h := w.Host("ap")
 	w.air.Plug(h, "down")
 	ap = w.AP(h, "301", w.West, w.East)
@@ -41,22 +41,22 @@ func (w *twins) belowBoth() (first, second *lab.Twin, ap *lab.Daemon) {
 }
 
 // belowEach gives each PONA an access point of its own. Only West's, in room 301, is in reach.
-func (w *twins) belowEach() {
-	w.aps = map[*lab.Twin]*lab.Daemon{}
-	for twin, room := range map[*lab.Twin]string{w.West: "301", w.East: "302"} {
-		h := w.Host("ap-" + twin.Host.Name)
+func (w *pairSite) belowEach() {
+	w.aps = map[*lab.PairedPONA]*lab.Daemon{}
+	for member, room := range map[*lab.PairedPONA]string{w.West: "301", w.East: "302"} {
+		h := w.Host("ap-" + member.Host.Name)
 		w.air.Plug(h, "down")
-		w.air.Connect(h, twin == w.West)
-		w.aps[twin] = w.AP(h, room, twin)
+		w.air.Connect(h, member == w.West)
+		w.aps[member] = w.AP(h, room, member)
 	}
 }
 
-func (w *twins) roam(to *lab.Twin) {
+func (w *pairSite) roam(to *lab.PairedPONA) {
 	w.air.Connect(w.aps[w.Other(to)].Host, false)
 	w.air.Connect(w.aps[to].Host, true)
 }
 
-func (w *twins) expectText(phone *lab.Phone, to string) {
+func (w *pairSite) expectText(phone *lab.Phone, to string) {
 	outcome, err := w.psap.Message(to, "Are you safe?")
 	lab.Must(err)
 	status := lab.Receive(w.Site, "the text's outcome", outcome)
@@ -65,7 +65,7 @@ func (w *twins) expectText(phone *lab.Phone, to string) {
 }
 
 // expectUndisturbed checks that a call still carries speech, by one PONA.
-func (w *twins) expectUndisturbed(call *psap.Call, at *lab.Twin) {
+func (w *pairSite) expectUndisturbed(call *psap.Call, at *lab.PairedPONA) {
 	w.AwaitAudio(call, 25)
 	lab.Expect(strings.Contains(call.Target(), at.SIP), "the PSAP has the call with %s", call.Target())
 	lab.Expect(len(call.Requests("BYE")) == 0, "the PSAP got a BYE")
@@ -74,22 +74,22 @@ func (w *twins) expectUndisturbed(call *psap.Call, at *lab.Twin) {
 }
 
 func TestClusterCallsBackThroughEitherPONA(t *testing.T) {
-	withTwins(t, true, "[callback]\nnumbers = [\"+13035550100\"]\ntrunks = [\"192.0.2.2\"]\n", func(w *twins) {
+	withPONAPair(t, true, "[callback]\nnumbers = [\"+13035550100\"]\ntrunks = [\"192.0.2.2\"]\n", func(w *pairSite) {
 		w.belowEach()
 		phone, call := connect(w.Site, w.caller, w.psap)
 		w.Await("an unknown token is refused for good", func() bool {
 			return lab.Receive(w.Site, "the callback's outcome", callBack(w.psap, "sip:nobody@"+w.East.SIP).Outcome()) == 404
 		})
-		atEast := w.East.Instead(call.Contact())
+		atEast := w.East.RewriteContact(call.Contact())
 		expectOutcome(w.Site, callBack(w.psap, atEast), 486)
 		w.expectText(phone, atEast)
 		w.expectUndisturbed(call, w.West)
 		hangUp(phone, call)
 
-		for _, behind := range []*lab.Twin{w.West, w.East} {
+		for _, behind := range []*lab.PairedPONA{w.West, w.East} {
 			w.roam(behind)
-			for _, at := range []*lab.Twin{w.East, w.West} {
-				for _, to := range []string{at.Instead(call.Contact()), "sip:+13035550100@" + at.SIP} {
+			for _, at := range []*lab.PairedPONA{w.East, w.West} {
+				for _, to := range []string{at.RewriteContact(call.Contact()), "sip:+13035550100@" + at.SIP} {
 					w.ExpectCallback(phone, w.psap, to)
 					w.expectText(phone, to)
 				}
@@ -101,7 +101,7 @@ func TestClusterCallsBackThroughEitherPONA(t *testing.T) {
 }
 
 func TestClusterKeepsACallWhoseCallerMoves(t *testing.T) {
-	withTwins(t, true, "", func(w *twins) {
+	withPONAPair(t, true, "", func(w *pairSite) {
 		w.belowEach()
 		phone, call := connect(w.Site, w.caller, w.psap)
 		w.roam(w.East)
@@ -111,7 +111,7 @@ func TestClusterKeepsACallWhoseCallerMoves(t *testing.T) {
 		lab.Expect(w.East.Count("frames_tunnelled") > 0 && w.East.Count("calls_picked_up") == 0, "the frames were not passed on")
 
 		// The way back to its PONA goes, and so the call must follow the caller.
-		up, down := w.Outage(call, w.wlan, func() { w.Backbone.Connect(w.West.Host, false) })
+		up, down := w.TakeoverSilences(call, w.wlan, func() { w.Backbone.Connect(w.West.Host, false) })
 		expectTakeover(t, up, down)
 		w.expectUndisturbed(call, w.East)
 		hangUp(phone, call)
@@ -119,7 +119,7 @@ func TestClusterKeepsACallWhoseCallerMoves(t *testing.T) {
 }
 
 func TestClusterWorksWithoutNATSAndConverges(t *testing.T) {
-	withTwins(t, true, "", func(w *twins) {
+	withPONAPair(t, true, "", func(w *pairSite) {
 		w.belowEach()
 		for _, server := range w.Servers.Nodes {
 			server.Kill()
@@ -127,25 +127,25 @@ func TestClusterWorksWithoutNATSAndConverges(t *testing.T) {
 		phone, call := connect(w.Site, w.caller, w.psap)
 		hangUp(phone, call)
 		w.ExpectCallback(phone, w.psap, call.Contact())
-		expectOutcome(w.Site, callBack(w.psap, w.East.Instead(call.Contact())), 503)
+		expectOutcome(w.Site, callBack(w.psap, w.East.RewriteContact(call.Contact())), 503)
 		w.West.AwaitAlarm("NATS")
 
 		for _, server := range w.Servers.Nodes {
 			server.Start()
 		}
 		w.Await("the other PONA has the binding", func() bool {
-			outcome, err := w.psap.Message(w.East.Instead(call.Contact()), "Hello?")
+			outcome, err := w.psap.Message(w.East.RewriteContact(call.Contact()), "Hello?")
 			lab.Must(err)
 			return lab.Receive(w.Site, "the text's outcome", outcome) == 200
 		})
-		w.West.Die()
+		w.West.PowerOff()
 		w.roam(w.East)
-		w.ExpectCallback(phone, w.psap, w.East.Instead(call.Contact()))
+		w.ExpectCallback(phone, w.psap, w.East.RewriteContact(call.Contact()))
 	})
 }
 
 func TestClusterSharesAnImport(t *testing.T) {
-	withTwins(t, true, "", func(w *twins) {
+	withPONAPair(t, true, "", func(w *pairSite) {
 		const bssid = "02:00:00:00:aa:01"
 		file := w.West.Host.Write("aps.csv", "bssid,country,state,city,street,number,room\n"+bssid+",US,CO,Boulder,Pine Street,1619,777\n")
 		w.West.Command("locations", "import", file).Succeed()

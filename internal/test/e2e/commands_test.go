@@ -97,10 +97,10 @@ func TestLabLeavesNothingBehind(t *testing.T) {
 		namespace, scratch := testenv.Namespace(t), t.TempDir()
 		up := installed("emsvc-lab", "up")
 		up.Env = []string{"TMPDIR=" + scratch, "HOME=" + scratch}
-		story, err := up.StdoutPipe()
+		transcript, err := up.StdoutPipe()
 		testenv.Check(t, err)
 		testenv.Check(t, namespace.Start(up))
-		_, err = bufio.NewReader(story).ReadString('\n')
+		_, err = bufio.NewReader(transcript).ReadString('\n')
 		testenv.Check(t, err)
 		testenv.Check(t, namespace.Do(func() error {
 			expectRun(t, installed("emsvc-lab", "exec", "terminal", "sos", "call", "112", "--duration", "100ms", "--callback-wait", "0s"), 0, "answered")

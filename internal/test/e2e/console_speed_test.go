@@ -14,8 +14,8 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// rememberNodes gives a PONA the reports of 100 buildings, each with a switch and 99 access points.
-func rememberNodes(pona *lab.Host) {
+// storeNodeReports gives a PONA the reports of 100 buildings, each with a switch and 99 access points.
+func storeNodeReports(pona *lab.Host) {
 	lab.Must(os.Mkdir(pona.File("state"), 0o700))
 	db, err := locdb.Open(pona.File("state/locations.db"))
 	lab.Must(err)
@@ -27,7 +27,8 @@ func rememberNodes(pona *lab.Host) {
 		core, path := chain.MAC{2, 0, 1, 0, byte(building), 0}, []locdb.Link{{Node: pona.Node, Port: 1, Medium: chain.MediumEthernet}}
 		for i := range 100 {
 			n, port := locdb.Node{Address: core}, locdb.Port{Number: 1, Name: "eth1", Medium: chain.MediumEthernet, Location: address}
-			if n.Address[5], n.Path = byte(i), path; i > 0 {
+			n.Address[5], n.Path = byte(i), path
+			if i > 0 {
 				n.Path = append(slices.Clip(path), locdb.Link{Node: core, Port: 1, Medium: chain.MediumEthernet})
 				port.Name, port.Medium, port.Location.Room = "wlan0", chain.MediumWiFi, fmt.Sprint(100+i)
 				port.Location.Latitude = new(*address.Latitude + float64(i)/200_000)
@@ -50,7 +51,7 @@ func BenchmarkConsole(b *testing.B) {
 		host, caller := s.Host("pona"), s.Host("terminal")
 		s.Cable(host, "eth1", caller, "eth0")
 		centre := s.Outside(host).PSAP(lab.PSAPAddress)
-		rememberNodes(host)
+		storeNodeReports(host)
 		pona := host.PONA("test_interval = \"1s\"\nports = [\"eth1\"]" + lab.Address + lab.Routing)
 		pona.AwaitReady()
 		page := newBrowser(b, s, host)
@@ -58,7 +59,7 @@ func BenchmarkConsole(b *testing.B) {
 		page.await("#sign-in", "Your key")
 		page.press("#key", pona.ConsoleKey("desk", "viewer")+keyEnter)
 		page.await(".reasons", "10000 relays do not answer", "and 99 relays below it", "No floor: 900")
-		page.photograph("large-overview")
+		page.screenshot("large-overview")
 
 		const frame = "await new Promise(done => requestAnimationFrame(() => setTimeout(done)))"
 		times := map[string][]float64{}
@@ -69,7 +70,7 @@ func BenchmarkConsole(b *testing.B) {
 		open := func(name string) {
 			measure(name, fmt.Sprintf(`location.hash = "#/%s"; await new Promise(done => addEventListener("hashchange", done)); %s`, name, frame))
 			if len(times[name]) == 1 {
-				page.photograph("large-" + name)
+				page.screenshot("large-" + name)
 			}
 		}
 		for b.Loop() {
@@ -83,7 +84,7 @@ func BenchmarkConsole(b *testing.B) {
 			open("audit")
 
 			page.visit(consoleURL + "#/nodes")
-			drive[struct{}](page, "/refresh", order{})
+			drive[struct{}](page, "/refresh", driverRequest{})
 			times["load"] = append(times["load"], evaluate[float64](page,
 				fmt.Sprintf(`(async () => { while (!document.querySelector(".tree-row")) %s; return performance.now() })()`, frame)))
 			page.visit(consoleURL + "#/")

@@ -23,8 +23,8 @@ const consoleURL = "http://" + lab.ConsoleAddress + "/"
 // markup would make an element, if any page took it for more than text.
 const markup = "<img src=x onerror=alert(1)>"
 
-// securityDesk is a hospital with a browser on its PONA.
-type securityDesk struct {
+// consoleSession is a hospital with a browser on its PONA.
+type consoleSession struct {
 	*browser
 	*lab.Hospital
 }
@@ -34,7 +34,7 @@ func TestConsole(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
 		h := s.Hospital("")
-		d := securityDesk{newBrowser(t, s, h.PONA.Host), h}
+		d := consoleSession{newBrowser(t, s, h.PONA.Host), h}
 		d.signIn()
 		d.watchCall()
 		d.readAlert()
@@ -51,14 +51,14 @@ func TestConsole(t *testing.T) {
 	})
 }
 
-func (d securityDesk) open(page string) { d.click(fmt.Sprintf(`nav a[href="#/%s"]`, page)) }
+func (d consoleSession) open(page string) { d.click(fmt.Sprintf(`nav a[href="#/%s"]`, page)) }
 
-func (d securityDesk) signIn() {
+func (d consoleSession) signIn() {
 	d.visit(consoleURL)
 	d.await("#sign-in", "Your key")
 	d.press("#key", "emsvc_WRONG"+keyEnter)
 	d.await("#sign-in-problem", "This key is wrong")
-	d.photograph("sign-in")
+	d.screenshot("sign-in")
 	d.errors() // the refusal
 	d.visit(consoleURL)
 	d.await("#sign-in", "Your key")
@@ -66,25 +66,25 @@ func (d securityDesk) signIn() {
 	d.await(".verdict", "Yes, but")
 	d.await(".figures", "9 of 9")
 	d.await(".reasons", "No floor", "Coordinates with a slip")
-	d.photograph("overview")
+	d.screenshot("overview")
 	d.open("audit")
 	d.await("main", "East Clinic", "has no floor", "the longitude has the wrong sign")
-	d.photograph("audit")
+	d.screenshot("audit")
 	d.open("")
 }
 
-func (d securityDesk) watchCall() {
+func (d consoleSession) watchCall() {
 	phone, call := connect(d.site, d.Terminals["terminal"], d.PSAP)
 	d.await(".call.live", "In progress", "Floor 3 · Room 301", "Main Hospital", "1619 Pine Street")
 	d.await(".call.live .path", "Access point", "Relay", "PONA", "City Dispatch")
 	size := evaluate[float64](d.browser, `parseFloat(getComputedStyle(document.querySelector(".call-place p")).fontSize)`)
 	lab.Expect(size >= 72, "the room is written at %v px", size)
 	expectText("the announcement", evaluate[string](d.browser, `document.getElementById("announcer").textContent`), "Room 301")
-	d.photograph("call")
+	d.screenshot("call")
 	d.open("map")
 	d.await("main", "City Dispatch", "University Police")
 	d.await("#strip", "Room 301")
-	d.photograph("map")
+	d.screenshot("map")
 	const picture = `document.querySelector("canvas").toDataURL()`
 	d.awaitFrames()
 	whole := evaluate[string](d.browser, picture)
@@ -95,7 +95,7 @@ func (d securityDesk) watchCall() {
 	lab.Expect(!strings.Contains(d.text(".tree-row.lit"), "Clinic"), "a node that is not on the path is lit")
 	d.click(".tree-row.lit[aria-level='3']")
 	d.await(".detail", "wlan0", "Room 301", "Calls go to City Dispatch")
-	d.photograph("nodes")
+	d.screenshot("nodes")
 	d.open("calls")
 	d.await("tbody", "In progress")
 	hangUp(phone, call)
@@ -107,27 +107,27 @@ func (d securityDesk) watchCall() {
 	other.Await(terminal.Ringing)
 	other.Interrupt()
 	d.await("tbody", "Not answered", "Research Wing", "University Police")
-	d.photograph("calls")
+	d.screenshot("calls")
 	d.click("tbody tr:last-child a")
 	d.await("main", "Room 301", "Took the call", "Audio from the caller")
-	d.photograph("record")
+	d.screenshot("record")
 	d.Terminals["terminal-clinic"].SOS("message", "112", "I cannot speak")
 	d.await("#strip", "Emergency text: East Clinic · Floor 1 · Room 12")
 }
 
-func (d securityDesk) readAlert() {
+func (d consoleSession) readAlert() {
 	d.open("alerts")
 	d.await("main", "No alert is active")
 	d.PONA.Command("alerts", "issue", "--headline", "Gas leak in the East Clinic", "--instruction", "Leave by the north doors.", "--description", markup).Succeed()
 	d.await(".alert", "Gas leak", "north doors", markup)
-	d.photograph("alerts")
+	d.screenshot("alerts")
 }
 
-func (d securityDesk) importSheet(folder string) {
+func (d consoleSession) importSheet(folder string) {
 	choose := func(sheet string) {
 		path := filepath.Join(folder, "rooms.csv")
 		lab.Must(os.WriteFile(path, []byte(sheet), 0o600))
-		drive[struct{}](d.browser, d.find("#files")+"/clear", order{})
+		drive[struct{}](d.browser, d.find("#files")+"/clear", driverRequest{})
 		d.press("#files", path)
 		d.click("form.import > button")
 	}
@@ -140,7 +140,7 @@ func (d securityDesk) importSheet(folder string) {
 		`02:00:00:00:a0:20,,"1701 Pine Street, Boulder, CO 80302",Car Park,1,,40.0216,-105.2738` + "\n" +
 		"," + d.Relays["ap-pharmacy"].Host.Node.String() + `,"2040 Spruce Street, Boulder, CO 80302",East Clinic,1,` + markup + ",40.0205,-105.2697\n")
 	d.await("#outcome", "1 added, 1 changed", "105.2738 → -105.2738", markup)
-	d.photograph("import")
+	d.screenshot("import")
 	d.PONA.Command("locations", "set", "--bssid", "02:00:00:00:a0:20", "floor=2").Succeed()
 	d.click("#apply")
 	d.await("#outcome", "changed since the preview")
@@ -151,10 +151,10 @@ func (d securityDesk) importSheet(folder string) {
 	expectText("the history", d.PONA.Command("locations", "history").Succeed(), "network-team at the console (import rooms.csv)")
 	d.open("")
 	d.await(".verdict", "Yes, everybody can")
-	d.photograph("well")
+	d.screenshot("well")
 }
 
-func (d securityDesk) walkTree() {
+func (d consoleSession) walkTree() {
 	d.open("nodes")
 	d.await(".tree", markup)
 	d.press(".tree", keyEnd)
@@ -167,7 +167,7 @@ func (d securityDesk) walkTree() {
 }
 
 // expectEveryPageUsable looks at a phone's width, at what a screen reader is given, and for what markup would have made.
-func (d securityDesk) expectEveryPageUsable() {
+func (d consoleSession) expectEveryPageUsable() {
 	type accessibleNode struct {
 		Ignored    bool
 		Role, Name struct{ Value string }
@@ -186,29 +186,29 @@ func (d securityDesk) expectEveryPageUsable() {
 	}
 }
 
-func (d securityDesk) pullCable() {
+func (d consoleSession) pullCable() {
 	clinic := d.Relays["switch-clinic"].Host
 	lab.Must(clinic.SetUp("eth0", false))
 	d.await(".verdict", "No, not everybody", "East Clinic")
 	d.await(".reasons", "East Clinic, and 2 relays below it", "Tell people there to call from a mobile")
-	d.photograph("outage")
+	d.screenshot("outage")
 	lab.Must(clinic.SetUp("eth0", true))
 }
 
 // losePONA has it hang, which closes no connection, and then die.
-func (d securityDesk) losePONA() {
+func (d consoleSession) losePONA() {
 	d.await(".verdict", "Yes, everybody can")
 	d.PONA.Signal(syscall.SIGSTOP)
 	d.await("#lost", "No contact with the PONA")
 	d.await(".verdict", "Not known")
-	d.photograph("lost")
+	d.screenshot("lost")
 	d.PONA.Kill()
 	d.PONA.Start()
 	d.await("#pulse", "Live")
 	lab.Expect(d.text("#lost") == "", "the warning outlasts its cause")
 }
 
-func (d securityDesk) showTiles() {
+func (d consoleSession) showTiles() {
 	var listener net.Listener
 	lab.Must(d.PONA.Host.Do(func() (err error) { listener, err = net.Listen("tcp", "127.0.0.1:0"); return err }))
 	var asked atomic.Pointer[string]
@@ -224,7 +224,7 @@ func (d securityDesk) showTiles() {
 	d.PONA.Signal(syscall.SIGHUP)
 	d.PONA.AwaitCount("reloads", 1)
 	d.open("map")
-	drive[struct{}](d.browser, "/refresh", order{})
+	drive[struct{}](d.browser, "/refresh", driverRequest{})
 	d.await(".credit", "Our own tiles")
 	d.site.Await("the map asks for a tile", func() bool { return asked.Load() != nil })
 	var z, x, y int

@@ -187,8 +187,8 @@ func sampleFrames(t *testing.T) (frames [][]byte) {
 	return frames
 }
 
-// spoiled are cut short, with and without the header saying so, or have one byte changed.
-func spoiled(frame []byte, random *rand.Rand) (frames [][]byte) {
+// corrupted are cut short, with and without the header saying so, or have one byte changed.
+func corrupted(frame []byte, random *rand.Rand) (frames [][]byte) {
 	f, _ := chain.Decode(frame)
 	for _, length := range []int{0, 1, len(f.Payload) / 2, len(f.Payload) - 1} {
 		shorter := f
@@ -211,7 +211,7 @@ func TestWiresharkAndDecodeAgreeOnTheVectorsAndOnDamage(t *testing.T) {
 	good, random := sampleFrames(t), rand.New(rand.NewPCG(1, 2))
 	all := append(slices.Clone(good), nil)
 	for _, frame := range good {
-		all = append(all, spoiled(frame, random)...)
+		all = append(all, corrupted(frame, random)...)
 	}
 	var file bytes.Buffer
 	w := pcapgo.NewWriter(&file)
@@ -228,7 +228,8 @@ func TestWiresharkAndDecodeAgreeOnTheVectorsAndOnDamage(t *testing.T) {
 	testenv.Check(t, os.WriteFile(path, file.Bytes(), 0o600))
 	frames, reasons := expectSameReading(t, path), map[string]bool{}
 	for i, f := range frames {
-		if reasons[regexp.MustCompile(`\d+|for this .*`).ReplaceAllString(f.Malformed, "")] = true; i < len(good) && f.Malformed != "" {
+		reasons[regexp.MustCompile(`\d+|for this .*`).ReplaceAllString(f.Malformed, "")] = true
+		if i < len(good) && f.Malformed != "" {
 			t.Errorf("sample %d is malformed: %s", i, f.Malformed)
 		}
 	}

@@ -52,7 +52,8 @@ func BenchmarkAlertTo100Relays(b *testing.B) {
 		needed := relays[0].Count("alert_pieces_fetched") - fetched
 		lab.Expect(int(needed) >= len(took)*size/link.PieceSize, "the alerts came in %d pieces", needed)
 		crossings := float64(sent()-before) / float64(needed) / float64(len(relays)+len(phones))
-		if b.ReportMetric(crossings, "crossings/link"); crossings > 1 {
+		b.ReportMetric(crossings, "crossings/link")
+		if crossings > 1 {
 			b.Errorf("each link was crossed %.3f times", crossings)
 		}
 		b.Log("rounds:", took)
@@ -60,7 +61,8 @@ func BenchmarkAlertTo100Relays(b *testing.B) {
 		median, worst := took[len(took)/2], took[len(took)-1]
 		b.ReportMetric(0, "ns/op")
 		b.ReportMetric(float64(median.Milliseconds()), "ms/median")
-		if b.ReportMetric(float64(worst.Milliseconds()), "ms/worst"); median > time.Second {
+		b.ReportMetric(float64(worst.Milliseconds()), "ms/worst")
+		if median > time.Second {
 			b.Errorf("it took %v", median)
 		}
 	}))

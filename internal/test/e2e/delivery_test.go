@@ -143,7 +143,7 @@ func lossySite(s *lab.Site) (top, *lab.Daemon, *lab.Host) {
 	return above, relay, device
 }
 
-func expectWithinBudget(relay *lab.Daemon) {
+func expectNoRateLimitDrops(relay *lab.Daemon) {
 	for _, counter := range []string{"drop_neighbour_budget", "drop_source_budget", "drop_port_budget"} {
 		lab.Expect(relay.Count(counter) == 0, "%s is %d", counter, relay.Count(counter))
 	}
@@ -157,7 +157,7 @@ func TestALargeAlertComesThroughLossDuringACall(t *testing.T) {
 		phone.AwaitAlert("large", true)
 		s.AwaitAudio(call, 10)
 		hangUp(phone, call)
-		expectWithinBudget(relay)
+		expectNoRateLimitDrops(relay)
 	})
 }
 
@@ -184,6 +184,6 @@ func BenchmarkAlertThroughLoss(b *testing.B) {
 			phone.AwaitAlert(identifier, false)
 			b.StartTimer()
 		}
-		expectWithinBudget(relay)
+		expectNoRateLimitDrops(relay)
 	}))
 }

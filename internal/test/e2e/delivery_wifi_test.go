@@ -12,7 +12,7 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-func TestHostapdIsToldOfTheAlertsThatTheURIServes(t *testing.T) {
+func TestHostapdAdvertisesTheAlertsThatTheURIServes(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		const listen, own = "127.0.0.1:8080", "dd0400112201"
 		host, h := s.Host("pona"), s.Host("relay")

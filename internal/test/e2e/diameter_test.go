@@ -32,7 +32,7 @@ func TestDiameterThroughFreeDiameter(t *testing.T) {
 	freeDiameter, tshark := testenv.Program(t, "freeDiameterd"), testenv.Program(t, "tshark")
 	play(t, func(s *lab.Site) {
 		var decoder *lab.Process
-		g, accessPoint := lab.PlayDiameter(s, lab.NewStory(io.Discard, false), func(h *lab.Host) {
+		g, accessPoint := lab.PlayDiameter(s, lab.NewTranscript(io.Discard, false), func(h *lab.Host) {
 			decoder = h.StartCommand(exec.Command(tshark, "-n", "-l", "-i", "lo", "-f", "tcp port 3868", "-Y", "diameter", "-O", "diameter"))
 			authority := lab.NewAuthority("hub")
 			h.Write("ca.pem", authority.PEM())
@@ -66,7 +66,7 @@ func TestDiameterThroughFreeDiameter(t *testing.T) {
 			"3GPP Rx (16777236)", "Service-URN(525)", "Reservation-Priority(458)", "Subscription-Id-Data(444) l=15 f=-M- val=expired", "DIAMETER_LOGOUT")
 		lab.Expect(!strings.Contains(decoded, "Malformed"), "tshark finds something malformed")
 
-		ageEntries(g.PONA)
+		expireAdmissions(g.PONA)
 		commands := map[uint32]int{}
 		for range 3 { // the caller's window is still open
 			commands[lab.Receive(s, "the end of an entry", accessPoint.Requests).Header.CommandCode]++

@@ -35,8 +35,8 @@ func downPort(s node.Status) location.Location {
 	return s.Ports[slices.IndexFunc(s.Ports, func(p node.PortStatus) bool { return p.Name == "down" })].Location
 }
 
-// awaitPlace waits until the port "down" is somewhere, and the PONA knows.
-func awaitPlace(relay *lab.Daemon, place string) node.Status {
+// awaitLocation waits until the port "down" is somewhere, and the PONA knows.
+func awaitLocation(relay *lab.Daemon, place string) node.Status {
 	return relay.Await("is at "+place, func(s node.Status) bool {
 		return s.Verified && s.LocationCheck != node.VerdictPending && strings.Contains(downPort(s).String(), place)
 	})
@@ -53,7 +53,7 @@ func TestRelayLearnsItsLocationFromLLDPD(t *testing.T) {
 			"\nconfigure med location coordinate latitude 40.02130N longitude 105.27150W altitude 1630 m datum WGS84", "-M", "4")
 		ours := startLLDPD(t, s, ap, "")
 		relay := ap.Relay(pona.Daemon, accessPoint)
-		status := awaitPlace(relay, "1619 Pine Street, floor 3, room 301, Boulder, CO, US (40.0213, -105.2715)")
+		status := awaitLocation(relay, "1619 Pine Street, floor 3, room 301, Boulder, CO, US (40.0213, -105.2715)")
 		lab.Expect(status.Switch.Heard && status.Switch.Port == "ap" && downPort(status).Radius == 1,
 			"it has learned a radius of %v m from %v", downPort(status).Radius, status.Switch.ID)
 		expectText("the status", relay.Command("status").Succeed(), "port ap: 1619 Pine Street", "location check: ")
@@ -70,16 +70,16 @@ func TestRelayLearnsItsLocationFromLLDPD(t *testing.T) {
 		hangUp(phone, call)
 
 		theirs.cli("configure med location address country US city Boulder floor 3 room 302")
-		awaitPlace(relay, "room 302")
+		awaitLocation(relay, "room 302")
 		lab.Expect(strings.Count(relay.Log(), "learned by LLDP") <= learned+1, "the terminal was believed")
 
 		theirs.Stop()
 		relay.Stop()
 		relay.Start()
-		lab.Expect(!awaitPlace(relay, "room 302").Switch.Heard, "a switch that is gone is heard")
+		lab.Expect(!awaitLocation(relay, "room 302").Switch.Heard, "a switch that is gone is heard")
 
 		relay.Reload(lab.KeyFile + accessPoint + "[location]\nfloor = \"4\"\n")
-		awaitPlace(relay, "floor 4, Boulder, US")
+		awaitLocation(relay, "floor 4, Boulder, US")
 		relay.AwaitAlarm("but the switch says: floor 3, room 302")
 	})
 }
@@ -104,7 +104,7 @@ func TestRelayAsksASwitchThatTellsOnlyEndpoints(t *testing.T) {
 				}
 			}
 		}()
-		awaitPlace(ap.Relay(pona.Daemon, accessPoint), "Karl-Liebknecht-Strase, building 42, Berlin, DE")
+		awaitLocation(ap.Relay(pona.Daemon, accessPoint), "Karl-Liebknecht-Strase, building 42, Berlin, DE")
 	})
 }
 
@@ -124,7 +124,7 @@ func TestMovingNodesFollowGPSD(t *testing.T) {
 		startGPSD(t, s, host, 33.5, 71.75)
 		receiver := startGPSD(t, s, ship, 33.5, 71.75)
 		relay := ship.Relay(pona, follow+"ports = [\"up\", \"down\"]\n[location]\ncountry = \"CL\"\nname = \"MV Example\"\n")
-		awaitPlace(relay, "MV Example, CL (-33.5, -71.75)")
+		awaitLocation(relay, "MV Example, CL (-33.5, -71.75)")
 		pona.Await("has a position", func(s node.Status) bool { return s.Ports[0].Moving && near(s.Ports[0].Location.Position, 33.5, 71.75) })
 
 		tap := ponaPort.Tap()
@@ -144,7 +144,7 @@ func TestMovingNodesFollowGPSD(t *testing.T) {
 		relay.Kill()
 		relay.Start()
 		relay.AwaitAlarm("does not answer: calls carry the last position")
-		awaitPlace(relay, "(-33.501, -71.75)")
+		awaitLocation(relay, "(-33.501, -71.75)")
 	})
 }
 

@@ -14,8 +14,8 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
-// overhear stands in for a PONA on a port, and passes on the very messages that terminals send.
-func overhear(s *lab.Site, port lab.Port) <-chan connection.Message {
+// fakePONA stands in for a PONA on a port, and passes on the very messages that terminals send.
+func fakePONA(s *lab.Site, port lab.Port) <-chan connection.Message {
 	var socket *ether.Socket
 	lab.Must(port.Host.Do(func() (err error) { socket, err = ether.Listen(chain.Ethertype); return err }))
 	s.Defer(func() { _ = socket.Close() })
@@ -49,10 +49,10 @@ func overhear(s *lab.Site, port lab.Port) <-chan connection.Message {
 	return messages
 }
 
-func TestTerminalSaysWhatItSees(t *testing.T) {
+func TestTerminalReportsItsSwitchAndPosition(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		between, caller := s.Switch("switch"), s.Host("caller")
-		messages := overhear(s, between.Plug(s.Host("pona"), "eth0"))
+		messages := fakePONA(s, between.Plug(s.Host("pona"), "eth0"))
 		await := func(what string, is func(connection.Message) bool) (m connection.Message) {
 			for m = lab.Receive(s, what, messages); !is(m); {
 				m = lab.Receive(s, what, messages)

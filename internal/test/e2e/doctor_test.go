@@ -18,8 +18,8 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// examine runs the doctor on a host's configuration.
-func examine(h *lab.Host, program string) (report doctor.Report) {
+// runDoctor runs the doctor on a host's configuration.
+func runDoctor(h *lab.Host, program string) (report doctor.Report) {
 	p := h.Start(program, "doctor", "--json", "--config", program+".toml")
 	status := p.Wait()
 	lab.Expect(json.Unmarshal([]byte(p.Output()), &report) == nil && status == min(report.Faults, 1), "the doctor exits with %d: %s%s", status, p.Output(), p.Log())
@@ -43,7 +43,7 @@ func expectDiagnosis(report doctor.Report, pairs ...string) {
 	}
 }
 
-func TestTheDoctorsCommandsMendWhatItFinds(t *testing.T) {
+func TestTheDoctorsCommandsFixWhatItFinds(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
 		top, h := newTop(s), s.Host("relay")
@@ -53,27 +53,27 @@ func TestTheDoctorsCommandsMendWhatItFinds(t *testing.T) {
 		}
 		relay := h.Relay(top.Daemon, `ports = ["up", "off", "narrow", "a;b"]`)
 		relay.AwaitReady()
-		report := examine(h, "relay")
+		report := runDoctor(h, "relay")
 		expectDiagnosis(report, "ok", "loads and attaches the datapath", "ok", "enrolled as", "gone", "no live way up")
 
 		run(t, h, "ip link set dev off down")
 		run(t, h, "ip link set dev narrow mtu 1000")
 		run(t, h, "tc qdisc add dev a;b root handle 1: tbf rate 1mbit burst 5k limit 50k")
 		lab.Must(os.Chmod(h.File("relay.key"), 0o644))
-		report = examine(h, "relay")
+		report = runDoctor(h, "relay")
 		provoked := []string{"fault", "off is switched off", "fault", "narrow has an MTU of 1000", "warning", "a;b has a queue", "fault", "every user may read"}
 		expectDiagnosis(report, provoked...)
 		for pair := range slices.Chunk(provoked, 2) {
 			h.StartCommand(exec.Command("sh", "-c", findingAbout(report, pair[1]).Command)).Succeed()
 			pair[0] = "gone"
 		}
-		report = examine(h, "relay")
+		report = runDoctor(h, "relay")
 		expectDiagnosis(report, provoked...)
 		lab.Expect(report.Faults == 0, "faults are left")
 
 		run(t, top.Host, "ip link del eth0")
 		relay.Await("has lost its way", func(s node.Status) bool { return s.Uplink == nil || !s.Uplink.Live })
-		expectDiagnosis(examine(h, "relay"), "fault", "there is no interface up", "fault", "no live way up")
+		expectDiagnosis(runDoctor(h, "relay"), "fault", "there is no interface up", "fault", "no live way up")
 	})
 }
 
@@ -90,9 +90,9 @@ func TestTheDoctorReadsHostapdsIsolation(t *testing.T) {
 		settings := "interface=sos0\ndriver=none\nctrl_interface=" + sockets + "\n"
 		daemon := h.StartCommand(exec.Command(hostapd, h.Write("hostapd.conf", settings)))
 		s.Await("hostapd has started", func() bool { return strings.Contains(daemon.Output(), "AP-ENABLED") })
-		expectDiagnosis(examine(h, "relay"), "fault", "stations on sos0 reach each other")
+		expectDiagnosis(runDoctor(h, "relay"), "fault", "stations on sos0 reach each other")
 		h.Write("hostapd.conf", settings+"ap_isolate=1\n")
-		expectDiagnosis(examine(h, "relay"), "ok", "stations are isolated on sos0")
+		expectDiagnosis(runDoctor(h, "relay"), "ok", "stations are isolated on sos0")
 	})
 }
 
@@ -106,13 +106,13 @@ func TestTheDoctorOfAPONAChangesNothingAndCallsNobody(t *testing.T) {
 		machine := func() string { return run(t, h, "ls -AR") + run(t, h, "ip -d link") + run(t, h, "tc qdisc") }
 		s.Await("the link is up", func() bool { return strings.Contains(machine(), "state UP") })
 		before := machine()
-		expectDiagnosis(examine(h, "pona"), "ok", "5080 answers OPTIONS with 200", "fault", "5090;transport=tcp does not answer",
+		expectDiagnosis(runDoctor(h, "pona"), "ok", "5080 answers OPTIONS with 200", "fault", "5090;transport=tcp does not answer",
 			"fault", "sip.listen, 0.0.0.0:5060 over TCP", "warning", "NEW site", "fault", "is sent without one", "skipped", "it is not running")
 		lab.Expect(machine() == before, "the doctor has changed\n%s\nto\n%s", before, machine())
 
 		squatter.Close()
 		h.PONA("ports = ['eth0']" + lab.Address + "[routing]\ndefault = ['sip:psap@127.0.0.1:5080']\n").AwaitReady()
-		report := examine(h, "pona")
+		report := runDoctor(h, "pona")
 		expectDiagnosis(report, "ok", "5080 answers OPTIONS with 200", "gone", "sip.listen", "ok", "keep a backup", "ok", "it is running")
 		lab.Expect(report.Faults == 0 && len(centre.Calls()) == 0, "faults are left, or the PSAP was called")
 	})
@@ -136,7 +136,7 @@ func TestInitWritesOnlyWhatLoads(t *testing.T) {
 		}
 		return installed(program, append([]string{"init", "--config", path, "--ports", "eth0,wlan*"}, args...)...)
 	}
-	const address, awkward = "Hauptstraße 5a, 10827 Berlin, Germany", `O'Hare "B" \ #1`
+	const address, special = "Hauptstraße 5a, 10827 Berlin, Germany", `O'Hare "B" \ #1`
 	expectRun(t, initialise("pona"), 2, "give --address")
 	expectRun(t, initialise("pona", "--street", "High Street"), 2, "give --country")
 	expectRun(t, initialise("pona", "--address", address, "--test-psap", "psap.example"), 2, `pona: routing.test: "psap.example" is not a SIP URI`, "nothing was written")
@@ -148,14 +148,14 @@ func TestInitWritesOnlyWhatLoads(t *testing.T) {
 		t.Fatalf("mistakes have made %v", made)
 	}
 
-	expectRun(t, initialise("pona", "--address", address, "--building", awkward), 0, "pona doctor --config "+path)
+	expectRun(t, initialise("pona", "--address", address, "--building", special), 0, "pona doctor --config "+path)
 	expectRun(t, initialise("relay"), 1, "--force replaces it")
 	c, err := pona.LoadConfig(path)
-	if l := c.Location; err != nil || l.Country != "DE" || l.Street != "Hauptstraße" || l.Number != "5" || l.Building != awkward || len(c.Routing.Default) != 1 {
+	if l := c.Location; err != nil || l.Country != "DE" || l.Street != "Hauptstraße" || l.Number != "5" || l.Building != special || len(c.Routing.Default) != 1 {
 		t.Errorf("the PONA is at %+v: %v", l, err)
 	}
-	expectRun(t, initialise("relay", "--force", "--room", "wlan0.9="+awkward), 0, "pona enroll")
-	if r, _, err := node.LoadRelayConfig(path); err != nil || r.Port["wlan0.9"].Location.Room != awkward || !slices.Equal(r.Ports, []string{"eth0", "wlan*"}) {
+	expectRun(t, initialise("relay", "--force", "--room", "wlan0.9="+special), 0, "pona enroll")
+	if r, _, err := node.LoadRelayConfig(path); err != nil || r.Port["wlan0.9"].Location.Room != special || !slices.Equal(r.Ports, []string{"eth0", "wlan*"}) {
 		t.Errorf("the relay has %+v: %v", r.Port, err)
 	}
 }

@@ -51,7 +51,7 @@ func TestAFloodOnOnePortHarmsNoCall(t *testing.T) {
 		started, before := time.Now(), relay.Count("pushed_tc")
 		flooder.Load(40_000, noise(flooded.Address))
 		relay.AwaitCount("drop_port_budget", 1)
-		var up, down [2]lab.Passage
+		var up, down [2]lab.SpeechStats
 		up[0], down[0] = meters[0].During(1, func() {
 			up[1], down[1] = meters[1].During(150, func() { roundTrip(s, late.Host, pona.psap) })
 		})
@@ -76,8 +76,8 @@ func TestAFloodBelowARelayWithoutKeysSparesItsOtherPorts(t *testing.T) {
 		pona.AwaitCount("drop_source_budget", 500)
 		for n := range byte(5) {
 			port := lab.Port{Host: caller, Name: "eth0", Address: chain.MAC{2, 5: 77 + n}}
-			puppet := port.Puppet()
-			puppet.Hand(lab.SetUp(puppet.Offer)) // once, and it must do
+			rawTerminal := port.RawTerminal()
+			rawTerminal.SendUp(lab.SetUp(rawTerminal.Offer)) // once, and it must do
 			s.Answer(pona.psap)
 		}
 	})
@@ -126,9 +126,9 @@ func TestThePONAIsSharedAmongSourcesAndPorts(t *testing.T) {
 		s.Cable(caller, "eth0", pona.Host, "eth2")
 		awaitPort(pona.Daemon, "eth2", true)
 		pona.Reload("ports = [\"eth*\"]\n[limits]\ncalls = 10\ncalls_per_source = 2" + lab.Address + lab.Routing)
-		greedy := port.Puppet()
+		greedy := port.RawTerminal()
 		for range 5 {
-			greedy.Hand(lab.SetUp(greedy.Offer))
+			greedy.SendUp(lab.SetUp(greedy.Offer))
 		}
 		pona.AwaitCount("calls_waited_source", 3)
 		for n := range 20 {

@@ -200,7 +200,7 @@ func TestGatewayPlacesAPhoneBehindARouterByItsSubnet(t *testing.T) {
 		run(t, router, "sysctl -w net.ipv4.ip_forward=1")
 		run(t, far, "ip route add default via 10.7.0.1")
 		run(t, o.Relay.Host, "ip route add 10.7.0.0/24 via 10.0.0.21")
-		importPlaces(o.PONA, subnetRow)
+		importLocations(o.PONA, subnetRow)
 
 		phone := startDeskPhone(t, o.Site, far, "10.7.0.21:5060", "<sip:4701@10.0.0.1>;regint=0")
 		call := phone.call(o.PSAP, "911")
@@ -228,7 +228,7 @@ func TestGatewayWithoutANodeCountsEachPhone(t *testing.T) {
 			jack.AddAddress(address + "/24")
 			phones, jacks = append(phones, scriptedPhone(h, address, fmt.Sprint(4700+i))), append(jacks, jack)
 		}
-		importPlaces(o.PONA, subnetRow)
+		importLocations(o.PONA, subnetRow)
 		g := server.Gateway()
 		for i, phone := range phones {
 			dialFrom(phone, "sip:911@10.7.0.1:5060")

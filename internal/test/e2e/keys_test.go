@@ -24,7 +24,7 @@ func TestKeysRotateWithoutLosingACallOrACallback(t *testing.T) {
 		phone, call := connect(s, l.caller.Host, l.psap)
 		oldKey, err := os.ReadFile(l.lower.Host.File("relay.key"))
 		lab.Must(err)
-		oldSiteKey := l.caller.Puppet().Offer.SiteKey
+		oldSiteKey := l.caller.RawTerminal().Offer.SiteKey
 
 		expectNoLoss(s.Meter(l.caller, l.Daemon), "a rotation", func() {
 			expectText("the result", l.Command("rotate").Succeed(), "key 2")
@@ -36,7 +36,7 @@ func TestKeysRotateWithoutLosingACallOrACallback(t *testing.T) {
 		})
 		hangUp(phone, call)
 		phone.Stop()
-		s.Await("the new site key is offered", func() bool { return l.caller.Puppet().Offer.SiteKey != oldSiteKey })
+		s.Await("the new site key is offered", func() bool { return l.caller.RawTerminal().Offer.SiteKey != oldSiteKey })
 
 		// This connection's chain, and its sealing, are from before all that.
 		listener := l.caller.Host.SOS("listen", "--auto-answer")
@@ -54,7 +54,7 @@ func TestKeysRotateWithoutLosingACallOrACallback(t *testing.T) {
 	})
 }
 
-func TestARevokedRelayIsBelievedByNobody(t *testing.T) {
+func TestNoNodeAcceptsARevokedRelay(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		l := newLine(s, "")
 		trusts := func(status node.Status) bool {
@@ -87,12 +87,12 @@ func TestTheSitesSecretIsReplacedAsTheManualSays(t *testing.T) {
 		l := newLine(s, "")
 		l.lower.Reload(room("301", ""))
 		l.upper.Reload(`ports = ["*"]`)
-		old := l.caller.Puppet().Offer.SiteKey
+		old := l.caller.RawTerminal().Offer.SiteKey
 		l.Stop()
 		l.Command("rotate").Succeed()
 		lab.Must(os.Remove(l.Host.File("state/site.key")))
 		l.Start()
-		s.Await("the new site key is offered", func() bool { return l.caller.Puppet().Offer.SiteKey != old })
+		s.Await("the new site key is offered", func() bool { return l.caller.RawTerminal().Offer.SiteKey != old })
 		expectChain(roundTrip(s, l.caller.Host, l.psap), "--V")
 		l.upper.Reload(l.Enroll(l.upper.Host) + `ports = ["*"]`)
 		l.lower.Reload(l.Enroll(l.lower.Host) + room("301", ""))
@@ -103,15 +103,15 @@ func TestTheSitesSecretIsReplacedAsTheManualSays(t *testing.T) {
 
 func TestOneKeyOnTwoRelaysRaisesAnAlarm(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		l, twin := newLine(s, ""), s.Host("twin")
-		twin.Node = l.lower.Host.Node
-		s.Cable(twin, "up", l.Host, "eth2")
-		copied := twin.Relay(l.Daemon, `ports = ["up"]`)
+		l, clone := newLine(s, ""), s.Host("twin")
+		clone.Node = l.lower.Host.Node
+		s.Cable(clone, "up", l.Host, "eth2")
+		copied := clone.Relay(l.Daemon, `ports = ["up"]`)
 		copied.AwaitReady()
 		copied.Stop()
 		l.AwaitAlarm("two relays")
 		s.Await("the real relay has reported again", func() bool {
-			locate := l.Command("locate", "--node", twin.Node.String(), "--port", "down")
+			locate := l.Command("locate", "--node", clone.Node.String(), "--port", "down")
 			return locate.Wait() == 0 && strings.Contains(locate.Output(), "room 301")
 		})
 		lab.ExpectPlace(roundTrip(s, l.caller.Host, l.psap), "3", "301")

@@ -19,36 +19,36 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
-// crowd is many terminals on one port, each of which hangs up at the first news of its call's fate.
-type crowd struct {
-	puppet *lab.Puppet
-	wire   *netns.Wire
-	conns  map[chain.ConnectionID]*member
-	made   int
+// callerPool is many terminals on one port, each of which hangs up at the first news of its call's fate.
+type callerPool struct {
+	rawTerminal *lab.RawTerminal
+	wire        *netns.Wire
+	conns       map[chain.ConnectionID]*pooledCaller
+	made        int
 }
 
-type member struct {
+type pooledCaller struct {
 	*connection.Conn
 	address chain.MAC
 	leaving bool
 }
 
-func (c *crowd) dial() {
-	keys, err := connection.NewKeys(c.puppet.Offer.SiteKey)
+func (c *callerPool) dial() {
+	keys, err := connection.NewKeys(c.rawTerminal.Offer.SiteKey)
 	lab.Must(err)
 	c.made++
-	m := &member{Conn: connection.Dial(keys), address: chain.MAC{6, 4: byte(c.made >> 8), 5: byte(c.made)}}
-	m.HandTo(connection.Handover{Node: c.puppet.Offer.Node, Port: c.puppet.Offer.Port})
+	m := &pooledCaller{Conn: connection.Dial(keys), address: chain.MAC{6, 4: byte(c.made >> 8), 5: byte(c.made)}}
+	m.HandTo(connection.Handover{Node: c.rawTerminal.Offer.Node, Port: c.rawTerminal.Offer.Port})
 	m.Send(connection.Message{Type: connection.Call, CallID: 1, Target: "112", Formats: codec.Describe(codec.MuLaw.Codec(), codec.Text)})
 	c.conns[keys.ID()] = m
 }
 
-func (c *crowd) step() {
+func (c *callerPool) step() {
 	for id, m := range c.conns {
 		for _, f := range m.Flush(time.Now()) {
-			addressed := c.puppet.Address(f)
+			addressed := c.rawTerminal.Address(f)
 			addressed.Source = m.address
-			c.puppet.Send(addressed)
+			c.rawTerminal.Send(addressed)
 		}
 		if m.leaving && !m.Pending() {
 			delete(c.conns, id)
@@ -60,7 +60,7 @@ func (c *crowd) step() {
 	f, _ := ether.Decode(captured.Frame, chain.Ethertype)
 	if m := c.conns[f.Connection]; m != nil && f.Kind == chain.Down {
 		received, _ := m.Receive(time.Now(), f.Frame)
-		if news := received.Message; news != nil && !m.leaving && news.Type != connection.Proceeding && news.Type != connection.Media {
+		if message := received.Message; message != nil && !m.leaving && message.Type != connection.Proceeding && message.Type != connection.Media {
 			m.leaving = true
 			m.Send(connection.Message{Type: connection.End, CallID: 1})
 		}
@@ -77,14 +77,14 @@ func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 		lab.Must(err)
 		defer wire.Close()
 		go func() {
-			fates := []func(*psap.Call) error{
+			responses := []func(*psap.Call) error{
 				func(c *psap.Call) error { return c.Answer(lab.PSAPPitch) }, (*psap.Call).Ring,
 				func(c *psap.Call) error { return c.Respond(503, "Service Unavailable") },
 			}
 			for n := 0; ; n++ {
 				select {
 				case call := <-top.psap.Calls():
-					_ = fates[n%len(fates)](call) // the counts below show a failure
+					_ = responses[n%len(responses)](call) // the counts below show a failure
 				case <-t.Context().Done():
 					return
 				}
@@ -106,9 +106,10 @@ func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 			return before == was
 		})
 
-		c := &crowd{puppet: port.Puppet(), wire: wire, conns: map[chain.ConnectionID]*member{}}
+		c := &callerPool{rawTerminal: port.RawTerminal(), wire: wire, conns: map[chain.ConnectionID]*pooledCaller{}}
 		for deadline := time.Now().Add(5 * time.Minute); c.made < calls || len(c.conns) > 0; c.step() {
-			if lab.Expect(time.Now().Before(deadline), "stuck after %d calls", c.made); c.made < calls && len(c.conns) < atOnce {
+			lab.Expect(time.Now().Before(deadline), "stuck after %d calls", c.made)
+			if c.made < calls && len(c.conns) < atOnce {
 				c.dial()
 			}
 		}

@@ -13,8 +13,8 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// inquire runs one of the PONA's commands, and reads its JSON.
-func inquire[T any](d *lab.Daemon, status int, line string) (result T) {
+// commandJSON runs one of the PONA's commands, and reads its JSON.
+func commandJSON[T any](d *lab.Daemon, status int, line string) (result T) {
 	p := d.Command(strings.Fields(line + " --json")...)
 	got := p.Wait()
 	lab.Expect(got == status, "%s exited with %d: %s%s", line, got, p.Output(), p.Log())
@@ -22,12 +22,12 @@ func inquire[T any](d *lab.Daemon, status int, line string) (result T) {
 	return result
 }
 
-func importPlaces(d *lab.Daemon, csv string) {
+func importLocations(d *lab.Daemon, csv string) {
 	d.Command("locations", "import", "--replace", d.Host.Write("places.csv", csv)).Succeed()
 }
 
 func expectLocated(d *lab.Daemon, flags, street, room string) {
-	got := inquire[struct {
+	got := commandJSON[struct {
 		Location struct{ Street, Room string }
 		Why      []string
 	}](d, 0, "locate "+flags)
@@ -36,7 +36,7 @@ func expectLocated(d *lab.Daemon, flags, street, room string) {
 
 // expectFindings takes all that the audit is to find, each as its kind and the end of its subject.
 func expectFindings(d *lab.Daemon, flags string, want ...string) {
-	got := inquire[struct{ Findings []locdb.Finding }](d, min(len(want), 1), "audit "+flags).Findings
+	got := commandJSON[struct{ Findings []locdb.Finding }](d, min(len(want), 1), "audit "+flags).Findings
 	lab.Expect(slices.EqualFunc(got, want, func(f locdb.Finding, want string) bool {
 		kind, subject, _ := strings.Cut(want, " ")
 		return f.Kind == kind && strings.HasSuffix(f.Subject, subject)
@@ -57,7 +57,7 @@ func TestImportChangesTheVerdictAndTheNextCall(t *testing.T) {
 
 		const rows = "node,port,bssid,street,floor,room,numbers\n%s,down,,,3,%s,303-555-0131\n,,02:00:00:00:01:1*,Elm Street,2,204,\n"
 		for _, room := range []string{"301", "302"} {
-			importPlaces(pona.Daemon, fmt.Sprintf(rows, h.Node, room))
+			importLocations(pona.Daemon, fmt.Sprintf(rows, h.Node, room))
 			call := s.Dial(caller, pona.psap, "112")
 			lab.ExpectPlace(call, "3", room)
 			expectText("the INVITE", call.Header("From"), "sip:3035550131@")
@@ -85,7 +85,7 @@ func TestAuditFindsWrongRowsAndMovedRelays(t *testing.T) {
 		relay := h.Relay(pona.Daemon, room("301", ""))
 		relay.AwaitVerdict("ok")
 
-		importPlaces(pona.Daemon, fmt.Sprintf(`node,port,bssid,street,floor,room,latitude,longitude
+		importLocations(pona.Daemon, fmt.Sprintf(`node,port,bssid,street,floor,room,latitude,longitude
 %s,down,,,4,401,,
 %[1]s,gone,,,4,402,,
 ,,02:00:00:00:01:01,Pine Street,1,,-40.0213,-105.2749
@@ -99,7 +99,7 @@ func TestAuditFindsWrongRowsAndMovedRelays(t *testing.T) {
 		lab.ExpectPlace(s.Dial(caller, pona.psap, "112"), "4", "401")
 		pona.Stop()
 		expectFindings(pona.Daemon, "", wrong...)
-		importPlaces(pona.Daemon, "bssid,street,floor\n02:00:00:00:01:01,Pine Street,1\n")
+		importLocations(pona.Daemon, "bssid,street,floor\n02:00:00:00:01:01,Pine Street,1\n")
 
 		pona.Start()
 		replug := func(from, to int) {
@@ -132,7 +132,7 @@ func TestLLDPPlacesACallerBehindAnOrdinarySwitch(t *testing.T) {
 		between.Plug(caller, "eth0")
 		pona.Await("has its port", func(s node.Status) bool { return s.Ready && len(s.Ports) == 1 })
 		startLLDPD(t, s, between.Host, "configure system chassisid sw1\nconfigure lldp tx-interval 1", "-I", "caller")
-		importPlaces(pona.Daemon, "chassis,port,street,number,floor,room\nsw1,caller,Pine St.,1619,2,214\n")
+		importLocations(pona.Daemon, "chassis,port,street,number,floor,room\nsw1,caller,Pine St.,1619,2,214\n")
 		listener := caller.SOS("listen")
 		s.Await("the terminal has heard its switch", func() bool { _, err := os.Stat(caller.File("sos/neighbour-eth0")); return err == nil })
 		listener.Kill()

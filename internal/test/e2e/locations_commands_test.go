@@ -16,27 +16,27 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// placesOffice is a directory with the configuration of a PONA that is not running.
-type placesOffice string
+// offlinePONA is a directory with the configuration of a PONA that is not running.
+type offlinePONA string
 
-func newPlacesOffice(t testing.TB) placesOffice {
-	office := placesOffice(t.TempDir())
+func newOfflinePONA(t testing.TB) offlinePONA {
+	office := offlinePONA(t.TempDir())
 	office.write(t, "pona.toml", "state_dir = \"state\"\nports = [\"eth0\"]\n[routing]\ndefault = [\"sip:psap@127.0.0.1\"]\n")
 	return office
 }
 
-func (o placesOffice) write(t testing.TB, name, text string) {
+func (o offlinePONA) write(t testing.TB, name, text string) {
 	testenv.Check(t, os.WriteFile(filepath.Join(string(o), name), []byte(text), 0o600))
 }
 
-func (o placesOffice) command(line string) *exec.Cmd {
+func (o offlinePONA) command(line string) *exec.Cmd {
 	cmd := installed("pona", strings.Fields("locations "+line+" --config pona.toml")...)
 	cmd.Dir, cmd.Env = string(o), append(os.Environ(), "SUDO_USER=ann")
 	return cmd
 }
 
 func TestLocationsCommands(t *testing.T) {
-	office := newPlacesOffice(t)
+	office := newOfflinePONA(t)
 	office.write(t, "sites.csv", "place,address\nHQ,\"1619 Pine Street, Boulder, CO 80302\"\n")
 	office.write(t, "aps.csv", "BSSID;Place;Floor\n02-00-00-00-01-1*;HQ;3\n")
 	office.write(t, "bad.csv", "bssid,floor\n02:00:00:00:02:10,1\nnonsense,2\n")
@@ -77,8 +77,8 @@ func TestLocationsCommands(t *testing.T) {
 	}
 }
 
-// manyPlaces are half radios and half switch ports, in no order, each with a location of its own.
-func manyPlaces(count int) string {
+// manyLocations are half radios and half switch ports, in no order, each with a location of its own.
+func manyLocations(count int) string {
 	text := []byte("bssid,chassis,port,country,state,city,street,number,postal_code,building,floor,room,latitude,longitude,description\n")
 	for i := range count {
 		if i%2 == 0 {
@@ -92,8 +92,8 @@ func manyPlaces(count int) string {
 }
 
 func TestImportShowsProgressOnlyOnATerminal(t *testing.T) {
-	office := newPlacesOffice(t)
-	office.write(t, "many.csv", manyPlaces(10_000))
+	office := newOfflinePONA(t)
+	office.write(t, "many.csv", manyLocations(10_000))
 	screen, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
 	testenv.Check(t, err)
 	defer screen.Close()
@@ -117,8 +117,8 @@ func TestImportShowsProgressOnlyOnATerminal(t *testing.T) {
 }
 
 func BenchmarkImportMillion(b *testing.B) {
-	office := newPlacesOffice(b)
-	office.write(b, "many.csv", manyPlaces(1_000_000))
+	office := newOfflinePONA(b)
+	office.write(b, "many.csv", manyLocations(1_000_000))
 	for b.Loop() {
 		testenv.Check(b, os.RemoveAll(filepath.Join(string(office), "state")))
 		cmd := office.command("import many.csv")

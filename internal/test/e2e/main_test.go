@@ -21,7 +21,8 @@ var binaries = os.Getenv("EMSVC_BIN")
 func TestMain(m *testing.M) {
 	if binaries == "" {
 		var err error
-		if binaries, err = os.MkdirTemp("", "emsvc"); err != nil {
+		binaries, err = os.MkdirTemp("", "emsvc")
+		if err != nil {
 			panic(err)
 		}
 		defer os.RemoveAll(binaries)

@@ -31,7 +31,8 @@ func newGrid(s *lab.Site) *grid {
 		g.owners[near.Address], g.owners[far.Address], g.cables = a, b, append(g.cables, near)
 	}
 	for i := range side * side {
-		if hosts = append(hosts, s.Host(fmt.Sprint("node", i))); i%side > 0 {
+		hosts = append(hosts, s.Host(fmt.Sprint("node", i)))
+		if i%side > 0 {
 			cable(hosts[i], "to-west", hosts[i-1], "to-east")
 		}
 		if i >= side {

@@ -9,26 +9,26 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-func TestAPONAThatTakesACallOverSendsOnlyWhatIsOwed(t *testing.T) {
+func TestAPONAThatTakesACallOverSendsOnlyPendingNotifications(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
-		twins, radio := s.Twins(true, lab.ToPSAP), s.Host("ap")
-		centre, caller := twins.Centre.PSAP(lab.PSAPAddress), plugTerminal(s, radio)
-		desk := newFrontDesk(t, s, twins.Centre, twins.West.Host, twins.East.Host)
+		pairSite, radio := s.PONAPair(true, lab.ToPSAP), s.Host("ap")
+		centre, caller := pairSite.Centre.PSAP(lab.PSAPAddress), plugTerminal(s, radio)
+		desk := newFrontDesk(t, s, pairSite.Centre, pairSite.West.Host, pairSite.East.Host)
 		desk.open()
-		first := twins.Above(twins.AP(radio, "301", twins.West, twins.East))
-		second := twins.Other(first)
+		first := pairSite.Above(pairSite.AP(radio, "301", pairSite.West, pairSite.East))
+		second := pairSite.Other(first)
 		first.Host.Write("smtp.password", "wrong") // so that it still owes the e-mail when it dies
-		for _, twin := range []*lab.Twin{first, second} {
-			config, err := os.ReadFile(twin.Config())
+		for _, member := range []*lab.PairedPONA{first, second} {
+			config, err := os.ReadFile(member.Config())
 			lab.Must(err)
 			_, settings, _ := strings.Cut(string(config), "\nports")
-			twin.Reload("ports" + settings + smtpTable + hookTable("desk", `email = ["desk@example.org"]`))
+			member.Reload("ports" + settings + smtpTable + hookTable("desk", `email = ["desk@example.org"]`))
 		}
 		phone, call := connect(s, caller, centre)
 		first.AwaitCount("notifications_sent", 1)
 		first.AwaitAlarm("cannot notify desk by email")
-		twins.AwaitWhole()
+		pairSite.AwaitSynced()
 		first.Kill()
 		expectText("the e-mail", desk.await("desk@example.org", "EMERGENCY CALL"), "room 301")
 

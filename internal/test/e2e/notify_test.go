@@ -79,7 +79,7 @@ func hookTable(name, settings string) string {
 }
 
 func TestTheSiteIsToldOfACallOnceInEveryWay(t *testing.T) {
-	onStage(t, func(s *stage) {
+	withSIPp(t, func(s *sippSite) {
 		desk, centre := newFrontDesk(t, s.Site, s.outside, s.gateway), s.outside.PSAP(lab.PSAPAddress)
 		desk.open()
 		const challenge = `WWW-Authenticate: Digest realm="desk", nonce="1234", algorithm=MD5`
@@ -107,7 +107,7 @@ func TestTheSiteIsToldOfACallOnceInEveryWay(t *testing.T) {
 }
 
 func TestANotificationOutlivesItsPONAAndDelaysNoCall(t *testing.T) {
-	onStage(t, func(s *stage) {
+	withSIPp(t, func(s *sippSite) {
 		desk, centre := newFrontDesk(t, s.Site, s.outside, s.gateway), s.outside.PSAP(lab.PSAPAddress)
 		s.pona = s.gateway.PONA(`ports = ["eth1"]` + lab.Address + lab.Routing + smtpTable + hookTable("desk", `email = ["desk@example.org"]`))
 		s.pona.AwaitReady()
@@ -137,7 +137,7 @@ func TestANotificationOutlivesItsPONAAndDelaysNoCall(t *testing.T) {
 }
 
 func TestAnAlarmIsNotified(t *testing.T) {
-	onStage(t, func(s *stage) {
+	withSIPp(t, func(s *sippSite) {
 		desk := newFrontDesk(t, s.Site, s.outside, s.gateway)
 		desk.open()
 		s.pona = s.gateway.PONA(`ports = ["eth1"]` + lab.Address + lab.Routing + hookTable("operator", `events = ["alarm"]`) + hookTable("desk", ""))

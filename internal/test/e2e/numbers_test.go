@@ -60,9 +60,9 @@ func TestCallbackNumbers(t *testing.T) {
 		s.ExpectCallback(phones[3], centre, at(annex))
 
 		// A trunk that we have registered with names the number only in To.
-		stage := &stage{Site: s, t: t, outside: outside}
+		sippSite := &sippSite{Site: s, t: t, outside: outside}
 		text := requests("MESSAGE", at("campus"), "<sip:psap@192.0.2.2>;tag=psap", "<"+at(second)+">", 1, plainText("hello"))
-		stage.sipp(5072, "udp", steps(text, mayGet(100), getsStatus(200)), lab.PONAAddress).finish()
+		sippSite.sipp(5072, "udp", steps(text, mayGet(100), getsStatus(200)), lab.PONAAddress).finish()
 		expectText("the text", phones[1].Await(terminal.Text).Text, "hello")
 	})
 }

@@ -17,7 +17,7 @@ const roomForOne = "probe_interval = \"1s\"\n[limits]\ncalls = 1\n"
 func TestACallerBehindARelayGoesRoundAFullPONA(t *testing.T) {
 	for _, clustered := range []bool{false, true} {
 		t.Run(fmt.Sprint("clustered ", clustered), func(t *testing.T) {
-			withTwins(t, clustered, roomForOne, func(w *twins) {
+			withPONAPair(t, clustered, roomForOne, func(w *pairSite) {
 				first, second, ap := w.belowBoth()
 				ap.Await("has a detour", func(s node.Status) bool {
 					return slices.ContainsFunc(s.Neighbours, func(n node.NeighbourStatus) bool { return n.Detour })
@@ -53,7 +53,7 @@ func TestACallerBehindARelayGoesRoundAFullPONA(t *testing.T) {
 }
 
 func TestACallerWithTwoLinksLeavesAFullPONA(t *testing.T) {
-	withTwins(t, false, roomForOne, func(w *twins) {
+	withPONAPair(t, false, roomForOne, func(w *pairSite) {
 		connect(w.Site, w.West.LAN.Plug(w.Host("early"), "eth0").Host, w.psap)
 		late := w.West.LAN.Plug(w.Host("late"), "eth0").Host
 		phone := late.SOS("call", "112")

@@ -62,7 +62,8 @@ func TestPagingFindsTheTerminal(t *testing.T) {
 					f := newFloors(s)
 					phone, call := connect(s, f.caller.Host, f.psap)
 					hangUp(phone, call)
-					if f.leave(); c.rebooted {
+					f.leave()
+					if c.rebooted {
 						phone.Kill()
 					}
 					if c.renamed {
@@ -99,7 +100,7 @@ func TestPagingFindsTheTerminal(t *testing.T) {
 	}
 }
 
-func TestAPageTellsBystandersNothing(t *testing.T) {
+func TestAPageRevealsNothingToBystanders(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
 		f := newFloors(s)
@@ -139,7 +140,7 @@ func TestATextIsNotConfirmedWhenACallbackGivesUp(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
 		pona, caller := direct(s)
-		pona.Reload(strings.Replace(impatient, "1s", "2s", 1))
+		pona.Reload(strings.Replace(shortPaging, "1s", "2s", 1))
 		phone, call := connect(s, caller, pona.psap)
 		hangUp(phone, call)
 		phone.Stop()

@@ -63,7 +63,7 @@ func TestBaresipGetsKeysAndReports(t *testing.T) {
 
 func TestBaresipHearsItsOwnG722PassedThrough(t *testing.T) {
 	if os.Getenv("EMSVC_MIRROR") != "" { // this process is the one in the terminal's namespace
-		mirrorG722(t)
+		echoG722(t)
 		return
 	}
 	withPeers(t, func(p *peering) {
@@ -84,8 +84,8 @@ func TestBaresipHearsItsOwnG722PassedThrough(t *testing.T) {
 	})
 }
 
-// mirrorG722 is a program that uses the terminal library. It has no G.722 of its own, so it sends back what it gets.
-func mirrorG722(t *testing.T) {
+// echoG722 is a program that uses the terminal library. It has no G.722 of its own, so it sends back what it gets.
+func echoG722(t *testing.T) {
 	phone, err := terminal.Open(terminal.Config{Codecs: []terminal.Codec{{PayloadType: 9, Encoding: "G722/8000"}}})
 	testenv.Check(t, err)
 	defer phone.Close()

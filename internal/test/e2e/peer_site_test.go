@@ -115,7 +115,8 @@ func (w wiretap) save(path string) {
 	for now := time.Now(); ; {
 		ctx, cancel := context.WithTimeout(w.t.Context(), 200*time.Millisecond)
 		c, err := w.wire.Capture(ctx)
-		if cancel(); errors.Is(err, context.DeadlineExceeded) || c.Time.After(now) {
+		cancel()
+		if errors.Is(err, context.DeadlineExceeded) || c.Time.After(now) {
 			return
 		}
 		lab.Must(err)

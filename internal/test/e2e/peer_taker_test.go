@@ -80,7 +80,8 @@ func (b *baresip) await(kind string) baresipEvent {
 		_, err = io.ReadFull(b.events, text)
 		lab.Must(err)
 		var event baresipEvent
-		if lab.Must(json.Unmarshal(text[:size], &event)); event.Type == kind {
+		lab.Must(json.Unmarshal(text[:size], &event))
+		if event.Type == kind {
 			return event
 		}
 		lab.Expect(event.Type != "CALL_CLOSED", "baresip's call ended before %s: %s", kind, event.Param)
@@ -91,7 +92,8 @@ func (b *baresip) await(kind string) baresipEvent {
 func (b *baresip) recording(size int64) (path string) {
 	b.p.Await("baresip hears the caller", func() bool {
 		dumps, err := filepath.Glob(b.p.outside.File("dump-*-dec.wav"))
-		if lab.Must(err); dumps == nil {
+		lab.Must(err)
+		if dumps == nil {
 			return false
 		}
 		path = dumps[0]

@@ -101,7 +101,8 @@ func TestRedundantTextSurvivesLossAndTsharkReadsIt(t *testing.T) {
 			for i, block := range blocks {
 				offset, _ := strconv.Atoi(offsets[i])
 				text, _ := hex.DecodeString(block) // an empty one is "<MISSING>"
-				if times[string(text)]++; offset == 0 {
+				times[string(text)]++
+				if offset == 0 {
 					sent[now] = string(text)
 				}
 				lab.Expect(len(text) == 0 || sent[now-offset] == string(text), "%q is repeated for the time %d, but sent were %v", text, now-offset, sent)

@@ -84,14 +84,14 @@ func TestRealTimeTextOutlivesItsPONA(t *testing.T) {
 }
 
 func TestSIPpSeesNothingOfARestart(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "udp", accepts(d.sdp()), cued, reinvites(1, d.sdp("a=sendonly")), cued, hangsUp(2))
 		s.dial(p.route())
 		s.talk(d)
 		restart(s.pona, os.Kill)
 		for range 5 { // for longer than the PONA waits for media
-			d.hears()
+			d.awaitAudio()
 		}
 		p.cue()
 		s.awaitStatus("held")
@@ -102,8 +102,8 @@ func TestSIPpSeesNothingOfARestart(t *testing.T) {
 }
 
 func TestSIPpIsAskedAboutAHeldCallAfterARestart(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "udp", accepts(d.sdp()), cued, reinvites(1, d.sdp("a=inactive")),
 			takes("INVITE", d.sdp("a=inactive")), gets("ACK"), cued, reinvites(2, d.sdp()), takes("BYE"))
 		s.dial(p.route())
@@ -113,15 +113,15 @@ func TestSIPpIsAskedAboutAHeldCallAfterARestart(t *testing.T) {
 		restart(s.pona, syscall.SIGTERM)
 		p.cue()
 		s.awaitStatus("resumed")
-		d.hears()
+		d.awaitAudio()
 		s.leave(p)
 		expectField(p.await("INVITE", 2), "Call-ID", field(p.await("INVITE", 1), "Call-ID"))
 	})
 }
 
 func TestSIPpKeepsASilentCallbackThoughItReadsNoMultipart(t *testing.T) {
-	onStage(t, func(s *stage) {
-		contact, d := s.calledOnce(), s.desk()
+	withSIPp(t, func(s *sippSite) {
+		contact, d := s.calledOnce(), s.echoPort()
 		calls := func(method string, lines ...string) script {
 			return requests(method, "[service]", "<sip:psap@192.0.2.2>;tag=psap", "<[service]>[peer_tag_param]", 1, lines...)
 		}
@@ -129,7 +129,7 @@ func TestSIPpKeepsASilentCallbackThoughItReadsNoMultipart(t *testing.T) {
 			gets("INVITE"), replies(500), gets("ACK"), takes("INVITE", d.sdp()), gets("ACK"), takes("BYE")), "-s", contact, lab.PONAAddress)
 		s.pona.AwaitCount("callbacks_answered", 1)
 		restart(s.pona, syscall.SIGTERM)
-		d.hears()
+		d.awaitAudio()
 		expectField(p.await("INVITE", 2), "Content-Type", "application/sdp")
 		s.leave(p)
 	})
@@ -184,15 +184,15 @@ func TestAContactOutlivesAPONAThatDiesWithItsINVITE(t *testing.T) {
 }
 
 func TestACallIsMadeAgainIfThePSAPHasLostIt(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d, next := s.desk(), s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d, next := s.echoPort(), s.echoPort()
 		p := s.psap(5070, "udp", accepts(d.sdp("a=inactive")), gets("INVITE"), replies(481), gets("ACK"))
 		s.dial(p.route(), routeTo(5072, "udp"))
 		second := s.psap(5072, "udp", accepts(next.sdp()), takes("BYE"))
 		s.phone.Await(terminal.Answered)
 		s.pona.AwaitCount("calls_answered", 1)
 		restart(s.pona, syscall.SIGTERM)
-		next.hears()
+		next.awaitAudio()
 		was, is := p.await("INVITE", 1), second.await("INVITE", 1)
 		expectField(is, "In-Reply-To", field(was, "Call-ID"))
 		expectField(is, "Contact", field(was, "Contact"))

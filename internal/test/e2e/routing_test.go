@@ -46,7 +46,7 @@ func square(uri string, south, west float64) string {
 }
 
 func expectURIs(d *lab.Daemon, flags string, want ...string) {
-	got := inquire[pona.Routing](d, 0, "route "+flags)
+	got := commandJSON[pona.Routing](d, 0, "route "+flags)
 	lab.Expect(slices.Equal(got.URIs, want) && len(got.Why) > 0, "route %s gives %q, because %q", flags, got.URIs, got.Why)
 }
 
@@ -116,7 +116,7 @@ func TestDeadLoSTServerCostsNothing(t *testing.T) {
 			saved, _ := os.ReadFile(host.File("state/lost-mappings.json"))
 			return strings.Contains(string(saved), "sip:mapped@")
 		})
-		importPlaces(d, "bssid,country,city,street,floor\n02:00:00:00:01:10,US,Boulder,Nowhere Lane,1\n")
+		importLocations(d, "bssid,country,city,street,floor\n02:00:00:00:01:10,US,Boulder,Nowhere Lane,1\n")
 		expectFindings(d, "", "invalid-address bssid 02:00:00:00:01:10")
 
 		kill()
@@ -133,7 +133,7 @@ func TestDeadLoSTServerCostsNothing(t *testing.T) {
 }
 
 func TestRouteAndAuditOnPublishedFiles(t *testing.T) {
-	office := newPlacesOffice(t)
+	office := newOfflinePONA(t)
 	states, err := os.ReadFile(testenv.Corpus(t, "sites/de-bundeslaender-3_mittel.geo.json"))
 	testenv.Check(t, err)
 	// They are no PSAP's, so each state's code becomes a URI.

@@ -19,16 +19,16 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// country is a grid of jagged boundaries, and jacks all over it. Each jack has two rows: a relay's port, and a switch's behind it.
-type country struct {
+// largeSite is a grid of jagged boundaries, and jacks all over it. Each jack has two rows: a relay's port, and a switch's behind it.
+type largeSite struct {
 	rows, boundaries int
-	office           placesOffice
+	office           offlinePONA
 }
 
-func (c country) file(name string) string { return filepath.Join(string(c.office), name) }
+func (c largeSite) file(name string) string { return filepath.Join(string(c.office), name) }
 
 // around returns a point some cells from the centre of a boundary.
-func (c country) around(boundary int, cells, turns float64) (north, east float64) {
+func (c largeSite) around(boundary int, cells, turns float64) (north, east float64) {
 	side := int(math.Ceil(math.Sqrt(float64(c.boundaries))))
 	cell := 25 / float64(side)
 	sin, cos := math.Sincos(2 * math.Pi * turns)
@@ -40,9 +40,9 @@ func jackHop(jack int) chain.Hop {
 	return chain.Hop{Node: chain.MAC{2, 1, 0, 0, byte(node >> 8), byte(node)}, Port: uint16(1 + jack%48), Medium: chain.MediumEthernet, KeyNumber: 1}
 }
 
-func newCountry(b *testing.B, rows, boundaries int) country {
+func newLargeSite(b *testing.B, rows, boundaries int) largeSite {
 	const corners = 200
-	c, random := country{rows, boundaries, newPlacesOffice(b)}, rand.New(rand.NewPCG(1, 2))
+	c, random := largeSite{rows, boundaries, newOfflinePONA(b)}, rand.New(rand.NewPCG(1, 2))
 	var text []byte
 	for i := range boundaries {
 		text = fmt.Appendf(text, `{"properties":{"ServiceURI":"sip:%d@%s;transport=tcp"},"geometry":{"type":"Polygon","coordinates":[[`, i, lab.PSAPAddress)
@@ -68,7 +68,7 @@ func newCountry(b *testing.B, rows, boundaries int) country {
 }
 
 // round returns a function that resolves and routes calls from random jacks, and gives the nanoseconds for each.
-func (c country) round(b *testing.B) func() float64 {
+func (c largeSite) round(b *testing.B) func() float64 {
 	places, err := locdb.OpenPlaces(c.file("state/" + placedb.FileName))
 	testenv.Check(b, err)
 	b.Cleanup(func() { testenv.Check(b, places.Close()) })
@@ -96,7 +96,7 @@ func (c country) round(b *testing.B) func() float64 {
 }
 
 // peakMegabytes runs the real PONA through a call. With LoST it reads every location, to fetch ahead.
-func (c country) peakMegabytes(b *testing.B, withLoST bool) (megabytes float64) {
+func (c largeSite) peakMegabytes(b *testing.B, withLoST bool) (megabytes float64) {
 	testenv.Check(b, lab.Run(b.Context(), installed, func(s *lab.Site) {
 		host, caller := s.Host("pona"), s.Host("caller")
 		outside := s.Outside(host)
@@ -110,7 +110,8 @@ func (c country) peakMegabytes(b *testing.B, withLoST bool) (megabytes float64) 
 			config += lostRouting
 		}
 		pona := host.PONA(config)
-		if pona.AwaitReady(); withLoST {
+		pona.AwaitReady()
+		if withLoST {
 			pona.AwaitAlarm("10000")
 		}
 		s.Dial(caller, centre, "112")
@@ -126,8 +127,8 @@ func (c country) peakMegabytes(b *testing.B, withLoST bool) (megabytes float64) 
 // BenchmarkScale takes turns between the two sizes, so that a busy machine slows both, and gives medians.
 func BenchmarkScale(b *testing.B) {
 	testenv.Root(b)
-	large := newCountry(b, 1_000_000, 6000)
-	smallRound, largeRound := newCountry(b, 100, 10).round(b), large.round(b)
+	large := newLargeSite(b, 1_000_000, 6000)
+	smallRound, largeRound := newLargeSite(b, 100, 10).round(b), large.round(b)
 	var few, many []float64
 	for b.Loop() {
 		few, many = append(few, smallRound()), append(many, largeRound())

@@ -133,7 +133,7 @@ func TestSIPpIsNotifiedOfAMove(t *testing.T) {
 			t.Parallel()
 			play(t, func(site *lab.Site) {
 				host, caller := site.Host("pona"), site.Host("terminal")
-				s := &stage{Site: site, t: t, outside: site.Outside(host)}
+				s := &sippSite{Site: site, t: t, outside: site.Outside(host)}
 				centre, pona := s.outside.PSAP(lab.PSAPAddress), host.PONA(`ports = ["eth*"]`+lab.Address+lab.Routing+httpTable)
 				for _, number := range []string{"301", "502"} {
 					h := s.Host("relay" + number)

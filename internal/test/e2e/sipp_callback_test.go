@@ -29,8 +29,8 @@ func TestSIPpCallsBackAwkwardly(t *testing.T) {
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onStage(t, func(s *stage) {
-				contact, d := s.calledOnce(), s.desk()
+			withSIPp(t, func(s *sippSite) {
+				contact, d := s.calledOnce(), s.echoPort()
 				p := s.sipp(5072, c.transport, steps(c.script(d.sdp()), takes("BYE")), "-s", contact, lab.PONAAddress)
 				s.talk(d)
 				s.leave(p)
@@ -38,8 +38,8 @@ func TestSIPpCallsBackAwkwardly(t *testing.T) {
 		})
 	}
 	t.Run("requiring 100rel", func(t *testing.T) {
-		onStage(t, func(s *stage) {
-			contact, d := s.calledOnce(), s.desk()
+		withSIPp(t, func(s *sippSite) {
+			contact, d := s.calledOnce(), s.echoPort()
 			s.phone.Stop()
 			s.phone = s.caller.SOS("listen")
 			p := s.sipp(5072, "udp", steps(calls("INVITE", 1, "Require: 100rel", d.sdp()), mayGet(100), getsStatus(180),
@@ -54,8 +54,8 @@ func TestSIPpCallsBackAwkwardly(t *testing.T) {
 }
 
 // calledOnce makes a call that the PSAP ends, and returns its Contact.
-func (s *stage) calledOnce() string {
-	p := s.psap(5070, "tcp", accepts(s.desk().sdp()), hangsUp(1))
+func (s *sippSite) calledOnce() string {
+	p := s.psap(5070, "tcp", accepts(s.echoPort().sdp()), hangsUp(1))
 	s.dial(p.route())
 	s.awaitEnd(terminal.RemoteHungUp)
 	p.finish()

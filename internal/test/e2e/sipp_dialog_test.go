@@ -9,12 +9,12 @@ import (
 )
 
 func TestSIPpEarlyMediaIsReliable(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "udp", invited, responds(183, "Require: 100rel", "RSeq: 7", d.sdp()), takes("PRACK"),
 			responds(180, "Require: 100rel", "RSeq: 8"), takes("PRACK"), cued, responds(200), gets("ACK"), takes("BYE"))
 		s.dial(p.route())
-		d.hears()
+		d.awaitAudio()
 		expectField(p.await("PRACK", 1), "RAck", "7 1 INVITE")
 		expectField(p.await("PRACK", 2), "RAck", "8 1 INVITE")
 		p.cue()
@@ -31,8 +31,8 @@ func TestSIPpSessionIsRefreshed(t *testing.T) {
 	const brief = "Require: timer\nSession-Expires: 2;refresher=uac"
 	for _, method := range []string{"UPDATE", "INVITE"} {
 		t.Run(method, func(t *testing.T) {
-			onStage(t, func(s *stage) {
-				d := s.desk()
+			withSIPp(t, func(s *sippSite) {
+				d := s.echoPort()
 				answer := d.sdp()
 				scenario := steps(accepts("Allow: UPDATE", brief, answer), takes("UPDATE", brief), takes("UPDATE"))
 				if method == "INVITE" {
@@ -56,8 +56,8 @@ func TestSIPpSessionExpires(t *testing.T) {
 		"it has forgotten about us": {"uac", steps(gets("UPDATE"), replies(481))},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onStage(t, func(s *stage) {
-				p := s.psap(5070, "tcp", accepts("Allow: UPDATE", "Require: timer", "Session-Expires: 2;refresher="+c.refresher, s.desk().sdp()), c.then, takes("BYE"))
+			withSIPp(t, func(s *sippSite) {
+				p := s.psap(5070, "tcp", accepts("Allow: UPDATE", "Require: timer", "Session-Expires: 2;refresher="+c.refresher, s.echoPort().sdp()), c.then, takes("BYE"))
 				s.dial(p.route())
 				s.awaitEnd(terminal.Lost)
 				p.finish()
@@ -75,15 +75,15 @@ func TestSIPpMovesTheAudio(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onStage(t, func(s *stage) {
-				from, to := s.desk(), s.desk()
+			withSIPp(t, func(s *sippSite) {
+				from, to := s.echoPort(), s.echoPort()
 				p := s.psap(5070, "udp", accepts(from.sdp()), cued, move(to.sdp()), takes("BYE"))
 				s.dial(p.route())
 				s.talk(from)
 				p.cue()
-				to.hears()
+				to.awaitAudio()
 				before := from.packets.Load()
-				to.hears()
+				to.awaitAudio()
 				lab.Expect(from.packets.Load() == before, "the old address still gets audio")
 				expectText("the 200", p.await("SIP/2.0 200", 1), "m=audio ", "a=sendrecv")
 				s.leave(p)
@@ -95,8 +95,8 @@ func TestSIPpMovesTheAudio(t *testing.T) {
 }
 
 func TestSIPpHoldsAndResumes(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "tcp", accepts(d.sdp()), cued, reinvites(1, d.sdp("a=sendonly")), cued, reinvites(2, d.sdp()), cued, hangsUp(3))
 		s.dial(p.route())
 		s.talk(d)
@@ -105,7 +105,7 @@ func TestSIPpHoldsAndResumes(t *testing.T) {
 		expectText("the answer", p.await("SIP/2.0 200", 1), "a=recvonly")
 		p.cue()
 		s.awaitStatus("resumed")
-		d.hears()
+		d.awaitAudio()
 		p.cue()
 		s.awaitEnd(terminal.RemoteHungUp)
 		s.leave(p)
@@ -113,45 +113,45 @@ func TestSIPpHoldsAndResumes(t *testing.T) {
 }
 
 func TestSIPpTransfers(t *testing.T) {
-	refers := func(to *awkward) script {
+	refers := func(to *sippRun) script {
 		return steps(asks("REFER", 1, "Refer-To: <"+to.route()+">", "Referred-By: <sip:first@192.0.2.2>"), getsStatus(202), takes("NOTIFY"), takes("NOTIFY"))
 	}
 	t.Run("answered", func(t *testing.T) {
-		onStage(t, func(s *stage) {
-			police, fire := s.desk(), s.desk()
+		withSIPp(t, func(s *sippSite) {
+			police, fire := s.echoPort(), s.echoPort()
 			second := s.psap(5072, "tcp", invited, responds(183, fire.sdp()), cued, responds(200, fire.sdp()), gets("ACK"), takes("BYE"))
 			first := s.psap(5070, "tcp", accepts(police.sdp()), refers(second), takes("BYE"))
 			s.dial(first.route())
 			invite := second.await("INVITE "+second.route(), 1)
 			lab.Expect(located(invite), "the second PSAP got no location")
 			expectField(invite, "Referred-By", "<sip:first@192.0.2.2>")
-			police.hears()
+			police.awaitAudio()
 			lab.Expect(fire.packets.Load() == 0, "the caller left before the second PSAP had answered")
 			second.cue()
 			s.awaitStatus("transferred")
 			first.finish()
 			expectText("the first NOTIFY", first.await("NOTIFY", 1), "Event: refer;id=1", "Subscription-State: active", "\r\n\r\nSIP/2.0 100 ")
 			expectText("the last NOTIFY", first.await("NOTIFY", 2), "Subscription-State: terminated", "\r\n\r\nSIP/2.0 200 ")
-			fire.hears()
+			fire.awaitAudio()
 			s.leave(second)
 		})
 	})
 	t.Run("refused", func(t *testing.T) {
-		onStage(t, func(s *stage) {
-			police, second := s.desk(), s.psap(5072, "tcp", refuses(486))
+		withSIPp(t, func(s *sippSite) {
+			police, second := s.echoPort(), s.psap(5072, "tcp", refuses(486))
 			first := s.psap(5070, "tcp", accepts(police.sdp()), refers(second), takes("BYE"))
 			s.dial(first.route())
 			s.awaitStatus("transfer-failed")
 			expectText("the last NOTIFY", first.await("NOTIFY", 2), "Subscription-State: terminated", "\r\n\r\nSIP/2.0 486 ")
-			police.hears()
+			police.awaitAudio()
 			s.leave(first, second)
 		})
 	})
 }
 
 func TestSIPpExchangesMessagesInTheCall(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "tcp", accepts(d.sdp()), asks("MESSAGE", 1, plainText("Where are you?")), getsStatus(200),
 			takes("MESSAGE"), strings.Repeat(gets("MESSAGE")+replies(405), 2), takes("BYE"))
 		s.dial(p.route())
@@ -163,15 +163,15 @@ func TestSIPpExchangesMessagesInTheCall(t *testing.T) {
 			s.phone.Type("Hurry\n")
 			s.awaitStatus("text-failed")
 		}
-		d.hears()
+		d.awaitAudio()
 		s.leave(p)
 	})
 }
 
 func TestSIPpConnectionClosesInMidCall(t *testing.T) {
 	// SIPp exits after the ACK, and another takes the dialog over.
-	orphan := func(s *stage) (invite string) {
-		d := s.desk()
+	orphan := func(s *sippSite) (invite string) {
+		d := s.echoPort()
 		p := s.psap(5070, "tcp", accepts(d.sdp()))
 		s.dial(p.route())
 		p.finish()
@@ -179,26 +179,26 @@ func TestSIPpConnectionClosesInMidCall(t *testing.T) {
 		return p.await("INVITE", 1)
 	}
 	t.Run("the caller hangs up", func(t *testing.T) {
-		onStage(t, func(s *stage) {
-			invite, heir := orphan(s), s.psap(5070, "tcp", takes("BYE"))
-			s.leave(heir)
-			expectField(heir.await("BYE", 1), "Call-ID", field(invite, "Call-ID"))
+		withSIPp(t, func(s *sippSite) {
+			invite, successor := orphan(s), s.psap(5070, "tcp", takes("BYE"))
+			s.leave(successor)
+			expectField(successor.await("BYE", 1), "Call-ID", field(invite, "Call-ID"))
 		})
 	})
 	t.Run("the PSAP hangs up", func(t *testing.T) {
-		onStage(t, func(s *stage) {
+		withSIPp(t, func(s *sippSite) {
 			invite := orphan(s)
 			bye := requests("BYE", strings.Trim(field(invite, "Contact"), "<>"), field(invite, "To")+";tag=psap", field(invite, "From"), 1)
-			heir := s.sipp(5072, "tcp", steps(bye, getsStatus(200)), "-cid_str", field(invite, "Call-ID"), lab.PONAAddress)
+			successor := s.sipp(5072, "tcp", steps(bye, getsStatus(200)), "-cid_str", field(invite, "Call-ID"), lab.PONAAddress)
 			s.awaitEnd(terminal.RemoteHungUp)
-			s.leave(heir)
+			s.leave(successor)
 		})
 	})
 }
 
 func TestSIPpKeepsATerminalThatVanishes(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		// The session timer is the test's clock: the terminal is away for five refreshes, of a second each.
 		const brief = "Require: timer\nSession-Expires: 2;refresher=uac"
 		p := s.psap(5070, "tcp", accepts("Allow: UPDATE", brief, d.sdp()), strings.Repeat(takes("UPDATE", brief), 4), takes("UPDATE"), takes("BYE"))
@@ -207,7 +207,7 @@ func TestSIPpKeepsATerminalThatVanishes(t *testing.T) {
 		lab.Must(s.caller.SetUp("eth0", false))
 		p.await("UPDATE", 5)
 		lab.Must(s.caller.SetUp("eth0", true))
-		d.hears()
+		d.awaitAudio()
 		lab.Expect(s.pona.Count("calls_placed") == 1, "it came back to another call")
 		s.leave(p)
 	})

@@ -24,12 +24,12 @@ func TestSIPpRouteGivesWay(t *testing.T) {
 		"rings, then gives up 480": {"tcp", steps(invited, responds(180), responds(480), gets("ACK")), false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onStage(t, func(s *stage) {
-				var failing *awkward
+			withSIPp(t, func(s *sippSite) {
+				var failing *sippRun
 				if first.script != "" {
 					failing = s.psap(5070, first.transport, first.script)
 				}
-				d := s.desk()
+				d := s.echoPort()
 				second := s.psap(5072, "tcp", accepts(d.sdp()), takes("BYE"))
 				s.dial(routeTo(5070, first.transport), second.route())
 				start := s.phone.Await(terminal.Calling).Time
@@ -42,7 +42,7 @@ func TestSIPpRouteGivesWay(t *testing.T) {
 				if failing != nil {
 					failing.finish()
 				}
-				d.hears()
+				d.awaitAudio()
 				s.pona.AwaitAlarm("192.0.2.2:5070")
 				s.leave(second)
 			})
@@ -51,8 +51,8 @@ func TestSIPpRouteGivesWay(t *testing.T) {
 }
 
 func TestSIPpForkedSecondAnswerIsHungUpOn(t *testing.T) {
-	onStage(t, func(s *stage) {
-		first, second := s.desk(), s.desk()
+	withSIPp(t, func(s *sippSite) {
+		first, second := s.echoPort(), s.echoPort()
 		p := s.psap(5070, "tcp", accepts(first.sdp()), respondsAs("fork", 200, second.sdp()), gets("ACK"), takes("BYE"), takes("BYE"))
 		s.dial(p.route())
 		expectField(p.await("BYE", 1), "To", "<urn:service:sos>;tag=fork")
@@ -64,8 +64,8 @@ func TestSIPpForkedSecondAnswerIsHungUpOn(t *testing.T) {
 }
 
 func TestSIPpAnswerCrossesTheCancel(t *testing.T) {
-	onStage(t, func(s *stage) {
-		p := s.psap(5070, "udp", invited, responds(180), takes("CANCEL"), responds(200, s.desk().sdp()), gets("ACK"), takes("BYE"))
+	withSIPp(t, func(s *sippSite) {
+		p := s.psap(5070, "udp", invited, responds(180), takes("CANCEL"), responds(200, s.echoPort().sdp()), gets("ACK"), takes("BYE"))
 		s.dial(p.route())
 		s.phone.Await(terminal.Ringing)
 		s.phone.Interrupt()
@@ -77,8 +77,8 @@ func TestSIPpAnswerCrossesTheCancel(t *testing.T) {
 }
 
 func TestSIPpLongQueueIsKept(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "tcp", invited, strings.Repeat(responds(182)+responds(180), 75), cued, responds(200, d.sdp()), gets("ACK"), takes("BYE"))
 		s.dial(p.route(), routeTo(5072, "tcp"))
 		s.awaitStatus("queued")
@@ -90,8 +90,8 @@ func TestSIPpLongQueueIsKept(t *testing.T) {
 }
 
 func TestSIPpRedirects(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		// The best contact fails, and what it would not take must not be kept from the next.
 		best := s.psap(5072, "tcp", refuses(415, "Accept: application/sdp"), refuses(486))
 		next := s.psap(5074, "udp", accepts(d.sdp()), takes("BYE"))
@@ -109,7 +109,7 @@ func TestSIPpRefusalIsHeeded(t *testing.T) {
 	has := strings.Contains
 	for name, c := range map[string]struct {
 		refusals script
-		mended   func(invite string) bool
+		amended  func(invite string) bool
 		alarm    string
 	}{
 		"415":       {refuses(415), func(i string) bool { return located(i) && field(i, "Call-Info") == "" }, ""},
@@ -124,14 +124,14 @@ func TestSIPpRefusalIsHeeded(t *testing.T) {
 		"488": {refuses(488), func(i string) bool { return located(i) && !has(i, "m=text") && has(i, "PCMA") }, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			onStage(t, func(s *stage) {
-				d := s.desk()
+			withSIPp(t, func(s *sippSite) {
+				d := s.echoPort()
 				p := s.psap(5070, "tcp", c.refusals, accepts(d.sdp()), takes("BYE"))
 				s.dial(p.route())
 				s.talk(d)
 				invites := p.got("INVITE")
 				first, last := invites[0], invites[len(invites)-1]
-				lab.Expect(c.mended(last) && !c.mended(first), "the INVITE was sent again as\n%.1500s", last)
+				lab.Expect(c.amended(last) && !c.amended(first), "the INVITE was sent again as\n%.1500s", last)
 				expectField(last, "From", field(first, "From")) // RFC 3261 §8.1.3.5
 				if c.alarm != "" {
 					s.pona.AwaitAlarm(c.alarm)
@@ -143,8 +143,8 @@ func TestSIPpRefusalIsHeeded(t *testing.T) {
 }
 
 func TestSIPpComplainsOfTheLocationInItsAnswer(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5070, "tcp", accepts(`Geolocation-Error: 100;code="Cannot Process Location"`, d.sdp()), takes("BYE"))
 		s.dial(p.route())
 		s.talk(d)
@@ -154,11 +154,11 @@ func TestSIPpComplainsOfTheLocationInItsAnswer(t *testing.T) {
 }
 
 func TestSIPpComesUpAfterEveryRouteHasFailed(t *testing.T) {
-	onStage(t, func(s *stage) {
+	withSIPp(t, func(s *sippSite) {
 		s.dial(routeTo(5070, "tcp"), routeTo(5072, "tcp"))
 		s.awaitStatus("retrying")
 		s.pona.AwaitAlarm("no route answered")
-		d := s.desk()
+		d := s.echoPort()
 		p := s.psap(5072, "tcp", accepts(d.sdp()), takes("BYE"))
 		s.talk(d)
 		s.leave(p)
@@ -166,9 +166,9 @@ func TestSIPpComesUpAfterEveryRouteHasFailed(t *testing.T) {
 }
 
 func TestSIPpComesUpOnAHostThatWasDroppingPackets(t *testing.T) {
-	onStage(t, func(s *stage) {
+	withSIPp(t, func(s *sippSite) {
 		run(t, s.outside, "ip route add blackhole 192.0.2.1/32")
-		d := s.desk()
+		d := s.echoPort()
 		p := s.psap(5070, "tcp", accepts(d.sdp()), takes("BYE"))
 		s.dial(p.route())
 		s.awaitStatus("retrying")
@@ -180,8 +180,8 @@ func TestSIPpComesUpOnAHostThatWasDroppingPackets(t *testing.T) {
 }
 
 func TestSIPpHasOnlyUDP(t *testing.T) {
-	onStage(t, func(s *stage) {
-		d := s.desk()
+	withSIPp(t, func(s *sippSite) {
+		d := s.echoPort()
 		p := s.psap(5060, "udp", accepts(d.sdp()), takes("BYE"))
 		s.dial("sip:psap@192.0.2.2")
 		s.talk(d)

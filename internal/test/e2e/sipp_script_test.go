@@ -47,7 +47,7 @@ const ownContact = "Contact: <sip:psap@[local_ip]:[local_port];transport=[transp
 
 var (
 	invited = `<recv request="INVITE" rrs="true">` + keeps("Via", "From", "To", "CSeq") + `</recv>`
-	// cued waits for [awkward.cue].
+	// cued waits for [sippRun.cue].
 	cued = `<nop><action><log message="cued"/></action></nop>` + gets("INFO")
 )
 

@@ -17,21 +17,21 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// stage is a terminal on a PONA's own port, and a host on which SIPp plays the PSAPs.
-type stage struct {
+// sippSite is a terminal on a PONA's own port, and a host on which SIPp plays the PSAPs.
+type sippSite struct {
 	*lab.Site
 	t                        *testing.T
 	gateway, outside, caller *lab.Host
 	pona                     *lab.Daemon
 	phone                    *lab.Phone
-	desks, scripts           int
+	echoPorts, scripts       int
 }
 
-func onStage(t *testing.T, scenario func(*stage)) {
+func withSIPp(t *testing.T, scenario func(*sippSite)) {
 	t.Helper()
 	t.Parallel() // most of the time goes on the protocol's timers
 	play(t, func(site *lab.Site) {
-		s := &stage{Site: site, t: t, gateway: site.Host("pona"), caller: site.Host("terminal")}
+		s := &sippSite{Site: site, t: t, gateway: site.Host("pona"), caller: site.Host("terminal")}
 		s.outside = s.Outside(s.gateway)
 		s.Cable(s.caller, "eth0", s.gateway, "eth1")
 		scenario(s)
@@ -43,7 +43,7 @@ func routeTo(port int, transport string) string {
 }
 
 // dial starts a PONA with some routes, and calls through it.
-func (s *stage) dial(routes ...string) {
+func (s *sippSite) dial(routes ...string) {
 	s.pona = s.gateway.PONA(fmt.Sprintf("ports = [\"eth1\"]%s[sip]\nlisten = %q\n[routing]\nprobe_interval = \"0s\"\ndefault = [\"%s\"]\n",
 		lab.Address, lab.PONAAddress, strings.Join(routes, `", "`)))
 	s.pona.AwaitReady()
@@ -51,14 +51,14 @@ func (s *stage) dial(routes ...string) {
 }
 
 // talk waits for the answer, and for the caller's voice at a desk.
-func (s *stage) talk(at *desk) terminal.Event {
+func (s *sippSite) talk(at *echoPort) terminal.Event {
 	answer := s.phone.Await(terminal.Answered)
-	at.hears()
+	at.awaitAudio()
 	return answer
 }
 
 // leave hangs up, and expects that the caller has heard the echo and that every script has held.
-func (s *stage) leave(psaps ...*awkward) {
+func (s *sippSite) leave(psaps ...*sippRun) {
 	s.phone.Stop()
 	for _, p := range psaps {
 		p.finish()
@@ -66,27 +66,27 @@ func (s *stage) leave(psaps ...*awkward) {
 	lab.ExpectVoice("the caller", s.phone.Heard(), lab.CallerPitch)
 }
 
-func (s *stage) awaitStatus(status string) {
+func (s *sippSite) awaitStatus(status string) {
 	for s.phone.Await(terminal.Status).Status != status {
 		continue
 	}
 }
 
-func (s *stage) awaitEnd(want terminal.Reason) {
+func (s *sippSite) awaitEnd(want terminal.Reason) {
 	got := s.phone.Await(terminal.Ended).Reason
 	lab.Expect(got == want, "the call ended as %q, not %q", got, want)
 }
 
-// desk is a call-taker's audio port. It echoes, and unlike SIPp's own it can be asked what has come.
-type desk struct {
-	stage   *stage
-	port    int
-	packets atomic.Int64
+// echoPort is a call-taker's audio port. It echoes, and unlike SIPp's own it can be asked what has come.
+type echoPort struct {
+	sippSite *sippSite
+	port     int
+	packets  atomic.Int64
 }
 
-func (s *stage) desk() *desk {
-	s.desks++
-	d := &desk{stage: s, port: 7000 + 2*s.desks}
+func (s *sippSite) echoPort() *echoPort {
+	s.echoPorts++
+	d := &echoPort{sippSite: s, port: 7000 + 2*s.echoPorts}
 	var conn net.PacketConn
 	lab.Must(s.outside.Do(func() (err error) {
 		conn, err = net.ListenPacket("udp", fmt.Sprint("192.0.2.2:", d.port))
@@ -105,29 +105,29 @@ func (s *stage) desk() *desk {
 	return d
 }
 
-func (d *desk) sdp(attributes ...string) string {
-	d.stage.scripts++ // any number that grows will do for a version
+func (d *echoPort) sdp(attributes ...string) string {
+	d.sippSite.scripts++ // any number that grows will do for a version
 	return steps(append([]string{fmt.Sprintf("Content-Type: application/sdp\n\nv=0\no=- 1 %d IN IP4 192.0.2.2\ns=-\nc=IN IP4 192.0.2.2\nt=0 0\nm=audio %d RTP/AVP 0",
-		d.stage.scripts, d.port)}, attributes...)...)
+		d.sippSite.scripts, d.port)}, attributes...)...)
 }
 
-func (d *desk) hears() {
+func (d *echoPort) awaitAudio() {
 	enough := d.packets.Load() + 12
-	d.stage.Await(fmt.Sprint("the caller is heard on port ", d.port), func() bool { return d.packets.Load() >= enough })
+	d.sippSite.Await(fmt.Sprint("the caller is heard on port ", d.port), func() bool { return d.packets.Load() >= enough })
 }
 
-// awkward is one run of SIPp, for one Call-ID.
-type awkward struct {
+// sippRun is one run of SIPp, for one Call-ID.
+type sippRun struct {
 	*lab.Process
-	stage            *stage
+	sippSite         *sippSite
 	port, cues       int
 	transport, trace string
 }
 
-func (s *stage) sipp(port int, transport string, scenario script, args ...string) *awkward {
+func (s *sippSite) sipp(port int, transport string, scenario script, args ...string) *sippRun {
 	s.scripts++
 	name := fmt.Sprint("sipp-", s.scripts)
-	p := &awkward{stage: s, port: port, transport: transport, trace: s.outside.File(name + ".trace")}
+	p := &sippRun{sippSite: s, port: port, transport: transport, trace: s.outside.File(name + ".trace")}
 	p.Process = s.outside.StartCommand(exec.Command(testenv.Program(s.t, "sipp"), append([]string{
 		"-sf", s.outside.Write(name+".xml", scenarioOf(scenario)), "-i", "192.0.2.2", "-p", strconv.Itoa(port), "-t", transport[:1] + "1",
 		"-m", "1", "-nostdin", "-nd", "-default_behaviors", "abortunexp", "-trace_msg", "-message_file", p.trace,
@@ -137,7 +137,7 @@ func (s *stage) sipp(port int, transport string, scenario script, args ...string
 }
 
 // psap starts SIPp, and waits until it listens.
-func (s *stage) psap(port int, transport string, all ...script) *awkward {
+func (s *sippSite) psap(port int, transport string, all ...script) *sippRun {
 	p := s.sipp(port, transport, steps(all...))
 	s.Await("SIPp listens", func() bool {
 		lab.Expect(p.Running(), "SIPp has exited: %s", p.Log())
@@ -147,16 +147,16 @@ func (s *stage) psap(port int, transport string, all ...script) *awkward {
 	return p
 }
 
-func (p *awkward) route() string { return routeTo(p.port, p.transport) }
+func (p *sippRun) route() string { return routeTo(p.port, p.transport) }
 
-func (p *awkward) finish() {
+func (p *sippRun) finish() {
 	status := p.Wait()
 	trace, _ := os.ReadFile(p.trace) // there is none until the first message
 	lab.Expect(status == 0, "the script on port %d did not hold: %.600s\n%s", p.port, p.Log(), trace[max(0, len(trace)-1200):])
 }
 
 // got returns the messages so far that start in some way, without retransmissions.
-func (p *awkward) got(start string) (messages []string) {
+func (p *sippRun) got(start string) (messages []string) {
 	trace, _ := os.ReadFile(p.trace) // there is none until the first message
 	for entry := range strings.SplitSeq(string(trace), "-----------------------------------------------") {
 		heading, message, _ := strings.Cut(entry, "\n\n")
@@ -168,8 +168,8 @@ func (p *awkward) got(start string) (messages []string) {
 }
 
 // await returns the nth such message, from 1.
-func (p *awkward) await(start string, n int) string {
-	p.stage.Await(fmt.Sprintf("port %d has %q %d times", p.port, start, n), func() bool {
+func (p *sippRun) await(start string, n int) string {
+	p.sippSite.Await(fmt.Sprintf("port %d has %q %d times", p.port, start, n), func() bool {
 		running := p.Running()
 		arrived := len(p.got(start)) >= n
 		lab.Expect(arrived || running, "SIPp on port %d has exited without %q: %.600s", p.port, start, p.Log())
@@ -179,18 +179,18 @@ func (p *awkward) await(start string, n int) string {
 }
 
 // cue lets the script go on from [cued], so that no script needs a pause.
-func (p *awkward) cue() {
+func (p *sippRun) cue() {
 	p.cues++
-	p.stage.Await("the script waits for its cue", func() bool {
+	p.sippSite.Await("the script waits for its cue", func() bool {
 		lab.Expect(p.Running(), "SIPp has exited: %.600s", p.Log())
 		log, _ := os.ReadFile(p.trace + ".cues") // there may be none yet
 		return strings.Count(string(log), "cued") >= p.cues
 	})
 	cue := fmt.Sprintf("INFO sip:cue SIP/2.0\r\nTo: <sip:cue>\r\nCall-ID: %s\r\nCSeq: %d INFO\r\nContent-Length: 0\r\n\r\n", field(p.await("", 1), "Call-ID"), p.cues)
-	lab.Must(p.stage.outside.Do(func() error {
+	lab.Must(p.sippSite.outside.Do(func() error {
 		conn, err := net.Dial(p.transport, fmt.Sprint("192.0.2.2:", p.port))
 		if err == nil {
-			p.stage.Defer(func() { conn.Close() })
+			p.sippSite.Defer(func() { conn.Close() })
 			_, err = conn.Write([]byte(cue))
 		}
 		return err

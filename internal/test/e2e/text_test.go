@@ -44,7 +44,7 @@ func TestAMessageOutsideACallIsLocatedAndAnswered(t *testing.T) {
 		reply("sip:nobody@"+lab.PONAAddress, "hello", 404)
 		s.ExpectCallback(phone, pona.psap, from)
 		phone.Stop()
-		pona.Reload(impatient)
+		pona.Reload(shortPaging)
 		reply(from, "still there?", 480)
 	})
 }
@@ -63,7 +63,7 @@ func TestASensorMakesADataOnlyCall(t *testing.T) {
 	})
 }
 
-func TestLastWordsGoBeforeTheHangUp(t *testing.T) {
+func TestTypedTextIsSentBeforeTheHangUp(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		pona, caller := direct(s)
 		phone := caller.SOS("call", "112", "--duration", "300ms", "--callback-wait", "0s")

@@ -122,7 +122,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		s.Cable(above, "up0", host, "eth0")
 		plugTerminal(s, above)
 		relay := above.Relay(pona, room("301", often)+"[console]\nlisten = \"127.0.0.1:8081\"\n")
-		mended := func() {
+		awaitHealthy := func() {
 			for _, d := range []*lab.Daemon{relay, pona} {
 				d.Await("passes its test", func(s node.Status) bool {
 					return s.Ready && !strings.Contains(strings.Join(s.Alarms, " "), "test connection") && (d == pona || s.Test.Passing)
@@ -130,7 +130,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 				expectText("/healthz", askConsole(d, "/healthz", http.StatusOK), "ok")
 			}
 		}
-		mended()
+		awaitHealthy()
 		pages := scrapeMetrics(t, relay)
 		expectText("the relay's metrics", pages, "emsvc_test_passing 1\n", `emsvc_port_up{port="down"} 1`, `emsvc_frames_dropped_total{reason="tag"} 0`)
 
@@ -138,7 +138,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		relay.AwaitAlarm("the test connection fails")
 		askConsole(relay, "/healthz", http.StatusServiceUnavailable)
 		pona.Signal(syscall.SIGCONT)
-		mended()
+		awaitHealthy()
 
 		relay.Signal(syscall.SIGSTOP)
 		pona.AwaitAlarm("relay " + above.Node.String() + " fails its test connection")
@@ -154,7 +154,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		retire()
 		expectText("the metrics after retiring", scrapeMetrics(t, pona), "emsvc_relays_unreachable 0\n")
 		relay.Signal(syscall.SIGCONT)
-		mended()
+		awaitHealthy()
 		s.Await("a relay that answers is watched again", func() bool { return strings.Contains(retire(), "take it away first") })
 
 		rules, err := os.ReadFile(alertRules)

@@ -14,26 +14,26 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/cluster"
 )
 
-// Twins is a site with two PONAs. Each cable ends at an ordinary switch, so nothing that dies takes a carrier with it.
-type Twins struct {
-	West, East *Twin
+// PONAPair is a site with two PONAs. Each cable ends at an ordinary switch, so nothing that dies takes a carrier with it.
+type PONAPair struct {
+	West, East *PairedPONA
 	Centre     *Host // for a PSAP at [PSAPAddress]
 	Servers    *NATS // nil if they work alone
 	// WAN leads to the PSAP, and Backbone to NATS.
 	WAN, Backbone Switch
 }
 
-// Twin is one of the two.
-type Twin struct {
+// PairedPONA is one of the two.
+type PairedPONA struct {
 	*Daemon
-	SIP   string
-	LAN   Switch
-	twins *Twins
+	SIP  string
+	LAN  Switch
+	pair *PONAPair
 }
 
-// Twins builds that site, with more settings for both PONAs, and waits until they hear each other.
-func (s *Site) Twins(clustered bool, settings string) *Twins {
-	t := &Twins{Centre: s.Host("psap"), WAN: s.Switch("wan"), Backbone: s.Switch("backbone")}
+// PONAPair builds that site, with more settings for both PONAs, and waits until they hear each other.
+func (s *Site) PONAPair(clustered bool, settings string) *PONAPair {
+	t := &PONAPair{Centre: s.Host("psap"), WAN: s.Switch("wan"), Backbone: s.Switch("backbone")}
 	t.WAN.Plug(t.Centre, "eth0").AddAddress("192.0.2.2/24")
 	if clustered {
 		t.Servers = s.NATS(t.Backbone, "198.51.100")
@@ -41,16 +41,16 @@ func (s *Site) Twins(clustered bool, settings string) *Twins {
 	t.West = t.add("west", 11, settings)
 	t.East = t.add("east", 12, settings)
 	if clustered {
-		t.AwaitWhole()
+		t.AwaitSynced()
 	}
 	return t
 }
 
-func (t *Twins) add(name string, number int, settings string) *Twin {
+func (t *PONAPair) add(name string, number int, settings string) *PairedPONA {
 	s := t.Centre.site
 	h := s.Host(name)
-	twin := &Twin{SIP: fmt.Sprintf("192.0.2.%d:5060", number), LAN: s.Switch("lan-" + name), twins: t}
-	twin.LAN.Plug(h, "eth0")
+	member := &PairedPONA{SIP: fmt.Sprintf("192.0.2.%d:5060", number), LAN: s.Switch("lan-" + name), pair: t}
+	member.LAN.Plug(h, "eth0")
 	t.WAN.Plug(h, "wan0").AddAddress(fmt.Sprintf("192.0.2.%d/24", number))
 	t.Backbone.Plug(h, "nats0").AddAddress(fmt.Sprintf("198.51.100.%d/24", number))
 	if t.West != nil {
@@ -60,18 +60,18 @@ func (t *Twins) add(name string, number int, settings string) *Twin {
 	if t.Servers != nil {
 		settings += t.Servers.Config(h)
 	}
-	twin.Daemon = h.PONA(fmt.Sprintf("ports = [\"eth0\"]%s[sip]\nlisten = %q\n%s", Address, twin.SIP, settings))
-	twin.AwaitReady()
-	return twin
+	member.Daemon = h.PONA(fmt.Sprintf("ports = [\"eth0\"]%s[sip]\nlisten = %q\n%s", Address, member.SIP, settings))
+	member.AwaitReady()
+	return member
 }
 
 // ToPSAP is the setting that leads twins to the lab's PSAP.
 const ToPSAP = "[routing]\ndefault = [\"sip:psap@" + PSAPAddress + ";transport=tcp\"]\n"
 
-// AwaitWhole waits until the PONAs hear each other, and have caught up with NATS.
-func (t *Twins) AwaitWhole() {
-	for _, twin := range []*Twin{t.West, t.East} {
-		twin.AwaitStatus("has caught up with the cluster", func(s pona.Status) bool {
+// AwaitSynced waits until the PONAs hear each other, and have caught up with NATS.
+func (t *PONAPair) AwaitSynced() {
+	for _, member := range []*PairedPONA{t.West, t.East} {
+		member.AwaitStatus("has caught up with the cluster", func(s pona.Status) bool {
 			return s.Cluster.JetStream == cluster.Ready && s.Cluster.Waiting == 0 &&
 				slices.ContainsFunc(s.Cluster.Members, func(m cluster.Member) bool { return m.Alive })
 		})
@@ -79,7 +79,7 @@ func (t *Twins) AwaitWhole() {
 }
 
 // Other returns the PONA that is not the given one.
-func (t *Twins) Other(than *Twin) *Twin {
+func (t *PONAPair) Other(than *PairedPONA) *PairedPONA {
 	if than == t.West {
 		return t.East
 	}
@@ -87,9 +87,9 @@ func (t *Twins) Other(than *Twin) *Twin {
 }
 
 // AP starts a relay whose ports "down*" lead to a room, and which is plugged into some PONAs' LANs.
-func (t *Twins) AP(h *Host, room string, above ...*Twin) *Daemon {
-	for _, twin := range above {
-		twin.LAN.Plug(h, "up-"+twin.Host.Name)
+func (t *PONAPair) AP(h *Host, room string, above ...*PairedPONA) *Daemon {
+	for _, member := range above {
+		member.LAN.Plug(h, "up-"+member.Host.Name)
 	}
 	ap := h.Relay(t.West.Daemon, fmt.Sprintf("ports = [\"up*\", \"down*\"]\n%sfloor = \"3\"\n[port.\"down*\".location]\nroom = %q\n", Address, room))
 	ap.Await("knows its ways up", func(s node.Status) bool {
@@ -100,7 +100,7 @@ func (t *Twins) AP(h *Host, room string, above ...*Twin) *Daemon {
 }
 
 // Above returns the PONA that a relay's frames go to.
-func (t *Twins) Above(ap *Daemon) *Twin {
+func (t *PONAPair) Above(ap *Daemon) *PairedPONA {
 	if ap.Status().Uplink.PONA == t.West.Host.Node {
 		return t.West
 	}
@@ -108,7 +108,7 @@ func (t *Twins) Above(ap *Daemon) *Twin {
 }
 
 // AwaitStatus waits until a PONA's own status meets a condition.
-func (t *Twin) AwaitStatus(what string, holds func(pona.Status) bool) {
+func (t *PairedPONA) AwaitStatus(what string, holds func(pona.Status) bool) {
 	t.Await(what, func(node.Status) bool {
 		status, err := control.Ask[pona.Status](t.Host.File("state"))
 		return err == nil && holds(status)
@@ -116,30 +116,32 @@ func (t *Twin) AwaitStatus(what string, holds func(pona.Status) bool) {
 }
 
 // AwaitIdle waits until a PONA has no call.
-func (t *Twin) AwaitIdle() {
+func (t *PairedPONA) AwaitIdle() {
 	t.AwaitStatus("has no call", func(s pona.Status) bool { return s.Calls == 0 })
 }
 
 var hostOfURI = regexp.MustCompile(`@[^;]+`)
 
-// Instead turns another PONA's Contact into this one's, as a shared DNS name would.
-func (t *Twin) Instead(contact string) string { return hostOfURI.ReplaceAllString(contact, "@"+t.SIP) }
+// RewriteContact turns another PONA's Contact into this one's, as a shared DNS name would.
+func (t *PairedPONA) RewriteContact(contact string) string {
+	return hostOfURI.ReplaceAllString(contact, "@"+t.SIP)
+}
 
-// Die takes the PONA's whole machine away, with no last word on any network.
-func (t *Twin) Die() {
+// PowerOff takes the PONA's whole machine away, with no last word on any network.
+func (t *PairedPONA) PowerOff() {
 	t.connect(false)
 	t.Kill()
 }
 
-// Revive brings it back.
-func (t *Twin) Revive() {
+// PowerOn brings it back.
+func (t *PairedPONA) PowerOn() {
 	t.connect(true)
 	t.Start()
 	t.AwaitReady()
 }
 
-func (t *Twin) connect(on bool) {
-	for _, to := range []Switch{t.LAN, t.twins.WAN, t.twins.Backbone} {
+func (t *PairedPONA) connect(on bool) {
+	for _, to := range []Switch{t.LAN, t.pair.WAN, t.pair.Backbone} {
 		to.Connect(t.Host, on)
 	}
 }

@@ -13,7 +13,7 @@ type Scenario struct {
 	Name    string `json:"name"`
 	Summary string `json:"summary"`
 	// Play ends early, through [Must], unless all that it tells has been observed.
-	Play func(*Site, *Story) `json:"-"`
+	Play func(*Site, *Transcript) `json:"-"`
 }
 
 // Scenarios lists them all.
@@ -36,23 +36,25 @@ func Scenarios() []Scenario {
 	}
 }
 
-// Story is where a scenario tells what it observes.
-type Story struct {
+// Transcript is where a scenario tells what it observes.
+type Transcript struct {
 	out     io.Writer
 	json    bool
 	started time.Time
 }
 
-// NewStory starts a story, as text or as lines of JSON.
-func NewStory(out io.Writer, asJSON bool) *Story {
-	return &Story{out: out, json: asJSON, started: time.Now()}
+// NewTranscript starts a story, as text or as lines of JSON.
+func NewTranscript(out io.Writer, asJSON bool) *Transcript {
+	return &Transcript{out: out, json: asJSON, started: time.Now()}
 }
 
-// Tell tells one step.
-func (s *Story) Tell(format string, details ...any) { s.Show(fmt.Sprintf(format, details...), "") }
+// Step tells one step.
+func (s *Transcript) Step(format string, details ...any) {
+	s.StepWithDetail(fmt.Sprintf(format, details...), "")
+}
 
-// Show tells a step with the evidence for it.
-func (s *Story) Show(step, evidence string) {
+// StepWithDetail tells a step with the evidence for it.
+func (s *Transcript) StepWithDetail(step, evidence string) {
 	seconds := time.Since(s.started).Round(time.Millisecond).Seconds()
 	if s.json {
 		Must(json.NewEncoder(s.out).Encode(struct {

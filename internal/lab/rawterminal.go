@@ -12,19 +12,19 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// Puppet is a terminal whose every frame a scenario makes itself.
-type Puppet struct {
+// RawTerminal is a terminal whose every frame a scenario makes itself.
+type RawTerminal struct {
 	*Tap
 	Offer   link.Offer
 	nextHop chain.MAC
 }
 
-// Puppet solicits on a port.
-func (p Port) Puppet() *Puppet {
+// RawTerminal solicits on a port.
+func (p Port) RawTerminal() *RawTerminal {
 	t, id := p.Tap(), chain.ConnectionID(rand.Uint64())
 	t.Send(ether.Frame{Destination: chain.Group(), Source: p.Address, Frame: chain.Frame{Kind: chain.Link, Connection: id, Payload: link.Solicit{}.Encode()}})
 	answer := t.First("an offer", func(f ether.Frame) bool { return f.Connection == id })
-	return &Puppet{Tap: t, Offer: must(link.Decode(answer.Payload)).(link.Offer), nextHop: answer.Source}
+	return &RawTerminal{Tap: t, Offer: must(link.Decode(answer.Payload)).(link.Offer), nextHop: answer.Source}
 }
 
 // SetUp makes the first frame of a call to 112 that says it was handed to the node of an offer.
@@ -36,12 +36,12 @@ func SetUp(to link.Offer) chain.Frame {
 }
 
 // Address returns a frame as the puppet's node would take it.
-func (p *Puppet) Address(f chain.Frame) ether.Frame {
+func (p *RawTerminal) Address(f chain.Frame) ether.Frame {
 	return ether.Frame{Destination: p.nextHop, Source: p.port.Address, Frame: f}
 }
 
-// Hand gives a frame to the puppet's node.
-func (p *Puppet) Hand(f chain.Frame) { p.Send(p.Address(f)) }
+// SendUp gives a frame to the puppet's node.
+func (p *RawTerminal) SendUp(f chain.Frame) { p.Send(p.Address(f)) }
 
 // ExpectCallback calls back a phone that answers by itself, talks, and hangs up.
 func (s *Site) ExpectCallback(phone *Phone, centre *psap.PSAP, contact string) {
