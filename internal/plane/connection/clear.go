@@ -2,9 +2,9 @@ package connection
 
 import "github.com/emsvc/emsvc/internal/plane/sitekey"
 
-// Clear is what a bystander can read of an up or down payload.
+// Clear holds the unencrypted fields of an up or down payload.
 type Clear struct {
-	SetUp, Unknown bool // neither, for a sealed payload
+	SetUp, Unknown bool // both are false for an ordinary encrypted payload
 	SiteKeyNumber  uint8
 	Encapsulated   sitekey.Key // of a set-up
 	Handover       Handover    // of a set-up
@@ -13,7 +13,7 @@ type Clear struct {
 	Ciphertext     []byte
 }
 
-// ReadClear reads a payload without keys, so nothing in the result is authentic.
+// ReadClear reads a payload without keys, so nothing in the result is authenticated.
 func ReadClear(payload []byte) (Clear, error) {
 	e, err := parseEnvelope(payload)
 	return Clear{e.kind == setUp, e.kind == unknown, e.siteKeyNumber, e.encapsulated, e.handover, e.epoch, e.counter, e.ciphertext}, err

@@ -1,10 +1,9 @@
-// Package connection is the sealed channel between a terminal and its PONA:
-// messages that arrive once and in order, and media that may be lost. It has no
-// sockets and no clock. docs/protocol.md describes the wire.
+// Package connection is the encrypted and authenticated channel between a terminal and its PONA. It carries signalling
+// messages, which arrive once and in order, and media, which may be lost. It has no sockets, clock or goroutines.
+// docs/protocol.md describes the wire format.
 //
-// Each process that takes up a connection draws a random epoch, which makes its
-// nonces unique without anything being written to disk. The other end believes
-// a new epoch, or a new chain, once a challenge sent there has been answered.
+// Each process that opens or resumes a connection picks a random epoch, which makes its nonces unique without a write
+// to disk. The other end accepts a new epoch, or a new chain, only after a challenge sent there has been answered.
 package connection
 
 import (
@@ -31,7 +30,7 @@ var (
 	ErrUnknown      = errors.New("the PONA does not know the connection")
 )
 
-// The first byte of what is sealed.
+// The record type is the first byte of the plaintext.
 const (
 	recordSegment = iota + 1
 	recordAck
@@ -46,10 +45,10 @@ const (
 const (
 	challengeSize = 16
 	// MaxMedia is the longest media packet that takes one frame.
-	MaxMedia = chain.MaxPayload - setUpFront - tagSize - 2
-	// lateBy is how long a terminal must have had no answer before it sets up
-	// again. Less is a frame that strayed to another PONA while a relay rerouted.
-	lateBy = 400 * time.Millisecond
+	MaxMedia = chain.MaxPayload - setUpHeaderSize - tagSize - 2
+	// setUpAgainAfter is how long a terminal must have had no reply before an Unknown makes it set up again. An earlier
+	// Unknown is taken to come from another PONA, which received a frame while a relay was rerouting.
+	setUpAgainAfter = 400 * time.Millisecond
 )
 
 // Conn is one end of a connection. It is not safe for concurrent use.
@@ -60,15 +59,15 @@ type Conn struct {
 	epoch      uint64
 	counter    uint32
 
-	peer     peer
-	chain    chain.Chain // at the PONA, the way down
-	handover Handover    // at the terminal
-	setUp    bool        // at the terminal: the PONA may not have the keys
-	heard    time.Time
-	echoed   time.Time
-	doubted  bool // at the PONA: it has yet to acknowledge anything
-	credit   int  // segments that may be sent meanwhile
-	// challengeKey changes with each answer, so that none is good twice.
+	peer        peer
+	chain       chain.Chain // at the PONA: the proven path to the terminal
+	handover    Handover    // at the terminal
+	setUp       bool        // at the terminal: the PONA may not have the keys
+	heard       time.Time
+	echoed      time.Time
+	unconfirmed bool // at the PONA: the terminal has not acknowledged anything yet
+	credit      int  // segments that may be sent while it is unconfirmed
+	// challengeKey changes with each correct response, so that a response cannot be replayed.
 	challengeKey [32]byte
 
 	stream
@@ -76,6 +75,7 @@ type Conn struct {
 	outgoing  []chain.Frame
 }
 
+// peer is what is known about the other end's process.
 type peer struct {
 	// first says that the keys are new, so that no frame can be from an earlier epoch.
 	first, known bool
@@ -83,29 +83,29 @@ type peer struct {
 	window       replayWindow
 }
 
-// Dial is the terminal's end of a new connection.
+// Dial returns the terminal's end of a new connection.
 func Dial(keys Keys) *Conn {
 	c := Redial(keys)
 	c.peer.first = true
 	return c
 }
 
-// Redial is the terminal's end of a connection that an earlier process made.
+// Redial returns the terminal's end of a connection that an earlier process made.
 func Redial(keys Keys) *Conn {
 	c := newConn(keys, keys.Secret[:keySize], keys.Secret[keySize:])
 	c.setUp = true
 	return c
 }
 
-// Accept is the PONA's end of a connection that it has no record of.
+// Accept returns the PONA's end of a connection that it has no record of.
 func Accept(keys Keys) *Conn {
 	c := Resume(keys, nil)
-	c.doubted = true
+	c.unconfirmed = true
 	c.peer.first = true
 	return c
 }
 
-// Resume is the PONA's end of a connection that was saved with its chain.
+// Resume returns the PONA's end of a connection that was saved with its chain.
 func Resume(keys Keys, down chain.Chain) *Conn {
 	c := newConn(keys, keys.Secret[keySize:], keys.Secret[:keySize])
 	c.atPONA, c.chain = true, down
@@ -125,35 +125,36 @@ func (c *Conn) newEpoch() {
 	c.epoch, c.counter = binary.BigEndian.Uint64(epoch[:]), 0
 }
 
-// Keys returns what to save.
+// Keys returns the keys, which must be saved to resume the connection.
 func (c *Conn) Keys() Keys { return c.keys }
 
 // Chain returns, at the PONA, the chain that is proven to lead to the terminal.
 func (c *Conn) Chain() chain.Chain { return c.chain }
 
-// Heard is when the other end last showed that it is there.
+// Heard returns when the last authenticated frame arrived from the other end.
 func (c *Conn) Heard() time.Time { return c.heard }
 
-// Echoed is when the other end last showed that it hears us. Its media shows only that we hear it.
+// Echoed returns when the other end last replied to one of our frames. Media does not count, because it proves only one
+// direction.
 func (c *Conn) Echoed() time.Time { return c.echoed }
 
-// HandTo says, at the terminal, which node its frames are given to from now on.
+// HandTo sets, at the terminal, the node and port that it sends its frames to. A pending segment is resent at once.
 func (c *Conn) HandTo(h Handover) { c.handover, c.due, c.attempts = h, time.Time{}, 0 }
 
-// Received is what one frame brought.
+// Received is the result of processing one frame.
 type Received struct {
 	Message *Message
 	Stream  uint8
 	Media   []byte
 	// Moved says, at the PONA, that [Conn.Chain] has changed.
 	Moved bool
-	// Restarted says that the other end has lost all but the keys.
+	// Restarted says that the other end has restarted, and has lost all state but the keys.
 	Restarted bool
 	// Echo says that the frame answers one of ours, as for [Conn.Echoed].
 	Echo bool
 }
 
-// Receive takes a frame of this connection, and keeps no reference to it.
+// Receive processes a frame of this connection, and keeps no reference to it.
 func (c *Conn) Receive(now time.Time, f chain.Frame) (Received, error) {
 	return c.ReceiveInto(nil, now, f)
 }
@@ -167,20 +168,19 @@ func (c *Conn) ReceiveInto(buffer []byte, now time.Time, f chain.Frame) (Receive
 	case c.atPONA && e.kind == unknown, !c.atPONA && e.kind == setUp:
 		return Received{}, ErrMalformed
 	case e.kind == unknown:
-		if !c.setUp && now.Sub(c.echoed) >= lateBy {
+		if !c.setUp && now.Sub(c.echoed) >= setUpAgainAfter {
 			c.setUp = true
 			c.Ping()
 		}
 		return Received{}, ErrUnknown
 	}
-	plain, err := c.open.Open(buffer[:0], e.nonce(), e.ciphertext, e.front)
+	plain, err := c.open.Open(buffer[:0], e.nonce(), e.ciphertext, e.header)
 	if err != nil {
 		return Received{}, ErrForged
 	}
 	record, body := plain[0], plain[1:]
-	// Before the replay window, so that a copy cannot use up the real frame's counter.
-	if e.kind == setUp && !e.handover.starts(f.Chain) ||
-		record == recordResponse && c.atPONA && (len(body) < challengeSize+handoverSize || !parseHandover(body[challengeSize:]).starts(f.Chain)) {
+	// Check the first hop before the replay window, so that a copy sent over another path cannot use up the counter.
+	if c.misdelivered(&e, f.Chain, record, body) {
 		return Received{}, ErrMisdelivered
 	}
 	if c.peer.first {
@@ -196,10 +196,11 @@ func (c *Conn) ReceiveInto(buffer []byte, now time.Time, f chain.Frame) (Receive
 	c.earnCredit()
 	received := Received{Echo: record == recordAck || record == recordPong || record == recordChallenge}
 	if received.Echo {
-		c.echoed, c.setUp, c.doubted = now, false, false
+		c.echoed, c.setUp, c.unconfirmed = now, false, false
 	}
 	if c.atPONA && !bytes.Equal(f.Chain, c.chain) {
-		if received.Moved = c.answers(e.epoch, f.Chain, record, body); received.Moved {
+		received.Moved = c.validatePath(e.epoch, f.Chain, record, body)
+		if received.Moved {
 			c.chain, c.due = bytes.Clone(f.Chain), time.Time{}
 		}
 	}
@@ -207,24 +208,38 @@ func (c *Conn) ReceiveInto(buffer []byte, now time.Time, f chain.Frame) (Receive
 	return received, err
 }
 
+// misdelivered reports whether a set-up or a response entered the network at another port than the terminal named in it.
+func (c *Conn) misdelivered(e *envelope, path chain.Chain, record byte, body []byte) bool {
+	if e.kind == setUp && !e.handover.starts(path) {
+		return true
+	}
+	if record != recordResponse || !c.atPONA {
+		return false
+	}
+	return len(body) < challengeSize+handoverSize || !parseHandover(body[challengeSize:]).starts(path)
+}
+
+// receiveUnproven handles a record from a new epoch, which is accepted only if it answers our challenge.
 func (c *Conn) receiveUnproven(now time.Time, e envelope, path chain.Chain, record byte, body []byte) (Received, error) {
 	if record == recordChallenge {
-		c.respond(path, body) // or two ends that both restarted would wait for each other
+		c.respond(path, body) // Otherwise two ends that both restarted would wait for each other.
 	}
-	if !c.answers(e.epoch, path, record, body) {
+	if !c.validatePath(e.epoch, path, record, body) {
 		return Received{}, ErrUnproven
 	}
 	received := Received{Restarted: true, Echo: true, Moved: c.atPONA && !bytes.Equal(path, c.chain)}
 	c.peer = peer{known: true, epoch: e.epoch, window: replayWindow{highest: e.counter, seen: math.MaxUint64}}
-	c.chain, c.heard, c.echoed, c.setUp, c.doubted = bytes.Clone(path), now, now, false, false
+	c.chain = bytes.Clone(path)
+	c.heard, c.echoed = now, now
+	c.setUp, c.unconfirmed = false, false
 	c.restartStream()
 	return received, nil
 }
 
-// answers reports whether a record proves an epoch and a chain, and else
-// challenges them. The challenge is computed, not stored, so frames replayed
-// from elsewhere cannot displace the one that the real terminal is answering.
-func (c *Conn) answers(epoch uint64, path chain.Chain, record byte, body []byte) bool {
+// validatePath reports whether a record is the correct response for an epoch and a chain. For any other type of record,
+// it sends a challenge. The challenge is computed and not stored, so frames replayed from elsewhere cannot displace the
+// challenge that the real terminal is answering.
+func (c *Conn) validatePath(epoch uint64, path chain.Chain, record byte, body []byte) bool {
 	mac := hmac.New(sha256.New, c.challengeKey[:])
 	mac.Write(binary.BigEndian.AppendUint64(nil, epoch))
 	mac.Write(path)
@@ -243,7 +258,7 @@ func (c *Conn) answers(epoch uint64, path chain.Chain, record byte, body []byte)
 func (c *Conn) respond(path chain.Chain, challenge []byte) {
 	if len(challenge) >= challengeSize {
 		c.emit(path, recordResponse, challenge[:challengeSize], c.handover.append(nil))
-		c.due = time.Time{} // what we sent before was not believed
+		c.due = time.Time{} // Retransmit at once: the other end dropped what we sent before.
 	}
 }
 
@@ -259,7 +274,7 @@ func (c *Conn) receiveRecord(path chain.Chain, record byte, body []byte, receive
 		}
 		received.Stream, received.Media = body[0], body[1:]
 	case recordFragment:
-		received.Stream, received.Media, err = c.fragments.gather(body)
+		received.Stream, received.Media, err = c.fragments.reassemble(body)
 	case recordChallenge:
 		c.respond(path, body)
 	case recordPing:
@@ -268,11 +283,11 @@ func (c *Conn) receiveRecord(path chain.Chain, record byte, body []byte, receive
 	return err
 }
 
-// Ping asks the other end for a sign of life, and shows the PONA the current chain.
+// Ping requests a reply from the other end. From a terminal, it also shows the PONA the current chain.
 func (c *Conn) Ping() { c.emit(c.chain, recordPing) }
 
-// Probe returns, at the terminal, a ping to hand to some other node. The answer comes back that way,
-// and moves nothing. There is none while the terminal sends set-ups, which name their node.
+// Probe returns, at the terminal, a ping to send through another node. The reply returns over that path, and the call
+// does not move. Probe returns false while the terminal is sending set-ups, because those name their first hop.
 func (c *Conn) Probe() (chain.Frame, bool) {
 	if c.setUp {
 		return chain.Frame{}, false
@@ -284,6 +299,7 @@ func (c *Conn) Probe() (chain.Frame, bool) {
 	return probe, true
 }
 
+// emit encrypts a record and queues it for [Conn.Flush]. At the PONA, the frame is sent down path.
 func (c *Conn) emit(path chain.Chain, record byte, parts ...[]byte) {
 	f := c.sealInto(make([]byte, 0, chain.MaxPayload), record, parts...)
 	if c.atPONA {
@@ -292,7 +308,7 @@ func (c *Conn) emit(path chain.Chain, record byte, parts ...[]byte) {
 	c.outgoing = append(c.outgoing, f)
 }
 
-// sealInto returns a frame for the proven chain.
+// sealInto encrypts a record into buffer, and returns a frame for the proven chain.
 func (c *Conn) sealInto(buffer []byte, record byte, parts ...[]byte) chain.Frame {
 	if c.counter == math.MaxUint32 {
 		c.newEpoch()
@@ -305,13 +321,13 @@ func (c *Conn) sealInto(buffer []byte, record byte, parts ...[]byte) chain.Frame
 		b = c.handover.append(append(b, c.keys.Encapsulated[:]...))
 	}
 	b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, c.epoch), c.counter)
-	front := len(b)
+	header := len(b)
 	b = append(b, record)
 	for _, part := range parts {
 		b = append(b, part...)
 	}
-	ciphertext := c.seal.Seal(b[front:front], b[front-nonceSize:front], b[front:], b[:front])
-	f := chain.Frame{Kind: chain.Up, Connection: c.keys.ID(), Payload: append(b[:front], ciphertext...)}
+	ciphertext := c.seal.Seal(b[header:header], b[header-nonceSize:header], b[header:], b[:header])
+	f := chain.Frame{Kind: chain.Up, Connection: c.keys.ID(), Payload: append(b[:header], ciphertext...)}
 	if c.atPONA {
 		f.Kind, f.Chain = chain.Down, c.chain
 	}

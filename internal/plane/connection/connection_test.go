@@ -52,10 +52,11 @@ func TestSetUpThroughLoss(t *testing.T) {
 func TestMessagesArriveOnceAndInOrder(t *testing.T) {
 	forSeeds(t, 50, func(t *testing.T, seed uint64) {
 		n := connected(t, seed)
-		n.spoil()
+		n.impair()
 		var up, down []Message
 		for id := range uint32(20) {
-			up, down = append(up, sized(id, 9+n.random.IntN(1000))), append(down, sized(id, 9+n.random.IntN(1000)))
+			up = append(up, sized(id, 9+n.random.IntN(1000)))
+			down = append(down, sized(id, 9+n.random.IntN(1000)))
 			n.terminal.Send(up[id])
 			n.pona.Send(down[id])
 			n.moveTo([]Handover{lobby, attic}[n.random.IntN(2)])
@@ -64,7 +65,7 @@ func TestMessagesArriveOnceAndInOrder(t *testing.T) {
 				n.step()
 			}
 		}
-		// Only the terminal can show where it has gone.
+		// The PONA learns the new path only from the terminal's frames.
 		n.runUntil("delivered", time.Minute, func() bool { n.terminal.Ping(); return !n.pona.Pending() })
 		n.settle()
 		equal(t, "up", n.pona.messages, up)
@@ -115,7 +116,8 @@ func TestRetransmissionBacksOff(t *testing.T) {
 	for range 63 {
 		n.only(n.terminal)
 		equal(t, "frames before the deadline", len(n.terminal.Flush(n.terminal.Deadline().Add(-1))), 0)
-		gaps, n.now = append(gaps, n.terminal.Deadline().Sub(n.now)/time.Millisecond), n.terminal.Deadline()
+		gaps = append(gaps, n.terminal.Deadline().Sub(n.now)/time.Millisecond)
+		n.now = n.terminal.Deadline()
 	}
 	repeat := func(gap time.Duration, count int) []time.Duration { return slices.Repeat([]time.Duration{gap}, count) }
 	equal(t, "gaps in ms", gaps, slices.Concat(repeat(50, 20), repeat(100, 40), repeat(500, 3)))
@@ -134,7 +136,8 @@ func TestReplayWindow(t *testing.T) {
 		if got := window.admit(uint32(counter)); got != want {
 			t.Fatalf("counter %d after %d: admitted %v, want %v", counter, highest, got, want)
 		}
-		seen[counter], highest = true, max(highest, counter)
+		seen[counter] = true
+		highest = max(highest, counter)
 	}
 }
 
@@ -241,7 +244,7 @@ func TestRestarts(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			forSeeds(t, 30, func(t *testing.T, seed uint64) {
 				n := connected(t, seed)
-				n.spoil()
+				n.impair()
 				up, down := sized(2, 4*segmentSize), sized(3, 4*segmentSize)
 				n.terminal.Send(up)
 				n.pona.Send(down)
@@ -249,7 +252,8 @@ func TestRestarts(t *testing.T) {
 				terminal, pona := n.terminal.Conn, n.pona.Conn
 				restart(n)
 
-				// An end that lives on starts its message over. A new one has another to send.
+				// An end that did not restart sends its message again from the start. A restarted end sends a new
+				// message.
 				if n.terminal.Conn != terminal {
 					up.CallID++
 					n.terminal.Send(up)
@@ -299,7 +303,7 @@ func TestExhaustedCounterStartsANewEpoch(t *testing.T) {
 	wantFreshNonces(t, n.sent)
 }
 
-func TestResumedPONABelievesNoOldFrame(t *testing.T) {
+func TestResumedPONAAcceptsNoOldFrame(t *testing.T) {
 	n := connected(t, 0)
 	n.restartPONA()
 	n.terminal.Ping()
@@ -325,7 +329,7 @@ func TestUnknownConnection(t *testing.T) {
 	wantError(t, n.toTerminal(Unknown(f)), ErrUnknown)
 	equal(t, "frames while the PONA was heard lately", len(n.terminal.Flush(n.now)), 0)
 
-	n.now = n.now.Add(lateBy)
+	n.now = n.now.Add(setUpAgainAfter)
 	for range 3 { // which bring one set-up, not three
 		wantError(t, n.toTerminal(Unknown(f)), ErrUnknown)
 	}
@@ -336,7 +340,7 @@ func TestUnknownConnection(t *testing.T) {
 
 func TestFalseUnknownCostsNothing(t *testing.T) {
 	n := connected(t, 0)
-	n.now = n.now.Add(lateBy)
+	n.now = n.now.Add(setUpAgainAfter)
 	wantError(t, n.toTerminal(Unknown(n.sent[0])), ErrUnknown)
 	n.terminal.Send(call)
 	n.settle()

@@ -9,10 +9,10 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// The messages about what a site offers.
+// These messages carry the site's directory of emergency services.
 const (
 	AskServices Type = 16 // up
-	Services    Type = 17 // down, in answer, or unasked to a relay's daemon: Directory
+	Services    Type = 17 // down, as the reply, or unsolicited to a relay's daemon: Directory
 )
 
 const (
@@ -21,23 +21,23 @@ const (
 	fieldRadio
 )
 
-// Directory is what a site offers at one place.
+// Directory lists the emergency services that a site offers at one location.
 type Directory struct {
 	// Info has the numbers, the service table, and the NAI with its credentials.
 	Info anqp.Info
-	// Reachable says that the PONA has a way to some PSAP.
+	// Reachable says that the PONA has a working route to a PSAP.
 	Reachable bool
-	// Radios tells a relay where the PONA has its radio ports.
+	// Radios gives a relay the locations that the PONA has for its radio ports.
 	Radios []Radio
 }
 
-// Radio is where one port is.
+// Radio is the location of one radio port.
 type Radio struct {
 	Port     uint16
 	Location location.Location
 }
 
-// encode leaves out a part that cannot be encoded: the others still help.
+// encode omits any part that cannot be encoded, because the other parts are still useful.
 func (d *Directory) encode(field func(tag byte, present bool, value []byte)) {
 	if d == nil {
 		return
@@ -47,7 +47,11 @@ func (d *Directory) encode(field func(tag byte, present bool, value []byte)) {
 		payload, _ := d.Info.Encode(id, table)
 		field(fieldANQP, len(payload) > 0, append(binary.BigEndian.AppendUint16(nil, uint16(id)), payload...))
 	}
-	field(fieldReachable, true, []byte{map[bool]byte{true: 1}[d.Reachable]})
+	var reachable byte
+	if d.Reachable {
+		reachable = 1
+	}
+	field(fieldReachable, true, []byte{reachable})
 	for _, radio := range d.Radios {
 		value, err := radio.Location.AppendBinary(binary.BigEndian.AppendUint16(nil, radio.Port))
 		field(fieldRadio, err == nil, value)

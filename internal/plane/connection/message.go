@@ -30,7 +30,7 @@ const (
 	Registered                  // down, to a relay's daemon: Verified, Positions, and in Text what is wrong with its locations, a line each
 	Text                        // either way: Text, Whole. Down with CallID 0, it is outside any call.
 	Digits                      // either way: Text, as DTMF
-	Status                      // down: State; with Waiting, the PONA's Mark if another may have room
+	Status                      // down: State; with Waiting, the PONA's Mark if another PONA may have a free call slot
 	Media                       // down: the Formats that are agreed now, one for each stream; before the answer, early media
 	Post                        // up, in place of Call: Text, and from a sensor Event, Category, Severity
 	Whereabouts                 // up, in a call: Position, BSSID, Chassis, ChassisPort and Address, when they are new
@@ -62,7 +62,7 @@ type State uint8
 
 // The states.
 const (
-	Waiting State = iota + 1 // for room at the PONA
+	Waiting State = iota + 1 // for a free call slot at the PONA
 	Queued
 	Rerouting
 	Retrying
@@ -72,7 +72,7 @@ const (
 	Transferred
 	TransferFailed
 	TextFailed
-	KeyFrame // the PSAP needs one
+	KeyFrame // the PSAP requests a video key frame
 )
 
 // String returns "" for a state that it does not know.
@@ -106,14 +106,14 @@ type Format struct {
 	Name        string // media type, encoding and clock rate, as in "audio/PCMU/8000", then any parameters after ";"
 }
 
-// Port is what a relay says of one of its ports.
+// Port is a relay's report about one of its ports.
 type Port struct {
 	Number   uint16
 	Address  chain.MAC
 	Medium   chain.Medium
 	Digest   uint32
-	Own      bool // the location was given for this port, and is not just the node's
-	Moving   bool // its position is the one in each hop, and is not in the digest
+	Own      bool // the location was configured for this port, and not inherited from the node
+	Moving   bool // its position travels in each hop, and is not part of the digest
 	Name     string
 	Location location.Location
 }
@@ -140,12 +140,12 @@ type Message struct {
 	Whole                     bool // the text is a message, and not what has just been typed
 	State                     State
 	Event, Category, Severity string
-	// What a terminal sees of its link, each as text: a MAC, LLDP's two ids, and its own IP address.
+	// These describe the terminal's link, as text: the BSSID, LLDP's chassis and port IDs, and its own IP address.
 	BSSID, Chassis, ChassisPort, Address string
 	Place, PSAP                          string
 	Directory                            *Directory
 	Phone                                Phone
-	Mark                                 chain.Mark // of the PONA that speaks
+	Mark                                 chain.Mark // of the PONA that sends the message
 }
 
 const (
@@ -196,7 +196,8 @@ func (m Message) encode() []byte {
 	if p := m.Port; p != nil {
 		value := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(nil, p.Number), p.Digest)
 		name := p.Name[:min(len(p.Name), math.MaxUint8)]
-		if value = append(value, 0, byte(len(name))); p.Own {
+		value = append(value, 0, byte(len(name)))
+		if p.Own {
 			value[6] |= portOwn
 		}
 		if p.Moving {
@@ -218,8 +219,7 @@ func (m Message) encode() []byte {
 	return b
 }
 
-// decodeMessage skips a field that it does not know or cannot read: what is
-// left may still be enough for a call.
+// decodeMessage decodes a message. It skips unknown and malformed fields, because the rest may be enough for a call.
 func decodeMessage(b cryptobyte.String) (*Message, error) {
 	m := new(Message)
 	if !b.ReadUint8((*uint8)(&m.Type)) || !b.ReadUint32(&m.CallID) {

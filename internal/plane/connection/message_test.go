@@ -95,7 +95,7 @@ func FuzzKeys(f *testing.F) {
 	})
 }
 
-// FuzzPayload gives both ends what was not sealed with their keys.
+// FuzzPayload gives both ends payloads that were not encrypted with their keys.
 func FuzzPayload(f *testing.F) {
 	f.Add([]byte{unknown, 0})
 	f.Add(append([]byte{sealed, 1}, make([]byte, 40)...))
@@ -108,13 +108,13 @@ func FuzzPayload(f *testing.F) {
 		}
 		for _, c := range []*Conn{Dial(keys), Accept(keys)} {
 			if _, err := c.Receive(time.Unix(1e9, 0), frame); err == nil || !c.Heard().IsZero() {
-				t.Fatal("believed")
+				t.Fatal("the payload was accepted")
 			}
 		}
 	})
 }
 
-// FuzzRecords seals what it is given, since any stranger can have a connection's keys.
+// FuzzRecords encrypts arbitrary records with valid keys, because any sender can set up a connection.
 func FuzzRecords(f *testing.F) {
 	f.Add([]byte{recordSegment, 0, 0, 0, 9, segmentFirst, 1}, []byte{recordSegment, 0, 0, 0, 10, segmentLast, 0, 0, 0, 1})
 	f.Add([]byte{recordAck, 1}, []byte{recordMedia})

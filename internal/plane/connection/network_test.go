@@ -39,7 +39,7 @@ func through(h Handover, f chain.Frame) chain.Frame {
 	return f
 }
 
-// end is a Conn and all that it has received.
+// end is one end of the connection, with everything that it has received.
 type end struct {
 	*Conn
 	messages        []Message
@@ -102,7 +102,8 @@ func connected(t *testing.T, seed uint64) *network {
 	return n
 }
 
-func (n *network) spoil() { n.loss, n.duplication, n.jitter = 0.3, 0.3, 120*time.Millisecond }
+// impair adds loss, duplication and reordering.
+func (n *network) impair() { n.loss, n.duplication, n.jitter = 0.3, 0.3, 120*time.Millisecond }
 
 func (n *network) moveTo(h Handover) {
 	n.at = h
@@ -141,7 +142,8 @@ func (n *network) toPONA(f chain.Frame) error {
 		n.launch(Unknown(f))
 	} else if err == nil {
 		n.pona.Conn = Accept(keys)
-		if err = n.pona.receive(n.now, f); err != nil {
+		err = n.pona.receive(n.now, f)
+		if err != nil {
 			n.pona.Conn = nil
 		}
 	}

@@ -7,8 +7,8 @@ import (
 
 const pageLabel = "emsvc page tag\x00"
 
-// PageTag is what names this connection in the page with that nonce. Without
-// the secret it cannot be told from random bytes, nor linked to another page's.
+// PageTag returns the tag that identifies this connection in the page with that nonce. Without the secret, the tag
+// looks random, and cannot be linked to a tag in another page.
 func (k Keys) PageTag(nonce []byte) [8]byte {
 	mac := hmac.New(sha256.New, k.Secret[:])
 	mac.Write(append([]byte(pageLabel), nonce...))

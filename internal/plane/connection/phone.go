@@ -7,13 +7,13 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Phone is what a gateway says of the SIP phone that it speaks for. Any part may be unknown.
+// Phone is a gateway's description of the SIP phone that is calling through it. Any field may be unknown.
 type Phone struct {
-	// Source is whom the call counts against: the phone's MAC as seen on the wire, or else a stand-in.
+	// Source is the address for per-caller limits: the phone's MAC as seen on the wire, or else a substitute.
 	Source chain.MAC
 	MAC    chain.MAC
 	Name   string         // its number or extension, and its display name
-	Place  location.Civic // where it says that it is
+	Place  location.Civic // its self-reported address
 }
 
 const (

@@ -8,10 +8,10 @@ import (
 
 const fieldPortPositions = 26
 
-// MaxPortPositions fit in a message beside the longest text.
+// MaxPortPositions is the number of positions that fit in a message beside the longest text.
 const MaxPortPositions = 400
 
-// PortPosition is where the PONA's database puts one of a relay's ports.
+// PortPosition is the position that the PONA's database has for one of a relay's ports.
 type PortPosition struct {
 	Number   uint16       `json:"number"`
 	Position location.LCI `json:"position"`

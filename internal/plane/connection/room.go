@@ -1,9 +1,9 @@
 package connection
 
-// The messages with which a caller who must wait looks for another PONA.
+// A queued caller uses these messages to find another PONA that has a free call slot.
 const (
 	AskRoom Type = 18 // up
-	Room    Type = 19 // down, only if a call would be placed now: Mark
+	Room    Type = 19 // down, only if the PONA could take a call now: Mark
 )
 
 const fieldMark = 27

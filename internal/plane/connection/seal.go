@@ -11,22 +11,22 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// Keys come from HPKE's exporter (RFC 9180 §9.8), since HPKE's own sealing goes
-// one way and cannot bear loss.
+// The keys come from HPKE's exporter (RFC 9180 §9.8), because HPKE's own encryption works in one direction only and
+// does not tolerate loss.
 const (
 	hpkeInfo = "emsvc connection"
 	keySize  = 16
 )
 
-// Keys are all that either end must keep to take a connection up again.
+// Keys are all that either end must save to resume a connection.
 type Keys struct {
 	SiteKeyNumber uint8       `json:"site_key_number"`
 	Encapsulated  sitekey.Key `json:"encapsulated"`
 	Secret        sitekey.Key `json:"secret"` // the up key, then the down key
 }
 
-// ID is the start of the encapsulated key. Taking it from there means that
-// nobody who sees a set-up can race it with another under the same id.
+// ID returns the connection ID, which is the start of the encapsulated key. An eavesdropper therefore cannot race a
+// set-up with a different one that has the same ID.
 func (k Keys) ID() chain.ConnectionID {
 	return chain.ConnectionID(binary.BigEndian.Uint64(k.Encapsulated[:]))
 }
@@ -102,7 +102,7 @@ func newAEAD(key []byte) cipher.AEAD {
 	return aead
 }
 
-// The clear type of a payload.
+// The payload type is the first byte of a payload, and is not encrypted.
 const (
 	setUp   = 1
 	sealed  = 2
@@ -110,14 +110,14 @@ const (
 )
 
 const (
-	nonceSize    = 12
-	tagSize      = 16
-	handoverSize = 8
-	sealedFront  = 2 + nonceSize
-	setUpFront   = sealedFront + len(sitekey.Key{}) + handoverSize
+	nonceSize        = 12
+	tagSize          = 16
+	handoverSize     = 8
+	sealedHeaderSize = 2 + nonceSize
+	setUpHeaderSize  = sealedHeaderSize + len(sitekey.Key{}) + handoverSize
 )
 
-// Handover is the node and port that a terminal gives its frames to.
+// Handover is the first hop: the node and port that a terminal sends its frames to.
 type Handover struct {
 	Node chain.MAC
 	Port uint16
@@ -129,7 +129,7 @@ func (h Handover) append(b []byte) []byte {
 
 func parseHandover(b []byte) Handover { return Handover{chain.MAC(b), binary.BigEndian.Uint16(b[6:])} }
 
-// starts reports whether a chain starts where the terminal says that it does.
+// starts reports whether the chain's first hop is h.
 func (h Handover) starts(c chain.Chain) bool {
 	if c.Len() == 0 {
 		return false
@@ -138,14 +138,14 @@ func (h Handover) starts(c chain.Chain) bool {
 	return h == Handover{first.Node, first.Port}
 }
 
-// envelope is a payload as anybody can read it.
+// envelope is a parsed payload that has not been decrypted.
 type envelope struct {
 	kind, siteKeyNumber uint8
 	encapsulated        sitekey.Key // of a set-up
 	handover            Handover    // of a set-up
 	epoch               uint64
 	counter             uint32
-	front, ciphertext   []byte
+	header, ciphertext  []byte
 }
 
 func parseEnvelope(payload []byte) (e envelope, err error) {
@@ -153,12 +153,12 @@ func parseEnvelope(payload []byte) (e envelope, err error) {
 		return e, ErrMalformed
 	}
 	e.kind, e.siteKeyNumber = payload[0], payload[1]
-	size := sealedFront
+	size := sealedHeaderSize
 	switch e.kind {
 	case unknown:
 		return e, nil
 	case setUp:
-		size = setUpFront
+		size = setUpHeaderSize
 	case sealed:
 	default:
 		return e, ErrMalformed
@@ -166,7 +166,7 @@ func parseEnvelope(payload []byte) (e envelope, err error) {
 	if len(payload) <= size+tagSize {
 		return e, ErrMalformed
 	}
-	e.front, e.ciphertext = payload[:size], payload[size:]
+	e.header, e.ciphertext = payload[:size], payload[size:]
 	if e.kind == setUp {
 		e.encapsulated, e.handover = sitekey.Key(payload[2:]), parseHandover(payload[2+len(e.encapsulated):])
 	}
@@ -174,10 +174,10 @@ func parseEnvelope(payload []byte) (e envelope, err error) {
 	return e, nil
 }
 
-func (e envelope) nonce() []byte { return e.front[len(e.front)-nonceSize:] }
+func (e envelope) nonce() []byte { return e.header[len(e.header)-nonceSize:] }
 
-// Unknown is the PONA's answer to a frame that it has no key for: set up again.
-// It cannot be authenticated, and a terminal that obeys a false one loses nothing.
+// Unknown returns the PONA's reply to a frame that it has no key for, which asks the terminal to set up again. The
+// reply cannot be authenticated, but a terminal that obeys a forged one loses nothing.
 func Unknown(to chain.Frame) chain.Frame {
 	return chain.Frame{Kind: chain.Down, Connection: to.Connection, Chain: to.Chain, Payload: []byte{unknown, 0}}
 }

@@ -7,23 +7,23 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// Messages are few and short and the path is a LAN's, so one segment is in
-// flight at a time. That leaves nothing to agree on when one end restarts.
+// Messages use stop-and-wait: one segment is in flight at a time. That is enough because messages are few and short and
+// the round trip is a LAN's, and it leaves nothing to renegotiate when one end restarts.
 const (
 	segmentFirst = 1
 	segmentLast  = 2
 
-	segmentFront = 4 + 1
+	segmentHeaderSize = 4 + 1
 	// segmentSize lets a segment fit a set-up.
-	segmentSize = chain.MaxPayload - setUpFront - tagSize - 1 - segmentFront
+	segmentSize = chain.MaxPayload - setUpHeaderSize - tagSize - 1 - segmentHeaderSize
 	// MaxMessage is the longest encoded message.
 	MaxMessage = 16 << 10
 	// maxQueued bounds what a peer that never acknowledges can make us hold.
 	maxQueued = 2048
 )
 
-// retransmitAfter is quick for long enough to get through heavy loss, and then
-// backs off so as not to bury a PONA that is merely busy.
+// retransmitAfter returns the retransmission timeout. It stays short for long enough to get through heavy loss, and
+// then backs off, so as not to overload a PONA that is only busy.
 func retransmitAfter(attempts int) time.Duration {
 	switch {
 	case attempts <= 20:
@@ -34,10 +34,11 @@ func retransmitAfter(attempts int) time.Duration {
 	return 500 * time.Millisecond
 }
 
+// stream is the state of reliable message delivery, in both directions.
 type stream struct {
 	queue    [][]byte
 	offset   int    // of the segment in flight, within queue[0]
-	sequence uint32 // of the last segment that is done with
+	sequence uint32 // of the last segment that was acknowledged or abandoned
 	due      time.Time
 	attempts int
 
@@ -62,10 +63,10 @@ func (c *Conn) Abandon() {
 	c.nextSegment(0)
 }
 
-// Queued is how many messages have yet to be acknowledged.
+// Queued returns the number of messages that have not been acknowledged.
 func (c *Conn) Queued() int { return len(c.queue) }
 
-// Deadline is when to call [Conn.Flush] again, if anything is [Conn.Pending].
+// Deadline returns when to call [Conn.Flush] again, if anything is [Conn.Pending].
 func (c *Conn) Deadline() time.Time { return c.due }
 
 func (s *stream) nextSegment(offset int) {
@@ -81,11 +82,11 @@ func (s *stream) restartStream() {
 	s.due = time.Time{}
 }
 
-// earnCredit limits what a set-up can make the PONA send to somebody who has yet to
-// acknowledge anything, as QUIC does (RFC 9000 §8.1). A real terminal keeps asking.
+// earnCredit allows three more segments for a received frame. This is the anti-amplification limit of QUIC (RFC 9000
+// §8.1), for a terminal that has not acknowledged anything. A real terminal keeps sending, and so earns more.
 func (c *Conn) earnCredit() {
 	const perFrame = 3
-	if c.doubted && c.credit == 0 {
+	if c.unconfirmed && c.credit == 0 {
 		c.due = time.Time{}
 	}
 	c.credit = perFrame
@@ -95,7 +96,7 @@ func (c *Conn) transmit(now time.Time) {
 	if !c.Pending() || now.Before(c.due) {
 		return
 	}
-	if c.doubted && c.credit == 0 {
+	if c.unconfirmed && c.credit == 0 {
 		c.due = now.Add(time.Hour)
 		return
 	}
@@ -107,8 +108,8 @@ func (c *Conn) transmit(now time.Time) {
 	if len(rest) <= segmentSize {
 		flags |= segmentLast
 	}
-	front := append(binary.BigEndian.AppendUint32(nil, c.sequence+1), flags)
-	c.emit(c.chain, recordSegment, front, rest[:min(len(rest), segmentSize)])
+	header := append(binary.BigEndian.AppendUint32(nil, c.sequence+1), flags)
+	c.emit(c.chain, recordSegment, header, rest[:min(len(rest), segmentSize)])
 	c.attempts++
 	c.due = now.Add(retransmitAfter(c.attempts))
 }
@@ -126,13 +127,14 @@ func (c *Conn) receiveAck(body []byte) {
 }
 
 func (c *Conn) receiveSegment(path chain.Chain, body []byte) (*Message, error) {
-	if len(body) < segmentFront {
+	if len(body) < segmentHeaderSize {
 		return nil, ErrMalformed
 	}
-	sequence, flags, data := binary.BigEndian.Uint32(body), body[4], body[segmentFront:]
+	sequence, flags, data := binary.BigEndian.Uint32(body), body[4], body[segmentHeaderSize:]
 	first := flags&segmentFirst != 0
 	if sequence > c.received && !first && c.assembling == nil {
-		// We restarted in mid-message. Unacknowledged, it starts over once the sender knows.
+		// We restarted in the middle of a message. Send no acknowledgement: the sender starts the message again once
+		// the ping has shown it our new epoch.
 		c.Ping()
 		return nil, nil
 	}
@@ -140,10 +142,12 @@ func (c *Conn) receiveSegment(path chain.Chain, body []byte) (*Message, error) {
 	if sequence <= c.received {
 		return nil, nil
 	}
-	if c.received = sequence; first {
+	c.received = sequence
+	if first {
 		c.assembling = []byte{}
 	}
-	if c.assembling = append(c.assembling, data...); len(c.assembling) > MaxMessage {
+	c.assembling = append(c.assembling, data...)
+	if len(c.assembling) > MaxMessage {
 		c.assembling = nil
 		return nil, ErrMalformed
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// vector reads one from the manual: its name starts a line, and indented lines continue it.
+// vector reads a test vector from docs/protocol.md. Its name starts a line, and indented lines continue it.
 func vector(t *testing.T, name string) (b []byte) {
 	t.Helper()
 	page, err := os.ReadFile("../../../docs/protocol.md")
@@ -21,7 +21,8 @@ func vector(t *testing.T, name string) (b []byte) {
 	_, block, _ := strings.Cut(string(page), "```vectors")
 	_, rest, found := strings.Cut(strings.ReplaceAll(block, "\n ", " "), "\n"+name+" ")
 	digits, _, _ := strings.Cut(rest, "\n")
-	if b, err = hex.DecodeString(strings.ReplaceAll(digits, " ", "")); err != nil || !found {
+	b, err = hex.DecodeString(strings.ReplaceAll(digits, " ", ""))
+	if err != nil || !found {
 		t.Fatalf("vector %s is missing or not hexadecimal", name)
 	}
 	return b

@@ -21,45 +21,47 @@ const (
 	MaxAsked = 32
 )
 
-// CarriesAlerts reports whether a payload is one of the messages of this file.
+// CarriesAlerts reports whether a payload is a [Notice], an [Ask], a [Cookie] or a [Piece].
 func CarriesAlerts(payload []byte) bool {
 	return len(payload) > 0 && payload[0] >= typeNotice && payload[0] <= typePiece
 }
 
-// File names a manifest or an alert by its content, so that it may be fetched from anybody.
+// File identifies a manifest or an alert by its digest, so that it can be fetched from any neighbour and verified.
 type File struct {
 	Digest [sha256.Size]byte
 	Size   uint32
 }
 
-// FileOf names some content.
+// FileOf returns the identifier of some content.
 func FileOf(content []byte) File { return File{sha256.Sum256(content), uint32(len(content))} }
 
-// Notice is what a port says of one PONA's alerts.
+// Notice advertises, on one port, the public alerts of one PONA.
 type Notice struct {
 	// Counter counts the changes among all the port's active alerts. It is 0, absent, while there is none.
 	Counter  uint8
-	Serving  bool   // terminals on this link are the sender's to serve
-	Rate     uint16 // pieces a second that may be asked for
+	Serving  bool   // the sender serves the terminals on this link
+	Rate     uint16 // the most pieces per second that a receiver may request
 	Site     sitekey.Key
 	Origin   chain.MAC
 	Serial   uint64
 	Manifest File
-	Clock    int64 // the time at that PONA as the sender reckons it, in Unix milliseconds
-	// Bit n stands for the manifest's entry n.
+	Clock    int64 // the sender's estimate of the time at that PONA, in Unix milliseconds
+	// Held and Active are bitmaps of the alerts that the sender has, and that are in force. Bit n is the manifest's
+	// entry n.
 	Held, Active uint64
 }
 
 // Encode implements [Message].
 func (n Notice) Encode() []byte { return put([]byte{typeNotice}, n) }
 
-// Cookie shows that whoever asks can hear what is sent to its address. It answers an [Ask] without the right one, or for no pieces.
+// Cookie proves that a requester receives frames at its source address. It is the reply to an [Ask] that has the wrong
+// cookie, or that names no pieces.
 type Cookie [8]byte
 
 // Encode implements [Message].
 func (c Cookie) Encode() []byte { return put([]byte{typeCookie}, c) }
 
-// Ask asks for pieces of a file, which come under the same connection id.
+// Ask requests pieces of a file. The replies carry the request's connection ID.
 type Ask struct {
 	Cookie Cookie
 	File   File

@@ -8,15 +8,15 @@ import (
 )
 
 const (
-	announcing sitekey.Purpose = "announcement"
-	greeting   sitekey.Purpose = "hello"
+	purposeAnnouncement sitekey.Purpose = "announcement"
+	purposeHello        sitekey.Purpose = "hello"
 )
 
-// Announcement is a PONA's signed word that it is there. Relays pass it on unchanged.
+// Announcement is a PONA's signed heartbeat. Relays forward it unchanged.
 type Announcement struct {
 	Origin    chain.MAC
-	Sequence  uint64 // shared by the site's PONAs; grows on request
-	Beat      uint32 // grows with time, to show that the PONA still lives
+	Sequence  uint64 // shared by the site's PONAs; a [Request] increases it
+	Beat      uint32 // increases with time, to show that the PONA is running
 	Site      sitekey.Public
 	Signature sitekey.Signature
 }
@@ -27,11 +27,13 @@ func (a Announcement) signed() []byte {
 }
 
 // Sign signs the announcement with the site's key.
-func (a *Announcement) Sign(signer sitekey.Signer) { a.Signature = signer.Sign(announcing, a.signed()) }
+func (a *Announcement) Sign(signer sitekey.Signer) {
+	a.Signature = signer.Sign(purposeAnnouncement, a.signed())
+}
 
-// Genuine reports whether the site that the announcement names made it.
+// Genuine reports whether the announcement is signed by the site that it names.
 func (a Announcement) Genuine() bool {
-	return a.Site.Signing.Verifies(announcing, a.signed(), a.Signature)
+	return a.Site.Signing.Verifies(purposeAnnouncement, a.signed(), a.Signature)
 }
 
 // Compare orders the announcements of one origin, oldest first.
@@ -42,54 +44,54 @@ func (a Announcement) Compare(b Announcement) int {
 // Unreachable is the metric of a node that offers no route.
 const Unreachable = 0xFFFF
 
-// Advert is what a node says of itself and its way up.
+// Advert describes a node and its route to a PONA.
 type Advert struct {
 	Node     chain.MAC
 	Session  uint64 // random for each start of the daemon
-	Counter  uint32 // grows whenever the rest changes
+	Counter  uint32 // increases whenever another field changes
 	Rank     uint8
 	Metric   uint16
 	Trusted  bool // every link from here to the PONA is authenticated
-	Draining bool // the PONA would have relays use another
+	Draining bool // the PONA asks relays to use another PONA
 	Origin   chain.MAC
 	Sequence uint64
-	// Revocations is a digest of those that the node knows.
+	// Revocations is a digest of the key revocations that the node knows.
 	Revocations uint64
 }
 
-// Hello is how nodes find each other.
+// Hello is the periodic multicast by which nodes discover their neighbours and exchange routes.
 type Hello struct {
 	Advert
 	Voucher      Voucher      // zero from a node without keys
 	Announcement Announcement // zero if the metric is Unreachable
 }
 
-// Voucher ties an advert to an enrolled node. It leaves out the announcement's
-// beat, so that a steady node signs nothing and its neighbours verify nothing.
+// Voucher is an enrolled node's certificate and its signature of an advert. The signature omits the announcement's
+// heartbeat, so that nothing has to be signed or verified while the route is stable.
 type Voucher struct {
 	Certificate sitekey.Certificate
 	Signature   sitekey.Signature
 }
 
-// Sign vouches for the advert.
+// Sign signs the advert and attaches the certificate.
 func (h *Hello) Sign(certificate sitekey.Certificate, identity sitekey.Signer) {
-	h.Voucher = Voucher{certificate, identity.Sign(greeting, put(nil, h.Advert))}
+	h.Voucher = Voucher{certificate, identity.Sign(purposeHello, put(nil, h.Advert))}
 }
 
-// Signed reports whether the certificate's holder made the advert.
+// Signed reports whether the holder of the attached certificate signed the advert. It does not verify the certificate.
 func (h Hello) Signed() bool {
 	certificate := h.Voucher.Certificate
-	return certificate.Node == h.Node && certificate.Identity.Verifies(greeting, put(nil, h.Advert), h.Voucher.Signature)
+	return certificate.Node == h.Node && certificate.Identity.Verifies(purposeHello, put(nil, h.Advert), h.Voucher.Signature)
 }
 
-// Routes reports whether the sender offers a way up.
+// Routes reports whether the sender offers a route to a PONA.
 func (h Hello) Routes() bool { return h.Metric != Unreachable }
 
 // Encode implements [Message].
 func (h Hello) Encode() []byte {
-	vouched := h.Voucher != Voucher{}
-	b := put(put([]byte{typeHello}, h.Advert), vouched)
-	if vouched {
+	hasVoucher := h.Voucher != Voucher{}
+	b := put(put([]byte{typeHello}, h.Advert), hasVoucher)
+	if hasVoucher {
 		b = put(b, h.Voucher)
 	}
 	if h.Routes() {
@@ -99,11 +101,12 @@ func (h Hello) Encode() []byte {
 }
 
 func decodeHello(b []byte) (h Hello, err error) {
-	if h.Advert, err = take[Advert](&b); err != nil {
+	h.Advert, err = take[Advert](&b)
+	if err != nil {
 		return h, err
 	}
-	vouched, err := take[bool](&b)
-	if vouched {
+	hasVoucher, err := take[bool](&b)
+	if hasVoucher {
 		h.Voucher, err = take[Voucher](&b)
 	}
 	if err != nil || !h.Routes() {

@@ -89,19 +89,19 @@ func TestMalformed(t *testing.T) {
 }
 
 func TestSignaturesCoverEveryByte(t *testing.T) {
-	believed := func(h Hello) bool {
+	accepted := func(h Hello) bool {
 		return h.Signed() && h.Voucher.Certificate.IssuedBy(ours.Public()) && h.Announcement.Genuine()
 	}
 	original := hello(relay)
-	if !believed(original) {
-		t.Fatal("the original is not believed")
+	if !accepted(original) {
+		t.Fatal("the original is not accepted")
 	}
 	for i := range original.Encode() {
 		b := original.Encode()
 		b[i] ^= 1
 		m, _ := Decode(b)
-		if h, ok := m.(Hello); ok && believed(h) {
-			t.Errorf("believed with byte %d changed", i)
+		if h, ok := m.(Hello); ok && accepted(h) {
+			t.Errorf("accepted with byte %d changed", i)
 		}
 	}
 }
@@ -111,7 +111,8 @@ func TestNobodySignsForAnother(t *testing.T) {
 		t.Error("one node's certificate vouches for another's advert")
 	}
 	a := announcement()
-	if a.Sign(theirs.Signer); a.Genuine() {
+	a.Sign(theirs.Signer)
+	if a.Genuine() {
 		t.Error("one site's key signs another's announcement")
 	}
 }

@@ -1,5 +1,6 @@
-// Package link encodes the payloads of link frames, which go no further than
-// the next node. docs/protocol.md describes them.
+// Package link encodes and decodes the payloads of link frames, which travel one hop and are never forwarded by the
+// datapath. They carry discovery, routing, neighbour authentication, paging and public alerts. docs/protocol.md
+// describes the wire format.
 package link
 
 import (
@@ -10,7 +11,7 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// The first byte of a payload. The datapath knows the first three.
+// The message type is the first byte of a payload. The eBPF datapath handles the first three types itself.
 const (
 	typeSolicit = iota + 1
 	typeOffer
@@ -31,22 +32,22 @@ type Message interface {
 	Encode() []byte
 }
 
-// NoRank is the rank of a node that knows no live way to a PONA.
+// NoRank is the rank of a node that has no working route to a PONA.
 const NoRank = 255
 
 // DrainingRank is added to the rank in an offer whose PONA is draining, so that terminals try it last.
 const DrainingRank = 64
 
-// offerSize is also the size of the questions, so that answers amplify nothing.
+// offerSize is the size of an offer. Solicitations and probes are padded to it, so that replies cannot amplify a flood.
 const offerSize = 48
 
-// Solicit is a terminal's question: who can take a call?
+// Solicit is sent by a terminal to discover the nodes that can take a call.
 type Solicit struct{}
 
 // Encode implements [Message].
 func (Solicit) Encode() []byte { return (&[offerSize]byte{typeSolicit})[:] }
 
-// Probe is a node's question to one neighbour: is your datapath there?
+// Probe is sent by a node to check that a neighbour's datapath is running.
 type Probe struct{}
 
 // Encode implements [Message].
@@ -64,7 +65,7 @@ type Offer struct {
 // Encode implements [Message].
 func (o Offer) Encode() []byte { return put([]byte{typeOffer}, o) }
 
-// Challenge asks a neighbour to show that its hellos are its own, and new.
+// Challenge asks a neighbour to prove that it sent its hellos, and that they are not replayed.
 type Challenge struct{ Nonce [16]byte }
 
 // Encode implements [Message].
@@ -93,10 +94,10 @@ type Statement struct {
 // Signed returns the bytes to sign.
 func (s Statement) Signed() []byte { return put(nil, s) }
 
-// Request asks the PONA above for a sequence number that the sender may use.
-// It carries an announcement, so that nobody can ask for more than one step.
+// Request asks the upstream PONA for a higher sequence number (a Babel seqno request). It carries a signed
+// announcement, so that a request can raise the number by one at most.
 type Request struct {
-	Exceed bool // more than the announcement's number, rather than as much
+	Exceed bool // the number must be greater than the announcement's, and not just equal
 	Announcement
 }
 
@@ -115,7 +116,7 @@ func (r Request) Encode() []byte { return put(put([]byte{typeRequest}, r.Exceed)
 func Decode(payload []byte) (Message, error) {
 	m, err := decode(payload)
 	if err != nil {
-		return nil, err // not a zero Offer, which would pass for the best of all
+		return nil, err // A zero Offer must not be returned: its rank of 0 is the best possible.
 	}
 	return m, nil
 }
@@ -165,7 +166,7 @@ func put[T any](b []byte, value T) []byte {
 	return b
 }
 
-// take is the inverse of put.
+// take decodes a value of fixed size from the start of b, and advances b past it.
 func take[T any](b *[]byte) (value T, err error) {
 	n, err := binary.Decode(*b, binary.BigEndian, &value)
 	if err != nil {

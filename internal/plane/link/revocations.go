@@ -2,10 +2,10 @@ package link
 
 import "github.com/emsvc/emsvc/internal/plane/sitekey"
 
-// MaxRevocations fit in one frame.
+// MaxRevocations is the number of revocations that fit in one frame.
 const MaxRevocations = 6
 
-// Revocations are some of those that the sender knows.
+// Revocations is a batch of the key revocations that the sender knows.
 type Revocations []sitekey.Revocation
 
 // Encode implements [Message].

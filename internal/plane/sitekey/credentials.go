@@ -8,9 +8,9 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-const certifying Purpose = "certificate"
+const purposeCertificate Purpose = "certificate"
 
-// Certificate is the site's word that a key belongs to one of its nodes.
+// Certificate is the site's signed statement that an identity key belongs to one of its nodes.
 type Certificate struct {
 	Node      chain.MAC `json:"node"`
 	KeyNumber uint8     `json:"key_number"`
@@ -22,7 +22,7 @@ func (c Certificate) signed() []byte { return append(append(c.Node[:], c.KeyNumb
 
 // IssuedBy reports whether the site with this signing key made the certificate.
 func (c Certificate) IssuedBy(signing Key) bool {
-	return signing.Verifies(certifying, c.signed(), c.Signature)
+	return signing.Verifies(purposeCertificate, c.signed(), c.Signature)
 }
 
 // HopKey is a [chain.Key] that is hexadecimal in files.

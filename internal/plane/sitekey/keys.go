@@ -1,4 +1,5 @@
-// Package sitekey derives every key of a site from its one secret.
+// Package sitekey derives every key of a site from the one secret that its PONAs share. It also defines the
+// certificates, key files and revocations of enrolled relays.
 package sitekey
 
 import (
@@ -13,19 +14,19 @@ type Key [32]byte
 // Signature is an Ed25519 signature.
 type Signature [ed25519.SignatureSize]byte
 
-// SealingKey is the X25519 key that terminals seal their set-up to.
+// SealingKey is the X25519 public key to which terminals encrypt their connection set-up.
 type SealingKey struct {
 	Number uint8 `json:"number"`
 	Key    Key   `json:"key"`
 }
 
-// Public is what anybody may know of a site.
+// Public holds a site's public keys.
 type Public struct {
 	Signing Key        `json:"signing"`
 	Sealing SealingKey `json:"sealing"`
 }
 
-// Purpose keeps a signature made for one thing from passing for another.
+// Purpose is a domain separation label. It keeps a signature or key made for one use from being valid for another.
 type Purpose string
 
 func (p Purpose) prefix(message []byte) []byte { return append([]byte("emsvc "+p+"\x00"), message...) }

@@ -6,13 +6,13 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-const revoking Purpose = "revocation"
+const purposeRevocation Purpose = "revocation"
 
 // MaxRevocations is how many nodes of a site can have a key that is revoked or replaced.
 const MaxRevocations = 8192
 
-// Revocation is the site's word that a node's keys, up to and including a number, are void.
-// It is never taken back, so lists from any source can be merged in any order.
+// Revocation is the site's signed statement that a node's keys, up to and including a number, are revoked. It cannot be
+// undone, so lists from any source can be merged in any order.
 type Revocation struct {
 	Node      chain.MAC `json:"node"`
 	KeyNumber uint8     `json:"key_number"`
@@ -23,23 +23,23 @@ func (r Revocation) signed() []byte { return append(r.Node[:], r.KeyNumber) }
 
 // IssuedBy reports whether the site with this signing key made the revocation.
 func (r Revocation) IssuedBy(signing Key) bool {
-	return signing.Verifies(revoking, r.signed(), r.Signature)
+	return signing.Verifies(purposeRevocation, r.signed(), r.Signature)
 }
 
-// Revoke voids a node's keys up to a number.
+// Revoke issues a revocation of a node's keys, up to and including a number.
 func (s *Secret) Revoke(node chain.MAC, number uint8) Revocation {
 	r := Revocation{Node: node, KeyNumber: number}
-	r.Signature = s.Sign(revoking, r.signed())
+	r.Signature = s.Sign(purposeRevocation, r.signed())
 	return r
 }
 
-// Revoked is the highest void key number of each node that has one. It is never changed once shared.
+// Revoked maps a node to its highest revoked key number. It is never modified once shared.
 type Revoked map[chain.MAC]uint8
 
-// Has reports whether a key is void.
+// Has reports whether a key is revoked.
 func (r Revoked) Has(node chain.MAC, number uint8) bool { return number <= r[node] }
 
-// With returns r and more.
+// With returns a copy of r with more revocations added.
 func (r Revoked) With(more ...Revocation) Revoked {
 	all := make(Revoked, len(r)+len(more))
 	maps.Copy(all, r)

@@ -13,19 +13,19 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// FirstKeyNumber is where key numbers start. Hops with number 0 are tagged under
-// a key that the node made up, and are never verified.
+// FirstKeyNumber is the lowest key number. A hop with number 0 is tagged with a key that an unenrolled node generated
+// itself, and is never verified.
 const FirstKeyNumber = 1
 
 var secretFormat = statefile.Format[Key]{Name: "site secret", Version: 1}
 
-// Secret is what a site's PONAs share, and nobody else has.
+// Secret is a site's root secret. Only the site's PONAs have it.
 type Secret struct {
 	secret Key
 	Signer
 }
 
-// NewSecret takes 32 random bytes.
+// NewSecret returns the secret that consists of 32 random bytes.
 func NewSecret(secret Key) *Secret {
 	s := &Secret{secret: secret}
 	s.Signer = NewSigner(s.derive("signing", nil))
@@ -37,7 +37,8 @@ func OpenSecret(path string) (*Secret, error) {
 	secret, err := secretFormat.Read(path)
 	if errors.Is(err, os.ErrNotExist) {
 		rand.Read(secret[:])
-		if err = secretFormat.Create(path, secret); errors.Is(err, os.ErrExist) {
+		err = secretFormat.Create(path, secret)
+		if errors.Is(err, os.ErrExist) {
 			secret, err = secretFormat.Read(path) // another process was first
 		}
 	}
@@ -84,10 +85,10 @@ func (s *Secret) HopKey(node chain.MAC, number uint8) chain.Key {
 	return chain.Key(key[:])
 }
 
-// Enroll derives what one node needs, which gives away nothing of any other.
+// Enroll derives the credentials of one node. They reveal nothing about the keys of any other node.
 func (s *Secret) Enroll(node chain.MAC, number uint8) Credentials {
 	seed := s.derive("identity", append(node[:], number))
 	certificate := Certificate{Node: node, KeyNumber: number, Identity: NewSigner(seed).Public()}
-	certificate.Signature = s.Sign(certifying, certificate.signed())
+	certificate.Signature = s.Sign(purposeCertificate, certificate.signed())
 	return Credentials{Certificate: certificate, HopKey: HopKey(s.HopKey(node, number)), IdentitySeed: seed, Site: s.Keys()}
 }

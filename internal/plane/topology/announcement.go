@@ -9,16 +9,17 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// Routers have no clock to trust, so an announcement's age is counted from when
-// this node first saw it, or saw the one before it.
+// An announcement's age is measured from when this node first received it, or the one before it, because the wall
+// clocks of relays are unreliable.
 const (
 	beatInterval = 5 * time.Second
 	freshFor     = 4 * beatInterval
 	maxOrigins   = 64
-	maxSightings = 8
+	maxHistory   = 8
 )
 
-type sighting struct {
+// seenAnnouncement is an announcement with the time when it was first received.
+type seenAnnouncement struct {
 	link.Announcement
 	at time.Time
 }
@@ -29,31 +30,32 @@ type originKey struct {
 }
 
 // origins holds each PONA's latest announcements, oldest first.
-type origins map[originKey][]sighting
+type origins map[originKey][]seenAnnouncement
 
 func keyOf(a link.Announcement) originKey { return originKey{a.Site.Signing, a.Origin} }
 
 func (o origins) seen(a link.Announcement) bool {
-	return slices.ContainsFunc(o[keyOf(a)], func(s sighting) bool { return s.Announcement == a })
+	return slices.ContainsFunc(o[keyOf(a)], func(s seenAnnouncement) bool { return s.Announcement == a })
 }
 
-// record notes a genuine announcement and returns the time until which it is fresh.
+// record stores a verified announcement and returns the time until which it is fresh.
 func (o origins) record(now time.Time, a link.Announcement) time.Time {
-	sightings := o[keyOf(a)]
-	if len(sightings) == 0 && len(o) >= maxOrigins {
+	history := o[keyOf(a)]
+	if len(history) == 0 && len(o) >= maxOrigins {
 		o.dropOldest(now)
 	}
-	if len(sightings) == 0 || a.Compare(sightings[len(sightings)-1].Announcement) > 0 {
-		sightings = append(sightings[max(0, len(sightings)+1-maxSightings):], sighting{a, now})
-		o[keyOf(a)] = sightings
+	if len(history) == 0 || a.Compare(history[len(history)-1].Announcement) > 0 {
+		history = append(history[max(0, len(history)+1-maxHistory):], seenAnnouncement{a, now})
+		o[keyOf(a)] = history
 	}
-	for _, s := range slices.Backward(sightings) {
+	for _, s := range slices.Backward(history) {
 		if a.Compare(s.Announcement) >= 0 {
 			return s.at.Add(freshFor)
 		}
 	}
-	// Older than all that we keep. One step behind is a slower path, and more is a replay.
-	if first := sightings[0]; a.Sequence+1 >= first.Sequence && a.Beat+1 >= first.Beat {
+	// The announcement is older than all stored ones. If it is one step behind, it took a slower path. Otherwise it is
+	// a replay.
+	if first := history[0]; a.Sequence+1 >= first.Sequence && a.Beat+1 >= first.Beat {
 		return first.at.Add(beatInterval)
 	}
 	return time.Time{}
@@ -61,24 +63,26 @@ func (o origins) record(now time.Time, a link.Announcement) time.Time {
 
 func (o origins) dropOldest(now time.Time) {
 	var oldest originKey
-	for key, sightings := range o {
-		if at := sightings[len(sightings)-1].at; !at.After(now) {
+	for key, history := range o {
+		if at := history[len(history)-1].at; !at.After(now) {
 			oldest, now = key, at
 		}
 	}
 	delete(o, oldest)
 }
 
-// genuine reports whether an announcement is signed by its site, which for an
-// enrolled node must be its own.
-func (r *Router) genuine(p *port, from *neighbour, a link.Announcement) bool {
+// verifyAnnouncement reports whether an announcement is signed by the site that it names. An enrolled node accepts only
+// its own site.
+func (r *Router) verifyAnnouncement(p *port, from *neighbour, a link.Announcement) bool {
 	if r.origins.seen(a) {
 		return true
 	}
-	if !r.affordsFrom(p, from) {
+	if !r.allowSignatureFrom(p, from) {
 		return false
 	}
-	if credentials := r.config.Credentials; credentials != nil && a.Site.Signing != credentials.Site.Signing || !r.verify(a) {
+	credentials := r.config.Credentials
+	otherSite := credentials != nil && a.Site.Signing != credentials.Site.Signing
+	if otherSite || !r.verify(a) {
 		r.Counts.FalseAnnouncement++
 		return false
 	}
@@ -90,7 +94,7 @@ func (r *Router) originate() {
 	next := r.newest
 	next.Sequence = max(next.Sequence, r.wanted)
 	for _, n := range r.neighbours {
-		// A relay that is leaving needs the other PONA's number to be ahead of ours.
+		// A draining PONA does not catch up: relays can leave it only if the other PONA's sequence number is higher.
 		if !r.drain {
 			next.Sequence = max(next.Sequence, n.hello.Announcement.Sequence)
 		}
@@ -100,6 +104,6 @@ func (r *Router) originate() {
 		next.Sign(r.config.Secret.Signer)
 		r.newest = next
 	}
-	r.say(link.Advert{Trusted: true, Draining: r.drain}, r.newest)
+	r.advertise(link.Advert{Trusted: true, Draining: r.drain}, r.newest)
 	r.output.State = State{Origin: r.config.Node, Trusted: true, SiteKey: next.Site.Sealing, Draining: r.drain}
 }

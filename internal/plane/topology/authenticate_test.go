@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
-var strangerAddress = chain.MAC{6, 6, 6, 6, 6, 6}
+var outsiderAddress = chain.MAC{6, 6, 6, 6, 6, 6}
 
 // pair is a settled PONA and relay, both enrolled.
 func pair(t testing.TB) (w *world, pona, relay *node, wire *line) {
@@ -19,9 +19,9 @@ func pair(t testing.TB) (w *world, pona, relay *node, wire *line) {
 	return w, pona, relay, wire
 }
 
-// routing is an unvouched hello that brings an announcement.
-func routing(a link.Announcement) link.Hello {
-	return link.Hello{Advert: link.Advert{Node: strangerAddress, Session: 1, Origin: a.Origin, Sequence: a.Sequence}, Announcement: a}
+// unsignedHello returns a hello without a voucher that carries an announcement.
+func unsignedHello(a link.Announcement) link.Hello {
+	return link.Hello{Advert: link.Advert{Node: outsiderAddress, Session: 1, Origin: a.Origin, Sequence: a.Sequence}, Announcement: a}
 }
 
 func (n *node) wantCounts(want Counts) {
@@ -35,12 +35,12 @@ func TestAuthenticatedNeighbourBeatsAnImpostor(t *testing.T) {
 	w := enrolledWorld(t)
 	pona, between, relay := w.pona(), w.relay(), w.relay()
 	w.wire(pona, between)
-	lure := w.impostor(pona, relay)
-	w.within(2*time.Second, "with nobody else, the stranger is followed, untrusted", func() bool {
-		return relay.uplinkLine() == lure && !relay.Trusted
+	rogueLink := w.impostor(pona, relay)
+	w.within(2*time.Second, "with nobody else, the outsider is followed, untrusted", func() bool {
+		return relay.uplinkLine() == rogueLink && !relay.Trusted
 	})
 	radio := w.radio(between, relay)
-	w.within(2*time.Second, "the longer, authenticated way is used", relay.uses(radio))
+	w.within(2*time.Second, "the longer, authenticated path is used", relay.uses(radio))
 	w.throughout(30*time.Second, "it stays so", func() bool { return relay.uses(radio)() && relay.Trusted })
 }
 
@@ -49,8 +49,8 @@ func TestFalseAnnouncementIsRefused(t *testing.T) {
 	edited, foreign := pona.router.newest, link.Announcement{Sequence: 9, Site: anotherSite.Keys()}
 	edited.Sequence++
 	foreign.Sign(anotherSite.Signer)
-	wire.ends[1].hear(strangerAddress, routing(edited))
-	wire.ends[1].hear(strangerAddress, routing(foreign))
+	wire.ends[1].inject(outsiderAddress, unsignedHello(edited))
+	wire.ends[1].inject(outsiderAddress, unsignedHello(foreign))
 	relay.wantCounts(Counts{FalseAnnouncement: 2})
 	if heard := relay.router.Neighbours(); len(heard) != 1 {
 		t.Errorf("neighbours: %+v", heard)
@@ -61,10 +61,10 @@ func TestRequestRaisesTheSequenceByOneStepOnly(t *testing.T) {
 	_, pona, _, wire := pair(t)
 	request := link.Request{Exceed: true, Announcement: pona.router.newest}
 	want := request.Sequence + 1
-	wire.ends[0].hear(strangerAddress, request)
-	wire.ends[0].hear(strangerAddress, request)
+	wire.ends[0].inject(outsiderAddress, request)
+	wire.ends[0].inject(outsiderAddress, request)
 	request.Sequence += 1000
-	wire.ends[0].hear(strangerAddress, request)
+	wire.ends[0].inject(outsiderAddress, request)
 	pona.wantCounts(Counts{FalseAnnouncement: 1})
 	if got := pona.router.newest.Sequence; got != want {
 		t.Errorf("sequence %d, want %d", got, want)
@@ -75,13 +75,13 @@ func TestFalseHelloIsRefused(t *testing.T) {
 	w, pona, relay, wire := pair(t)
 	edited := pona.router.hello
 	edited.Counter, edited.Metric = edited.Counter+1, link.Unreachable
-	wire.ends[1].hear(wire.ends[0].Address, edited)
+	wire.ends[1].inject(wire.ends[0].Address, edited)
 
-	foreign := link.Hello{Advert: link.Advert{Node: strangerAddress, Session: 1, Metric: link.Unreachable}}
-	other := New(Config{Node: strangerAddress, Credentials: new(anotherSite.Enroll(strangerAddress, 1)), Random: relay.config.Random}, w.now())
+	foreign := link.Hello{Advert: link.Advert{Node: outsiderAddress, Session: 1, Metric: link.Unreachable}}
+	other := New(Config{Node: outsiderAddress, Credentials: new(anotherSite.Enroll(outsiderAddress, 1)), Random: relay.config.Random}, w.now())
 	foreign.Sign(other.config.Credentials.Certificate, other.identity)
-	wire.ends[1].hear(strangerAddress, foreign)
-	wire.ends[1].hear(wire.ends[0].Address, link.Hello{Advert: foreign.Advert}) // unsigned, under the PONA's address
+	wire.ends[1].inject(outsiderAddress, foreign)
+	wire.ends[1].inject(wire.ends[0].Address, link.Hello{Advert: foreign.Advert}) // unsigned, under the PONA's address
 
 	relay.wantCounts(Counts{FalseHello: 2})
 	w.throughout(settle, "nothing changes", func() bool { return relay.live() && relay.Trusted && len(relay.trusted) == 1 })
@@ -89,14 +89,14 @@ func TestFalseHelloIsRefused(t *testing.T) {
 
 func TestFalseProofIsRefused(t *testing.T) {
 	w, pona, relay, wire := pair(t)
-	wire.ends[1].hear(strangerAddress, pona.router.hello)
-	wire.ends[1].hear(strangerAddress, link.Proof{})
+	wire.ends[1].inject(outsiderAddress, pona.router.hello)
+	wire.ends[1].inject(outsiderAddress, link.Proof{})
 	// The PONA's own answer, but for another link.
 	statement := link.Statement{
-		Challenge:  relay.router.find(Peer{Port: 1, Address: strangerAddress}).claim.challenge,
+		Challenge:  relay.router.find(Peer{Port: 1, Address: outsiderAddress}).pendingAuth.challenge,
 		Challenger: wire.ends[1].Address, Prover: wire.ends[0].Address, Session: pona.router.hello.Session,
 	}
-	wire.ends[1].hear(strangerAddress, link.Proof{Signature: pona.router.identity.Sign(link.Proving, statement.Signed())})
+	wire.ends[1].inject(outsiderAddress, link.Proof{Signature: pona.router.identity.Sign(link.Proving, statement.Signed())})
 	relay.wantCounts(Counts{FalseProof: 2})
 	w.throughout(settle, "only the PONA is trusted", func() bool { return len(relay.trusted) == 1 })
 }
@@ -116,8 +116,8 @@ func TestReplayedHelloChangesNothing(t *testing.T) {
 	want := below.router.uplink.hello.Advert
 	for _, hello := range recorded {
 		for range 3 {
-			wire.ends[1].hear(wire.ends[0].Address, hello)
-			w.throughout(proofPatience, "the route is live, authenticated and fresh", func() bool {
+			wire.ends[1].inject(wire.ends[0].Address, hello)
+			w.throughout(proofTimeout, "the route is live, authenticated and fresh", func() bool {
 				uplink := below.router.uplink
 				return below.live() && below.Trusted && uplink.hello.Advert == want && w.now().Before(uplink.freshUntil)
 			})
@@ -125,7 +125,7 @@ func TestReplayedHelloChangesNothing(t *testing.T) {
 	}
 }
 
-func TestStaleAnnouncementLuresNobody(t *testing.T) {
+func TestStaleAnnouncementIsNotFollowed(t *testing.T) {
 	w := newWorld(t, 1)
 	pona, relay := w.pona(), w.relay()
 	wire := w.wire(pona, relay)
@@ -134,5 +134,5 @@ func TestStaleAnnouncementLuresNobody(t *testing.T) {
 	frozen := &node{router: &Router{hello: pona.router.hello}, State: pona.State}
 	w.run(freshFor)
 	w.impostor(frozen, relay)
-	w.throughout(settle, "the stranger is not followed", func() bool { return relay.uplinkLine() == wire })
+	w.throughout(settle, "the outsider is not followed", func() bool { return relay.uplinkLine() == wire })
 }

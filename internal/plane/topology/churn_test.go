@@ -18,7 +18,7 @@ func TestThousandNodesUnderChurn(t *testing.T) {
 	}
 	w := newWorld(t, 1)
 	w.mesh(40, 25, 12)
-	w.survive(15*time.Second, 25*ms)
+	w.runChurnTest(15*time.Second, 25*ms)
 }
 
 func TestSmallSitesUnderChurn(t *testing.T) {
@@ -28,7 +28,7 @@ func TestSmallSitesUnderChurn(t *testing.T) {
 				w := newWorld(t, seed)
 				w.enrolled = enrolled
 				w.mesh(4, 4, 1+int(seed%3))
-				w.survive(20*time.Second, 300*ms)
+				w.runChurnTest(20*time.Second, 300*ms)
 			})
 		}
 	}
@@ -47,10 +47,10 @@ func TestASeedDeterminesTheRun(t *testing.T) {
 	}
 }
 
-// mesh lays out a grid with gaps, of wires and of one radio on each node.
+// mesh builds a grid with some links missing. Links are cables, or use the one radio that each node has.
 func (w *world) mesh(width, height, ponas int) {
 	w.jitter = 10 * ms
-	var radios []*jack
+	var radios []*simPort
 	for i, lot := range w.random.Perm(width * height) {
 		if lot < ponas {
 			w.pona()
@@ -73,7 +73,8 @@ func (w *world) mesh(width, height, ponas int) {
 	}
 }
 
-func (w *world) survive(churn, gap time.Duration) {
+// runChurnTest checks that the site converges from a cold start, and again after a period of random faults.
+func (w *world) runChurnTest(churn, gap time.Duration) {
 	w.converge("a cold start", 10*time.Second, w.unrouted)
 	faults := w.churn(churn, gap)
 	w.converge("the last repair", 15*time.Second, w.unrouted)
@@ -86,16 +87,16 @@ func (w *world) survive(churn, gap time.Duration) {
 	w.t.Logf("%d faults, %d changes of state checked, %v simulated", faults, w.changes, w.elapsed)
 }
 
-// churn breaks things and mends each within a few seconds. It returns at the last repair.
+// churn injects random faults, and repairs each within a few seconds. It returns after the last repair.
 func (w *world) churn(d, gap time.Duration) (faults int) {
 	broken, end := map[any]bool{}, w.elapsed+d
-	fault := func(what any, longest time.Duration, harm, mend func()) {
+	fault := func(what any, longest time.Duration, inject, repair func()) {
 		if !broken[what] {
 			broken[what] = true
 			faults++
-			harm()
+			inject()
 			w.after(w.upTo(longest), func() {
-				mend()
+				repair()
 				delete(broken, what)
 			})
 		}
@@ -130,7 +131,8 @@ func (w *world) churn(d, gap time.Duration) (faults int) {
 			fault(l, 5*time.Second, func() { l.cut = true }, func() { l.cut = false })
 		}
 	}
-	for w.run(saveInterval); len(broken) > 0; {
+	w.run(saveInterval)
+	for len(broken) > 0 {
 		w.run(ms)
 	}
 	return faults
@@ -153,13 +155,15 @@ func (w *world) inReach() (nodes []*node) {
 	hops := map[*node]int{}
 	for _, n := range w.nodes {
 		if n.isPONA() && n.router != nil {
-			hops[n], nodes = 0, append(nodes, n)
+			hops[n] = 0
+			nodes = append(nodes, n)
 		}
 	}
 	for i := 0; i < len(nodes); i++ {
 		for _, other := range nodes[i].adjacent() {
 			if _, seen := hops[other]; !seen && hops[nodes[i]] < maxRank {
-				hops[other], nodes = hops[nodes[i]]+1, append(nodes, other)
+				hops[other] = hops[nodes[i]] + 1
+				nodes = append(nodes, other)
 			}
 		}
 	}
@@ -190,12 +194,12 @@ func (w *world) lacksStandby() *node {
 			continue
 		}
 		for _, other := range n.adjacent() {
-			// A restart bars every neighbour, which must not excuse a node for ever.
+			// After a restart every neighbour is unfeasible, but the node must still find a standby in the end.
 			lowest := n.router.lowest
 			if n.router.newest.Sequence <= n.router.floor {
 				lowest = n.router.hello.Metric
 			}
-			if said := other.router.hello; other != n.next() && said.Rank < maxRank && said.Metric < lowest {
+			if advertised := other.router.hello; other != n.next() && advertised.Rank < maxRank && advertised.Metric < lowest {
 				return n
 			}
 		}
@@ -204,7 +208,7 @@ func (w *world) lacksStandby() *node {
 }
 
 func (n *node) adjacent() (nodes []*node) {
-	for _, j := range n.jacks {
+	for _, j := range n.simPorts {
 		for _, l := range j.lines {
 			if l.carries() {
 				nodes = append(nodes, l.beyond(j).node)

@@ -24,7 +24,7 @@ func TestDrainMovesThoseWhoCan(t *testing.T) {
 		w.run(settle)
 		w.onChange = func(*node, State) {
 			if slices.ContainsFunc(w.nodes, func(n *node) bool { return !n.live() }) {
-				t.Errorf("a relay has no way up at %v", w.elapsed)
+				t.Errorf("a relay has no route at %v", w.elapsed)
 			}
 		}
 		first.drain(true)
@@ -42,13 +42,13 @@ func TestDrainMovesThoseWhoCan(t *testing.T) {
 	})
 }
 
-func TestDrainLeadsNobodyToAStranger(t *testing.T) {
+func TestDrainDoesNotMoveToAnUnauthenticatedRoute(t *testing.T) {
 	w := enrolledWorld(t)
 	first, relay := w.pona(), w.relay()
 	w.row(first, relay, w.add(false, nil), w.pona())
 	w.run(settle)
 	first.drain(true)
-	w.throughout(settle, "the authenticated way is kept", func() bool { return relay.reaches() == first })
+	w.throughout(settle, "the authenticated path is kept", func() bool { return relay.reaches() == first })
 }
 
 // The world fails the test at any loop.

@@ -10,9 +10,9 @@ import (
 func FuzzReceive(f *testing.F) {
 	_, pona, relay, _ := pair(f)
 	for _, m := range []link.Message{
-		pona.router.hello, relay.router.hello, routing(pona.router.newest), link.Hello{Advert: link.Advert{Metric: link.Unreachable}},
+		pona.router.hello, relay.router.hello, unsignedHello(pona.router.newest), link.Hello{Advert: link.Advert{Metric: link.Unreachable}},
 		link.Solicit{}, link.Offer{}, link.Challenge{}, link.Proof{},
-		link.Request{Exceed: true, Announcement: pona.router.newest}, link.Revocations{ourSite.Revoke(strangerAddress, 1)},
+		link.Request{Exceed: true, Announcement: pona.router.newest}, link.Revocations{ourSite.Revoke(outsiderAddress, 1)},
 		signedPage(ourSite, 1), signedPage(anotherSite, 1),
 	} {
 		f.Add(m.Encode(), true)
@@ -26,7 +26,7 @@ func FuzzReceive(f *testing.F) {
 		w.run(time.Second)
 		for _, wire := range wires {
 			for _, j := range wire.ends {
-				from := Peer{Port: j.Number, Address: strangerAddress}
+				from := Peer{Port: j.Number, Address: outsiderAddress}
 				if asNeighbour {
 					from.Address = wire.beyond(j).Address
 				}

@@ -11,7 +11,7 @@ import (
 
 const (
 	helloInterval = time.Second
-	// After news, hellos start this far apart and slow down, so that loss delays it little.
+	// firstRepeat is the gap between hellos just after a change. It then doubles, so a lost hello causes little delay.
 	firstRepeat = 50 * time.Millisecond
 	// A port may send a burst of hellos, and then one per interval.
 	helloBurst, helloRefill = 8, 20 * time.Millisecond
@@ -25,19 +25,20 @@ type port struct {
 	hellos, signatures, requests ratelimit.Bucket
 }
 
-func (p *port) hurry() { p.nextHello, p.repeat = time.Time{}, firstRepeat }
+// sendHelloSoon sends a hello on the next tick, and restarts the fast repeats.
+func (p *port) sendHelloSoon() { p.nextHello, p.repeat = time.Time{}, firstRepeat }
 
-// say changes our hello. Only the route's fields of advert are read.
-func (r *Router) say(advert link.Advert, announcement link.Announcement) {
+// advertise updates our hello. It reads only the fields of advert that describe the route.
+func (r *Router) advertise(advert link.Advert, announcement link.Announcement) {
 	advert.Node, advert.Session, advert.Counter = r.hello.Node, r.hello.Session, r.hello.Counter
 	advert.Origin, advert.Sequence = announcement.Origin, announcement.Sequence
 	advert.Revocations = r.revocations.digest
-	news := advert != r.hello.Advert || r.encoded == nil
-	if !news && announcement == r.hello.Announcement {
+	changed := advert != r.hello.Advert || r.encoded == nil
+	if !changed && announcement == r.hello.Announcement {
 		return
 	}
 	r.hello.Advert, r.hello.Announcement = advert, announcement
-	if news {
+	if changed {
 		r.hello.Counter++
 		if credentials := r.config.Credentials; credentials != nil {
 			r.hello.Sign(credentials.Certificate, r.identity)
@@ -45,19 +46,20 @@ func (r *Router) say(advert link.Advert, announcement link.Announcement) {
 	}
 	r.encoded = r.hello.Encode()
 	for _, p := range r.ports {
-		if p.nextHello = r.now; news {
-			p.hurry()
+		p.nextHello = r.now
+		if changed {
+			p.sendHelloSoon()
 		}
 	}
 }
 
-// greet sends the hellos that are due.
-func (r *Router) greet() {
+// sendHellos sends the hellos that are due.
+func (r *Router) sendHellos() {
 	for _, p := range r.ports {
 		if !p.Up || r.now.Before(p.nextHello) || !p.hellos.Take(r.now, helloBurst, helloRefill) {
 			continue
 		}
-		// Jitter keeps the nodes of one radio from speaking in step.
+		// Jitter keeps the nodes that share a radio channel from synchronizing.
 		gap := p.repeat
 		if r.config.Secret != nil {
 			gap = min(gap, ponaHelloInterval)
@@ -71,7 +73,7 @@ func (r *Router) greet() {
 	}
 }
 
-// VLANs returns those that a port's hellos go out on.
+// VLANs returns the VLANs on which a port sends hellos.
 func (r *Router) VLANs(number uint16) []uint16 {
 	if p := r.port(number); p != nil && p.Up {
 		return r.vlans(p)
@@ -79,11 +81,11 @@ func (r *Router) VLANs(number uint16) []uint16 {
 	return nil
 }
 
-// vlans are those that were configured, and those where somebody is heard.
+// vlans returns the untagged VLAN, the configured VLANs, and those on which the port has a neighbour.
 func (r *Router) vlans(p *port) []uint16 {
 	vlans := append([]uint16{0}, p.VLANs...)
 	for _, n := range r.neighbours {
-		if n.peer.Port == p.Number && (r.speaking(n) || n == r.uplink) {
+		if n.peer.Port == p.Number && (r.sendsHellos(n) || n == r.uplink) {
 			vlans = append(vlans, n.peer.VLAN)
 		}
 	}
@@ -96,30 +98,31 @@ func (r *Router) receiveHello(p *port, from Peer, hello link.Hello) {
 		return // two of our ports share a LAN
 	}
 	n := r.add(from)
-	if hello.Session != n.hello.Session && hello.Session != n.claim.hello.Session {
-		p.nextHello = r.now // a newcomer need not wait to hear of us
+	if hello.Session != n.hello.Session && hello.Session != n.pendingAuth.hello.Session {
+		p.nextHello = r.now // Greet a new neighbour at once.
 	}
 	if r.admit(p, n, hello) {
 		r.accept(p, n, hello)
 	}
 }
 
+// accept stores an admitted hello as the neighbour's latest, unless it is stale or its announcement is forged.
 func (r *Router) accept(p *port, n *neighbour, hello link.Hello) {
 	if hello.Session == n.hello.Session && hello.Counter < n.hello.Counter {
-		return // overtaken, or replayed
+		return // It was reordered or replayed.
 	}
 	if hello.Advert == n.hello.Advert && hello.Announcement.Beat < n.hello.Announcement.Beat {
-		return // the same, where the counter cannot tell
+		return // Likewise: a new heartbeat does not change the counter.
 	}
 	if hello.Routes() && hello.Announcement != n.hello.Announcement {
-		if !r.genuine(p, n, hello.Announcement) {
+		if !r.verifyAnnouncement(p, n, hello.Announcement) {
 			return
 		}
 		n.freshUntil = r.origins.record(r.now, hello.Announcement)
 	}
 	if hello.Routes() && !n.hello.Routes() {
-		n.probes.hurry()
+		n.probes.sendSoon()
 	}
 	n.hello, n.heard = hello, r.now
-	r.remind(n)
+	r.resyncSequence(n)
 }

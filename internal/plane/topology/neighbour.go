@@ -11,29 +11,31 @@ import (
 )
 
 const (
-	// helloSilence means that a neighbour's daemon is gone. Its datapath may not be.
-	helloSilence = 6 * time.Second
-	// forgetAfter applies to strangers. A trusted neighbour is kept, since it may
-	// go on forwarding for as long as its daemon is down.
+	// helloTimeout is the silence after which a neighbour's daemon counts as down. Its datapath may still be
+	// forwarding.
+	helloTimeout = 6 * time.Second
+	// forgetAfter is the silence after which an untrusted neighbour is removed. A trusted neighbour is kept, because it
+	// may go on forwarding for as long as its daemon is down.
 	forgetAfter = 30 * time.Second
 
 	maxNeighboursPerPort = 512
-	maxStrangersPerPort  = 128
+	maxUntrustedPerPort  = 128
 )
 
+// neighbour is another node, as seen at one address on one port and VLAN.
 type neighbour struct {
-	peer       Peer
-	hello      link.Hello // the latest that was accepted
-	heard      time.Time
-	freshUntil time.Time           // of its announcement
-	trusted    bool                // the datapath believes its hops
-	vouched    bool                // and hello is proven to be its own
-	proved     sitekey.Certificate // what it is trusted as, whatever it says later; only the node if inherited
-	signatures ratelimit.Bucket    // its own once vouched for, so that strangers cannot drown it
-	claim      claim
-	probes     probes
-	asked      asking
-	recital    recital
+	peer             Peer
+	hello            link.Hello // the latest that was accepted
+	heard            time.Time
+	freshUntil       time.Time           // of its announcement
+	trusted          bool                // the datapath accepts its hops as verified
+	authenticated    bool                // it is trusted, and has proved that it sent hello
+	proved           sitekey.Certificate // what it authenticated with; only Node is set if the trust is from before a restart
+	signatures       ratelimit.Bucket    // its own rate limit once authenticated, which other senders cannot exhaust
+	pendingAuth      pendingAuth
+	probes           probes
+	helloRequests    helloRequests
+	revocationCursor revocationCursor
 }
 
 func (r *Router) find(peer Peer) *neighbour {
@@ -45,23 +47,25 @@ func (r *Router) find(peer Peer) *neighbour {
 	return nil
 }
 
-// add finds or makes a neighbour. On a full port, the one silent longest makes room.
+// add finds or creates a neighbour. On a full port, it evicts the untrusted neighbour that has been silent longest.
 func (r *Router) add(peer Peer) *neighbour {
 	if n := r.find(peer); n != nil {
 		return n
 	}
-	r.evict(maxStrangersPerPort, func(n *neighbour) bool { return n.peer.Port == peer.Port && !n.trusted })
+	r.evict(maxUntrustedPerPort, func(n *neighbour) bool { return n.peer.Port == peer.Port && !n.trusted })
 	n := &neighbour{peer: peer}
 	n.hello.Metric = link.Unreachable
 	r.neighbours = append(r.neighbours, n)
 	return n
 }
 
+// evict removes the longest-silent of the selected neighbours, if there are limit or more. The uplink is exempt.
 func (r *Router) evict(limit int, among func(*neighbour) bool) {
 	var oldest *neighbour
 	for _, n := range r.neighbours {
 		if among(n) && n != r.uplink {
-			if limit--; oldest == nil || r.silence(n) > r.silence(oldest) {
+			limit--
+			if oldest == nil || r.silence(n) > r.silence(oldest) {
 				oldest = n
 			}
 		}
@@ -71,7 +75,7 @@ func (r *Router) evict(limit int, among func(*neighbour) bool) {
 	}
 }
 
-// forget spares the uplink, which is kept until there is a better one.
+// forget distrusts and removes the selected neighbours. The uplink stays in the list until there is a better one.
 func (r *Router) forget(which func(*neighbour) bool) {
 	r.neighbours = slices.DeleteFunc(r.neighbours, func(n *neighbour) bool {
 		if !which(n) {
@@ -86,41 +90,42 @@ func (r *Router) trust(n *neighbour, proved sitekey.Certificate) {
 	if !n.trusted || n.proved.Node != proved.Node {
 		r.output.Trust = append(r.output.Trust, Trust{Peer: n.peer, Node: proved.Node, Trusted: true})
 	}
-	n.trusted, n.vouched, n.proved = true, true, proved
+	n.trusted, n.authenticated, n.proved = true, true, proved
 }
 
 func (r *Router) distrust(n *neighbour) {
 	if n.trusted {
 		r.output.Trust = append(r.output.Trust, Trust{Peer: n.peer, Node: n.proved.Node})
 	}
-	n.trusted, n.vouched = false, false
+	n.trusted, n.authenticated = false, false
 }
 
 func (r *Router) expire() {
 	r.forget(func(n *neighbour) bool { return !n.trusted && r.silence(n) > forgetAfter })
 }
 
-// silence is the time since any sign of life.
+// silence returns the time since the neighbour's last hello, probe reply or attempt to authenticate.
 func (r *Router) silence(n *neighbour) time.Duration {
-	latest := slices.MaxFunc([]time.Time{n.heard, n.probes.answered, n.claim.since}, time.Time.Compare)
+	latest := slices.MaxFunc([]time.Time{n.heard, n.probes.answered, n.pendingAuth.since}, time.Time.Compare)
 	return r.now.Sub(latest)
 }
 
-func (r *Router) speaking(n *neighbour) bool { return r.now.Sub(n.heard) < helloSilence }
+// sendsHellos reports whether the neighbour's daemon is running.
+func (r *Router) sendsHellos(n *neighbour) bool { return r.now.Sub(n.heard) < helloTimeout }
 
 // Upstream reports whether a node nearer the PONA serves the terminals on a port.
 func (r *Router) Upstream(number uint16) bool {
 	if r.uplink != nil && r.uplink.peer.Port == number {
 		return true
 	}
-	// On any other radio a caller is within our range, and perhaps within nobody else's.
+	// On a radio other than the uplink's, a caller may be within range of this node only.
 	if p := r.port(number); p == nil || p.Medium.Radio() {
 		return false
 	}
 	return slices.ContainsFunc(r.neighbours, func(n *neighbour) bool {
-		// A stranger's word must not be enough to silence a port.
-		believed := n.vouched || r.config.Credentials == nil
-		return n.peer.Port == number && believed && n.hello.Routes() && n.hello.Rank < r.output.State.Rank && r.alive(n) && !r.deserted(n)
+		// An unauthenticated hello must not be able to stop this node from serving a port.
+		accepted := n.authenticated || r.config.Credentials == nil
+		return n.peer.Port == number && accepted && n.hello.Routes() && n.hello.Rank < r.output.State.Rank && r.alive(n) && !r.daemonDead(n)
 	})
 }
 
@@ -132,11 +137,11 @@ type Neighbour struct {
 	Authenticated bool
 }
 
-// Neighbours returns those that are heard or answer now.
+// Neighbours returns the neighbours that are sending hellos or answering probes.
 func (r *Router) Neighbours() (list []Neighbour) {
 	for _, n := range r.neighbours {
-		if r.speaking(n) || r.alive(n) && !n.heard.IsZero() {
-			list = append(list, Neighbour{Peer: n.peer, Node: n.hello.Node, Rank: n.hello.Rank, Authenticated: n.vouched})
+		if r.sendsHellos(n) || r.alive(n) && !n.heard.IsZero() {
+			list = append(list, Neighbour{Peer: n.peer, Node: n.hello.Node, Rank: n.hello.Rank, Authenticated: n.authenticated})
 		}
 	}
 	return list

@@ -12,7 +12,7 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// saveInterval is internal/node's.
+// saveInterval matches how often internal/node saves the router's Memory.
 const saveInterval = IdleInterval
 
 var probeType = link.Probe{}.Encode()[0]
@@ -22,7 +22,7 @@ type node struct {
 	world    *world
 	number   int
 	config   Config
-	jacks    []*jack
+	simPorts []*simPort
 	router   *Router // nil while the daemon is dead
 	disk     Memory
 	hurrying bool
@@ -70,10 +70,11 @@ func (w *world) relays(count int) (relays []*node) {
 	return relays
 }
 
-func (n *node) plug(medium chain.Medium) *jack {
-	j := &jack{node: n, Port: Port{Number: uint16(len(n.jacks) + 1), Address: n.config.Node, Medium: medium, Up: true}}
+func (n *node) plug(medium chain.Medium) *simPort {
+	j := &simPort{node: n, Port: Port{Number: uint16(len(n.simPorts) + 1), Address: n.config.Node, Medium: medium, Up: true}}
 	j.Address[5] = byte(j.Number)
-	n.jacks, n.world.jacks[j.Address] = append(n.jacks, j), j
+	n.simPorts = append(n.simPorts, j)
+	n.world.simPorts[j.Address] = j
 	n.router.SetPort(j.Port)
 	return j
 }
@@ -84,7 +85,7 @@ func (n *node) start() {
 	n.config.Memory, n.config.Trusted, n.config.Random = n.disk, maps.Clone(n.trusted), rand.NewChaCha8(seed)
 	n.router = New(n.config, n.world.now())
 	n.router.verify = n.world.verify
-	for _, j := range n.jacks {
+	for _, j := range n.simPorts {
 		n.router.SetPort(j.Port)
 	}
 	n.step()
@@ -103,7 +104,8 @@ func (n *node) step() {
 	}
 	output := n.router.Tick(n.world.now())
 	for _, change := range output.Trust {
-		if delete(n.trusted, change.Peer); change.Trusted {
+		delete(n.trusted, change.Peer)
+		if change.Trusted {
 			n.trusted[change.Peer] = change.Node
 		}
 	}
@@ -112,7 +114,7 @@ func (n *node) step() {
 		n.world.changed(n, was)
 	}
 	for _, f := range output.Frames {
-		n.world.send(n.jacks[f.To.Port-1], f)
+		n.world.send(n.simPorts[f.To.Port-1], f)
 	}
 	if !n.hurrying && n.router.Hurried() {
 		n.hurrying = true
@@ -123,9 +125,9 @@ func (n *node) step() {
 	}
 }
 
-func (j *jack) receive(from Peer, id chain.ConnectionID, payload []byte) {
+func (j *simPort) receive(from Peer, id chain.ConnectionID, payload []byte) {
 	switch n := j.node; {
-	case len(payload) > 0 && payload[0] == probeType: // the kernel's business
+	case len(payload) > 0 && payload[0] == probeType: // The datapath answers probes, even without a daemon.
 		if n.SiteKey != (sitekey.SealingKey{}) && (n.isPONA() || n.Uplink != Peer{}) {
 			offer := link.Offer{Rank: n.OfferedRank(), Node: n.config.Node, Port: j.Number, SiteKey: n.SiteKey}
 			n.world.send(j, Frame{To: from, ID: id, Payload: offer.Encode()})
@@ -136,15 +138,15 @@ func (j *jack) receive(from Peer, id chain.ConnectionID, payload []byte) {
 	}
 }
 
-// hear hands a jack a message that the test has made.
-func (j *jack) hear(from chain.MAC, m link.Message) {
+// inject delivers a message that the test has built to a port.
+func (j *simPort) inject(from chain.MAC, m link.Message) {
 	j.receive(Peer{Port: j.Number, Address: from}, 0, m.Encode())
 }
 
 func (n *node) isPONA() bool { return n.config.Secret != nil }
 
 func (w *world) nodeAt(p Peer) *node {
-	if j := w.jacks[p.Address]; j != nil {
+	if j := w.simPorts[p.Address]; j != nil {
 		return j.node
 	}
 	return nil
@@ -168,9 +170,9 @@ func (n *node) reaches() *node {
 }
 
 func (n *node) uplinkLine() *line {
-	if to := n.world.jacks[n.Uplink.Address]; to != nil {
+	if to := n.world.simPorts[n.Uplink.Address]; to != nil {
 		for _, l := range to.lines {
-			if l.beyond(to) == n.jacks[n.Uplink.Port-1] {
+			if l.beyond(to) == n.simPorts[n.Uplink.Port-1] {
 				return l
 			}
 		}
@@ -178,7 +180,7 @@ func (n *node) uplinkLine() *line {
 	return nil
 }
 
-// live reports whether the node has a way up, and knows it.
+// live reports whether the node has a working route to a PONA, and advertises one.
 func (n *node) live() bool { return n.Rank != link.NoRank && n.reaches() != nil }
 
 func (n *node) uses(l *line) func() bool {

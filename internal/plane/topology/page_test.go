@@ -25,7 +25,7 @@ func names(page link.Page, number int) bool {
 }
 
 func signedPage(by *sitekey.Secret, counter uint64) link.Page {
-	page := link.Page{Origin: strangerAddress, Sequence: 1, Counter: counter}
+	page := link.Page{Origin: outsiderAddress, Sequence: 1, Counter: counter}
 	page.Sign(by.Signer)
 	return page
 }
@@ -39,9 +39,9 @@ func (n *node) page(numbers ...int) {
 	}
 }
 
-func (w *world) onPage(f func(from *jack, vlan uint16, page link.Page)) {
+func (w *world) onPage(f func(from *simPort, vlan uint16, page link.Page)) {
 	kind := link.Page{}.Encode()[0]
-	w.onSend = func(from *jack, frame Frame) {
+	w.onSend = func(from *simPort, frame Frame) {
 		if frame.Payload[0] == kind {
 			m, _ := link.Decode(frame.Payload)
 			page, _ := m.(link.Page)
@@ -53,7 +53,7 @@ func (w *world) onPage(f func(from *jack, vlan uint16, page link.Page)) {
 // pagesAt collects what a terminal on a new port of a node hears.
 func (w *world) pagesAt(n *node) *[]link.Page {
 	socket, pages := n.plug(chain.MediumEthernet), new([]link.Page)
-	w.onPage(func(from *jack, _ uint16, page link.Page) {
+	w.onPage(func(from *simPort, _ uint16, page link.Page) {
 		if from == socket {
 			*pages = append(*pages, page)
 		}
@@ -71,7 +71,7 @@ func TestPageGoesWhereItWasNotHeard(t *testing.T) {
 		w.join(w.radio(relay, mesh).ends[1], other.plug(chain.MediumMesh))
 		w.run(settle)
 		var sent []string
-		w.onPage(func(from *jack, vlan uint16, _ link.Page) {
+		w.onPage(func(from *simPort, vlan uint16, _ link.Page) {
 			sent = append(sent, fmt.Sprintf("%d/%d.%d", from.node.number, from.Number, vlan))
 		})
 		pona.page(1)
@@ -86,16 +86,16 @@ func TestPageGoesWhereItWasNotHeard(t *testing.T) {
 
 func TestPagesTakeTurnsAtAFixedRate(t *testing.T) {
 	w, pona, relay, _ := pair(t)
-	pages, sought := w.pagesAt(relay), make([]int, 300)
-	for i := range sought {
-		sought[i] = i
+	pages, callers := w.pagesAt(relay), make([]int, 300)
+	for i := range callers {
+		callers[i] = i
 	}
-	w.every(500*ms, func() { pona.page(sought...) })
+	w.every(500*ms, func() { pona.page(callers...) })
 	w.run(10 * time.Second)
 	if len(*pages) > 40 || len(*pages) < 35 {
 		t.Errorf("%d pages in 10 s", len(*pages))
 	}
-	for _, number := range sought {
+	for _, number := range callers {
 		others := slices.DeleteFunc(slices.Clone(*pages), func(p link.Page) bool { return names(p, number) })
 		if turns := len(*pages) - len(others); turns < 5 || turns > 7 {
 			t.Errorf("terminal %d had %d turns", number, turns)
@@ -145,14 +145,14 @@ func TestOnlyNewGenuinePagesArePassedOn(t *testing.T) {
 		genuine, altered := signedPage(ourSite, 5), signedPage(ourSite, 9)
 		altered.Tags[0][0]++
 		for _, page := range []link.Page{signedPage(anotherSite, 9), altered, genuine, genuine, signedPage(ourSite, 4)} {
-			edge.hear(strangerAddress, page)
+			edge.inject(outsiderAddress, page)
 		}
 		relay.wantCounts(Counts{FalsePage: 2, StalePage: 1})
 		if !slices.Equal(*pages, []link.Page{genuine}) {
 			t.Errorf("%d pages were passed on", len(*pages))
 		}
 		for counter := range uint64(pageBurst) {
-			edge.hear(strangerAddress, signedPage(ourSite, 6+counter))
+			edge.inject(outsiderAddress, signedPage(ourSite, 6+counter))
 		}
 		relay.wantCounts(Counts{FalsePage: 2, StalePage: 1, ExcessPage: 1})
 	})
@@ -170,7 +170,7 @@ func TestPagesUnderLossAndChurn(t *testing.T) {
 				nonce  string
 			}
 			pona, sent, heard := w.nodes[slices.IndexFunc(w.nodes, (*node).isPONA)], map[sending]bool{}, map[*node]bool{}
-			w.onPage(func(from *jack, _ uint16, page link.Page) {
+			w.onPage(func(from *simPort, _ uint16, page link.Page) {
 				s := sending{from.node.router, from.Number, string(page.Nonce())}
 				if sent[s] {
 					t.Fatalf("%v sent a page twice", from.node)

@@ -8,24 +8,25 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
-// A neighbour's kernel answers probes, so they measure the path that calls take,
-// and a neighbour whose daemon has died is not taken for dead.
+// A neighbour's eBPF datapath answers probes. So probes measure the path that calls take, and a relay whose daemon has
+// died but which still forwards stays usable.
 const (
-	closeProbe   = 200 * time.Millisecond // the uplink, the standby and the detour
-	distantProbe = time.Second            // other nodes nearer the PONA
-	urgentProbe  = 50 * time.Millisecond  // after a miss, and until a link is known
-	// deadAfter is the silence, after the first unanswered probe, that ends a link.
+	activeProbeInterval    = 200 * time.Millisecond // the uplink, the standby and the detour
+	candidateProbeInterval = time.Second            // other nodes nearer the PONA
+	fastProbeInterval      = 50 * time.Millisecond  // after a miss, and until a link has been measured
+	// deadAfter is the silence, from the first unanswered probe, after which a link is down.
 	deadAfter = 450 * time.Millisecond
 
 	window       = 32 // probes that the loss is measured over
-	enoughProbes = 16 // before a working uplink is left for this link
+	enoughProbes = 16 // probes needed on a link before it may replace a working uplink
 
 	wireCost, tunnelCost, radioCost = 100, 150, 300
-	maxCost                         = 4000 // fifteen of them are still reachable
+	maxCost                         = 4000 // low enough that fifteen such links sum to less than link.Unreachable
 )
 
+// probes is the state of liveness and loss measurement for one neighbour.
 type probes struct {
-	ids      [4]chain.ConnectionID // of the latest, newest first: an answer may be slow
+	ids      [4]chain.ConnectionID // of the latest probes, newest first, because a reply may be slow
 	history  uint32                // a bit for each that was answered, newest lowest
 	count    int                   // of bits in history
 	sent     time.Time
@@ -35,25 +36,28 @@ type probes struct {
 	factor   float64 // what loss multiplies the link's cost by
 }
 
-func (p *probes) hurry() { p.sent, p.missed = time.Time{}, time.Time{} }
+// sendSoon makes the next probe due at once.
+func (p *probes) sendSoon() { p.sent, p.missed = time.Time{}, time.Time{} }
 
+// alive reports whether the neighbour's datapath is answering probes.
 func (r *Router) alive(n *neighbour) bool {
 	p := &n.probes
-	return r.now.Sub(p.answered) < distantProbe+deadAfter+2*TickInterval && (p.missed.IsZero() || r.now.Sub(p.missed) < deadAfter)
+	return r.now.Sub(p.answered) < candidateProbeInterval+deadAfter+2*TickInterval && (p.missed.IsZero() || r.now.Sub(p.missed) < deadAfter)
 }
 
+// probe sends the probes that are due.
 func (r *Router) probe() {
 	for _, n := range r.neighbours {
 		p := &n.probes
-		if port := r.port(n.peer.Port); port == nil || !port.Up || n != r.uplink && !r.interesting(n) {
+		if port := r.port(n.peer.Port); port == nil || !port.Up || n != r.uplink && !r.worthProbing(n) {
 			continue
 		}
-		interval := distantProbe
+		interval := candidateProbeInterval
 		switch {
 		case p.count < enoughProbes, !p.missed.IsZero() && r.now.Sub(p.missed) < deadAfter:
-			interval = urgentProbe
+			interval = fastProbeInterval
 		case n == r.uplink, n == r.standby, n == r.detour, !r.hello.Routes():
-			interval = closeProbe
+			interval = activeProbeInterval
 		}
 		if r.now.Sub(p.sent) < interval {
 			continue
@@ -69,19 +73,20 @@ func (r *Router) probe() {
 	}
 }
 
-// interesting leaves out siblings and children, or a LAN's probes would grow as its square.
-func (r *Router) interesting(n *neighbour) bool {
-	if !n.hello.Routes() || !r.speaking(n) && r.now.Sub(n.probes.answered) > forgetAfter {
+// worthProbing reports whether n could become the uplink, standby or detour. It excludes siblings and children.
+// Otherwise the probes on a LAN would grow with the square of its nodes.
+func (r *Router) worthProbing(n *neighbour) bool {
+	if !n.hello.Routes() || !r.sendsHellos(n) && r.now.Sub(n.probes.answered) > forgetAfter {
 		return false
 	}
-	return n.hello.Metric < r.hello.Metric || r.standing(n) > r.standing(r.uplink) || n == r.detour || r.detour == nil && r.leadsElsewhere(n)
+	return n.hello.Metric < r.hello.Metric || r.preference(n) > r.preference(r.uplink) || n == r.detour || r.detour == nil && r.leadsToOtherPONA(n)
 }
 
 func (r *Router) receiveOffer(from Peer, id chain.ConnectionID, offer link.Offer) {
 	if offer.Rank != link.NoRank {
-		offer.Rank %= link.DrainingRank // hellos tell us that
+		offer.Rank %= link.DrainingRank // Hellos already say whether the PONA is draining.
 	}
-	// A fixed next hop may answer from an address that it has derived.
+	// Match by port and probe ID only: a static next hop may reply from an address that it has derived.
 	for _, n := range r.neighbours {
 		if n.peer.Port != from.Port {
 			continue
@@ -95,8 +100,8 @@ func (r *Router) receiveOffer(from Peer, id chain.ConnectionID, offer link.Offer
 	}
 }
 
-// measure is the expected transmission count, squared because speech is not
-// sent again. It overlooks one loss and small changes, to keep metrics still.
+// measure updates the loss factor: the expected transmission count (ETX), squared because audio is not retransmitted.
+// It ignores a single loss and small changes, to keep metrics stable.
 func (p *probes) measure() {
 	delivered := min(1, float64(bits.OnesCount32(p.history)+1)/float64(max(p.count, 1)))
 	if factor := 1 / (delivered * delivered); factor == 1 || factor > p.factor*1.25 || factor < p.factor/1.25 {
@@ -104,6 +109,7 @@ func (p *probes) measure() {
 	}
 }
 
+// cost returns the metric of the link to n.
 func (r *Router) cost(n *neighbour) int {
 	base := wireCost
 	if p := r.port(n.peer.Port); p != nil && p.Medium.Radio() {

@@ -12,9 +12,10 @@ import (
 const (
 	firstRequestRepeat = 50 * time.Millisecond
 	lastRequestRepeat  = 2 * time.Second
-	// forwardGap merges the requests of many nodes that one failure starved.
+	// forwardGap is the least time between forwarding equal requests. One failure can make many nodes send the same
+	// one.
 	forwardGap = 20 * time.Millisecond
-	// A new number is flooded through the whole site, so strangers may ask for few.
+	// This rate limit applies to unauthenticated senders, because each new number is flooded through the whole site.
 	requestBurst, requestRefill = 8, time.Second
 )
 
@@ -25,18 +26,19 @@ type requests struct {
 	forwarded     time.Time
 }
 
-func (r *Router) askIfStarved(parent *neighbour) {
+// requestIfStarved sends a sequence number request if the best route is unfeasible. parent is nil if there is no route.
+func (r *Router) requestIfStarved(parent *neighbour) {
 	via := r.best(func(*neighbour) bool { return true })
 	if via == parent && r.standby == nil {
 		via = cmp.Or(r.best(r.barredByRestart), parent)
 	}
 	request := link.Request{Exceed: true, Announcement: r.newest}
 	if via != parent && via.hello.Sequence > request.Sequence {
-		request.Announcement = via.hello.Announcement // it is not above the floor
+		request.Announcement = via.hello.Announcement // Its number is not above the floor.
 	}
 	if via == parent {
-		// Nothing better is barred. But a PONA that lags behind another's numbers could
-		// not serve as anybody's standby, so tell it, unless it is draining.
+		// No better route is unfeasible. But a PONA whose sequence number lags behind another's could not be anybody's
+		// standby, so ask it to catch up, unless it is draining.
 		if via == nil || via.hello.Draining || !r.lagging(parent, &request) {
 			r.nextRequest, r.requestRepeat = time.Time{}, 0
 			return
@@ -48,30 +50,32 @@ func (r *Router) askIfStarved(parent *neighbour) {
 	r.requestRepeat = min(max(r.requestRepeat*3/2, firstRequestRepeat), lastRequestRepeat)
 	r.nextRequest = r.now.Add(r.requestRepeat)
 	r.send(via.peer, 0, request)
-	if parent == nil { // the best may be one of our own children, who will soon retract
+	if parent == nil {
+		// The best neighbour may be one of our own children, which will soon retract, so ask the next best too.
 		if second := r.best(func(n *neighbour) bool { return n != via }); second != nil {
 			r.send(second.peer, 0, request)
 		}
 	}
 }
 
-// barredByRestart reports whether n would be a standby but for the floor.
+// barredByRestart reports whether only the sequence floor from before a restart keeps n from being a standby.
 func (r *Router) barredByRestart(n *neighbour) bool {
 	return r.newest.Sequence <= r.floor && !r.feasible(n) && n.hello.Metric < r.hello.Metric
 }
 
-// remind has a PONA that lost its memory pass its old numbers, below which it looks like a replay.
-func (r *Router) remind(n *neighbour) {
-	sightings := r.origins[keyOf(n.hello.Announcement)]
-	if !n.hello.Routes() || n.hello.Rank != 0 || len(sightings) == 0 {
+// resyncSequence asks a PONA that has lost its saved state to raise its sequence number above its earlier ones. Until
+// it does, its announcements look like replays.
+func (r *Router) resyncSequence(n *neighbour) {
+	history := r.origins[keyOf(n.hello.Announcement)]
+	if !n.hello.Routes() || n.hello.Rank != 0 || len(history) == 0 {
 		return
 	}
-	if latest := sightings[len(sightings)-1].Announcement; latest.Compare(n.hello.Announcement) > 0 {
+	if latest := history[len(history)-1].Announcement; latest.Compare(n.hello.Announcement) > 0 {
 		r.send(n.peer, 0, link.Request{Exceed: true, Announcement: latest})
 	}
 }
 
-// lagging reports whether a higher number than the parent's is known, and asks for it.
+// lagging reports whether a higher sequence number than the parent's is known, and changes request to ask for it.
 func (r *Router) lagging(parent *neighbour, request *link.Request) bool {
 	request.Exceed = false
 	for _, n := range r.neighbours {
@@ -87,14 +91,14 @@ func (r *Router) receiveRequest(p *port, from Peer, request link.Request) {
 		return
 	}
 	if request.Wanted() <= r.hello.Sequence {
-		p.nextHello = r.now // it missed our hello
+		p.nextHello = r.now // The requester missed our hello.
 		return
 	}
 	n, repeated := r.find(from), request.Wanted() <= r.wanted
-	if repeated && r.now.Sub(r.forwarded) < forwardGap || !r.genuine(p, n, request.Announcement) {
+	if repeated && r.now.Sub(r.forwarded) < forwardGap || !r.verifyAnnouncement(p, n, request.Announcement) {
 		return
 	}
-	if !repeated && (n == nil || !n.vouched) && !p.requests.Take(r.now, requestBurst, requestRefill) {
+	if !repeated && (n == nil || !n.authenticated) && !p.requests.Take(r.now, requestBurst, requestRefill) {
 		return
 	}
 	r.wanted, r.forwarded = max(r.wanted, request.Wanted()), r.now

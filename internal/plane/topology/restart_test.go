@@ -8,19 +8,19 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
-func TestRestartKeepsTheWayUpAndTheTrust(t *testing.T) {
+func TestRestartKeepsTheUplinkAndTheTrust(t *testing.T) {
 	w := enrolledWorld(t)
 	pona, relay, below := w.pona(), w.relay(), w.relay()
 	w.row(pona, relay, below)
 	w.run(settle)
 	relay.start()
-	w.throughout(settle, "frames get through, and are believed", func() bool {
+	w.throughout(settle, "frames get through, and are verified", func() bool {
 		return below.reaches() == pona && relay.trusts(below) && pona.trusts(relay)
 	})
 	w.within(0, "the route is authenticated", func() bool { return below.live() && below.Trusted })
 }
 
-// A relay turns round, its old uplink follows, and it dies before the disk knows.
+// A relay reverses direction, its old uplink starts to route through it, and it dies before it has saved the change.
 func TestStaleUplinkMakesNoLoop(t *testing.T) {
 	for phase := time.Duration(0); phase < 2*saveInterval; phase += 10 * ms {
 		t.Run(fmt.Sprint(phase), func(t *testing.T) {
@@ -32,7 +32,8 @@ func TestStaleUplinkMakesNoLoop(t *testing.T) {
 			top.setCarrier(false)
 			w.within(time.Second, "the lower turns round", func() bool { return lower.next() == pona })
 			stale := lower.disk
-			if w.run(phase); phase <= saveInterval {
+			w.run(phase)
+			if phase <= saveInterval {
 				lower.disk = stale
 			}
 			lower.start()
@@ -41,7 +42,7 @@ func TestStaleUplinkMakesNoLoop(t *testing.T) {
 	}
 }
 
-// Below a dead daemon nobody hears a retraction, so only its memory keeps a relay from its own descendants.
+// Nodes below a dead daemon receive no retraction, so only the saved sequence keeps a relay from routing through them.
 func TestStaleSequenceMakesNoLoop(t *testing.T) {
 	for steps := range 4 {
 		t.Run(fmt.Sprint(steps+1, " behind"), func(t *testing.T) {
@@ -83,14 +84,14 @@ func TestRestartedRelayKeepsItsPONA(t *testing.T) {
 	})
 }
 
-func TestRestartedRelayDoesNotVouchForADeadPONA(t *testing.T) {
+func TestRestartedRelayDoesNotAdvertiseADeadPONA(t *testing.T) {
 	w := newWorld(t, 1)
 	pona, relay := w.pona(), w.relay()
 	w.wire(pona, relay)
 	w.run(settle)
 	pona.kill()
 	relay.start()
-	w.run(helloSilence + time.Second)
+	w.run(helloTimeout + time.Second)
 	w.throughout(settle, "the relay admits to having no route", func() bool { return relay.Rank == link.NoRank })
 }
 

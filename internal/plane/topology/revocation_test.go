@@ -43,9 +43,9 @@ func TestRevokedNeighbourIsDroppedForGood(t *testing.T) {
 	relay, _, second := diamond(w)
 	pona, stolen := relay.reaches(), relay.next()
 	pona.router.Revoke(stolen.revocation())
-	shunned := func() bool { return relay.uses(second)() && !relay.trusts(stolen) && !pona.trusts(stolen) }
-	w.within(time.Second, "the stolen relay is shunned", shunned)
-	w.throughout(settle, "it is shunned", shunned)
+	avoided := func() bool { return relay.uses(second)() && !relay.trusts(stolen) && !pona.trusts(stolen) }
+	w.within(time.Second, "the stolen relay is avoided", avoided)
+	w.throughout(settle, "it is avoided", avoided)
 
 	relay.powerOff()
 	second.cut = true // so that nobody can tell it again
@@ -72,18 +72,18 @@ func TestRevocationDropsInheritedTrust(t *testing.T) {
 func TestRevokedNeighbourCannotHideBehindAnotherName(t *testing.T) {
 	w, pona, stolen, wire := pair(t)
 	stolen.kill()
-	w.run(helloSilence)
-	wire.ends[0].hear(wire.ends[1].Address, link.Hello{Advert: link.Advert{Node: strangerAddress, Metric: link.Unreachable}})
+	w.run(helloTimeout)
+	wire.ends[0].inject(wire.ends[1].Address, link.Hello{Advert: link.Advert{Node: outsiderAddress, Metric: link.Unreachable}})
 	pona.router.Revoke(stolen.revocation())
 	w.within(IdleInterval, "it is dropped", func() bool { return !pona.trusts(stolen) })
 }
 
 func TestFalseRevocationIsRefused(t *testing.T) {
 	_, pona, relay, wire := pair(t)
-	edited := ourSite.Revoke(strangerAddress, 1)
+	edited := ourSite.Revoke(outsiderAddress, 1)
 	edited.Node = pona.config.Node
-	wire.ends[1].hear(wire.ends[0].Address, link.Revocations{edited})
-	wire.ends[1].hear(strangerAddress, link.Revocations{anotherSite.Revoke(pona.config.Node, 1)})
+	wire.ends[1].inject(wire.ends[0].Address, link.Revocations{edited})
+	wire.ends[1].inject(outsiderAddress, link.Revocations{anotherSite.Revoke(pona.config.Node, 1)})
 	relay.wantCounts(Counts{FalseRevocation: 2})
 	if len(relay.router.Revoked()) > 0 || !relay.trusts(pona) {
 		t.Errorf("revoked: %v", relay.router.Revoked())

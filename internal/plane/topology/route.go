@@ -11,19 +11,20 @@ import (
 const (
 	// maxRank leaves room in a chain for the PONA's own hop.
 	maxRank = chain.MaxHops - 1
-	// Beyond deepRank fewer hops matter more than cost or loyalty, or the chain
-	// would be full before it reached relays that have no other way.
+	// Beyond deepRank, fewer hops matter more than cost or staying with the home PONA. Otherwise the chain could be
+	// full before it reached relays that have no other route.
 	deepRank = 10
 	// switchMargin is how much shorter a route must be to replace a working one.
 	switchMargin = wireCost / 2
-	// loyalty is how long a node waits for its own PONA, or without keys for its
-	// own site, before it thinks of itself as another's.
-	loyalty = 3 * time.Second
+	// homeHoldTime is how long a node waits for its home PONA before it adopts another. An unenrolled node waits as
+	// long for its site.
+	homeHoldTime = 3 * time.Second
 )
 
+// route is the state of route selection.
 type route struct {
 	uplink, standby, detour *neighbour
-	// The feasibility distance: the best that we have ever advertised (RFC 8966 §3.5.1).
+	// newest and lowest are the feasibility distance: the best route that we have ever advertised (RFC 8966 §3.5.1).
 	newest link.Announcement
 	lowest uint16
 	floor  uint64 // the highest sequence that an earlier process may have advertised
@@ -33,12 +34,13 @@ type route struct {
 	routed  time.Time // when we last had a live route
 	started time.Time
 	requests
-	saving
+	saveState
 }
 
+// resume initializes the route from the Memory of an earlier process.
 func (r *Router) resume() {
 	r.started, r.routed, r.raised = r.now, r.now, r.now
-	// We do not know how low we went before, so only the old uplink will do until the floor is passed.
+	// The earlier feasibility distance is lost, so only the old uplink is feasible until the sequence passes the floor.
 	r.newest, r.floor = r.config.Memory.Newest, r.config.Memory.Newest.Sequence+1
 	if credentials := r.config.Credentials; credentials != nil && r.newest.Site.Signing != credentials.Site.Signing {
 		r.newest = link.Announcement{}
@@ -64,39 +66,40 @@ func (r *Router) feasible(n *neighbour) bool {
 	return a.Sequence > r.floor && (a.Sequence > r.newest.Sequence || a.Sequence == r.newest.Sequence && a.Metric < r.lowest)
 }
 
-// usable reports whether n has a route that works, loops aside.
+// usable reports whether n has a working route. It does not check for loops.
 func (r *Router) usable(n *neighbour) bool {
-	if !n.hello.Routes() || n.hello.Rank >= maxRank || !r.alive(n) || n.probes.offer.Rank == link.NoRank && !r.speaking(n) {
+	if !n.hello.Routes() || n.hello.Rank >= maxRank || !r.alive(n) || n.probes.offer.Rank == link.NoRank && !r.sendsHellos(n) {
 		return false
 	}
-	if r.deserted(n) {
-		return false // a PONA's datapath is no use without its daemon
+	if r.daemonDead(n) {
+		return false // A PONA's datapath cannot take calls without its daemon.
 	}
 	if known := r.newest.Site.Signing; n.hello.Announcement.Site.Signing != known {
-		return r.newest == link.Announcement{} || r.now.Sub(r.routed) > loyalty
+		return r.newest == link.Announcement{} || r.now.Sub(r.routed) > homeHoldTime
 	}
-	return n.vouched || n == r.uplink || r.now.Before(n.freshUntil)
+	return n.authenticated || n == r.uplink || r.now.Before(n.freshUntil)
 }
 
-// standing ranks what matters more than any metric. Higher is better.
-func (r *Router) standing(n *neighbour) int {
+// preference ranks a neighbour by the criteria that outweigh any metric. Higher is better.
+func (r *Router) preference(n *neighbour) int {
 	if n == nil || !n.hello.Routes() {
 		return 0
 	}
-	standing := withMerits(0, n.vouched && n.hello.Trusted, n.vouched, r.now.Before(n.freshUntil))
-	// Then come the hops that are left below us, whether the PONA wants calls, and last whether it is ours.
+	preference := appendBits(0, n.authenticated && n.hello.Trusted, n.authenticated, r.now.Before(n.freshUntil))
+	// After authentication and freshness come the hops left for nodes below us, then not draining, then the home PONA.
 	room := maxRank - min(max(int(n.hello.Rank)+1, deepRank), maxRank)
-	return withMerits(standing*maxRank+room, !r.draining(n), n.hello.Origin == r.home)
+	return appendBits(preference*maxRank+room, !r.draining(n), n.hello.Origin == r.home)
 }
 
-// withMerits appends a bit to a standing for each merit, the weightiest first.
-func withMerits(standing int, merits ...bool) int {
-	for _, merit := range merits {
-		if standing <<= 1; merit {
-			standing++
+// appendBits appends one bit to a preference for each criterion, the most significant first.
+func appendBits(preference int, criteria ...bool) int {
+	for _, met := range criteria {
+		preference <<= 1
+		if met {
+			preference++
 		}
 	}
-	return standing
+	return preference
 }
 
 func (r *Router) metric(n *neighbour) int { return int(n.hello.Metric) + r.cost(n) }
@@ -106,7 +109,7 @@ func (r *Router) better(a, b *neighbour) bool {
 	if b == nil {
 		return true
 	}
-	if a, b := r.standing(a), r.standing(b); a != b {
+	if a, b := r.preference(a), r.preference(b); a != b {
 		return a > b
 	}
 	if a == r.uplink {
@@ -118,7 +121,7 @@ func (r *Router) better(a, b *neighbour) bool {
 	return r.metric(a) < r.metric(b)
 }
 
-// best returns the best usable neighbour among some, or nil.
+// best returns the best usable neighbour that among selects, or nil.
 func (r *Router) best(among func(*neighbour) bool) (best *neighbour) {
 	for _, n := range r.neighbours {
 		if among(n) && r.usable(n) && r.better(n, best) {
@@ -128,37 +131,43 @@ func (r *Router) best(among func(*neighbour) bool) (best *neighbour) {
 	return best
 }
 
+// choose selects a relay's uplink, standby and detour, and updates its advert and its state.
 func (r *Router) choose() {
 	var parent *neighbour
 	if r.config.Fixed != (Peer{}) {
 		parent = r.fixedParent()
 	} else {
-		if parent = r.best(r.feasible); parent != nil {
+		parent = r.best(r.feasible)
+		if parent != nil {
 			r.uplink = parent
 		}
 		r.standby = r.best(func(n *neighbour) bool { return n != r.uplink && r.feasible(n) })
 		r.chooseDetour()
-		r.askIfStarved(parent)
+		r.requestIfStarved(parent)
 	}
 	r.rememberUplink()
-	advert, announcement := r.through(parent)
-	r.sayWhenSafe(advert, announcement)
+	advert, announcement := r.routeVia(parent)
+	r.advertiseWhenSaved(advert, announcement)
 	r.output.State = r.state(advert, announcement)
 }
 
-// fixedParent is the neighbour whose hellos speak for the fixed next hop.
+// fixedParent returns the neighbour whose hellos come from the static next hop, or nil if that has no working route.
 func (r *Router) fixedParent() *neighbour {
+	if !r.alive(r.uplink) {
+		return nil
+	}
 	for _, n := range r.neighbours {
-		if n.peer.Port == r.uplink.peer.Port && n.hello.Node == r.uplink.probes.offer.Node &&
-			n.hello.Routes() && n.hello.Rank < maxRank && r.alive(r.uplink) && (n == r.uplink || r.speaking(n)) && !r.deserted(n) {
+		isNextHop := n.peer.Port == r.uplink.peer.Port && n.hello.Node == r.uplink.probes.offer.Node
+		hasRoute := n.hello.Routes() && n.hello.Rank < maxRank
+		if isNextHop && hasRoute && (n == r.uplink || r.sendsHellos(n)) && !r.daemonDead(n) {
 			return n
 		}
 	}
 	return nil
 }
 
-// through takes up the parent's route, and returns what to advertise.
-func (r *Router) through(parent *neighbour) (link.Advert, link.Announcement) {
+// routeVia adopts the parent's route, and returns what to advertise.
+func (r *Router) routeVia(parent *neighbour) (link.Advert, link.Announcement) {
 	if parent == nil {
 		return link.Advert{Rank: link.NoRank, Metric: link.Unreachable}, link.Announcement{}
 	}
@@ -170,12 +179,14 @@ func (r *Router) through(parent *neighbour) (link.Advert, link.Announcement) {
 	case announcement.Sequence == r.newest.Sequence:
 		r.lowest = min(r.lowest, metric)
 	}
-	// At first the nearest PONA may not be the first one heard. After a restart, calls are where they were.
-	settled := r.now.Sub(r.started) > loyalty || r.uplink.peer == r.config.Memory.Uplink
-	if r.routed = r.now; settled && (announcement.Origin == r.home || r.now.Sub(r.atHome) > loyalty || r.homeClosed()) {
+	// Just after a start, the first PONA heard may not be the nearest, so it does not become home yet. The saved uplink
+	// is an exception: after a restart, the calls are still at its PONA.
+	settled := r.now.Sub(r.started) > homeHoldTime || r.uplink.peer == r.config.Memory.Uplink
+	r.routed = r.now
+	if settled && (announcement.Origin == r.home || r.now.Sub(r.atHome) > homeHoldTime || r.homeClosed()) {
 		r.home, r.atHome = announcement.Origin, r.now
 	}
-	trusted := parent.vouched && parent.hello.Trusted
+	trusted := parent.authenticated && parent.hello.Trusted
 	return link.Advert{Rank: parent.hello.Rank + 1, Metric: metric, Trusted: trusted, Draining: parent.hello.Draining}, announcement
 }
 
@@ -190,12 +201,13 @@ func (r *Router) state(advert link.Advert, announcement link.Announcement) State
 	}
 	if n := r.uplink; n != nil {
 		s.Uplink = n.peer
-		// With no word from its daemon, the uplink's kernel still tells us that it has a way.
-		// But a PONA that should have been heard by now has no daemon to take calls.
+		// Even without a hello from its daemon, the uplink's probe replies show that it has a route. But a PONA that
+		// should have sent a hello by now has no daemon to take calls.
 		offer := n.probes.offer
-		deserted := offer.Rank == 0 && r.config.Fixed == (Peer{}) && r.now.Sub(r.started) > helloSilence
-		if n.heard.IsZero() && s.Rank == link.NoRank && r.alive(n) && offer.Rank < maxRank && !deserted {
-			if s.Rank = offer.Rank + 1; credentials == nil {
+		daemonDead := offer.Rank == 0 && r.config.Fixed == (Peer{}) && r.now.Sub(r.started) > helloTimeout
+		if n.heard.IsZero() && s.Rank == link.NoRank && r.alive(n) && offer.Rank < maxRank && !daemonDead {
+			s.Rank = offer.Rank + 1
+			if credentials == nil {
 				s.SiteKey = offer.SiteKey
 			}
 		}

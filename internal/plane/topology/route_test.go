@@ -32,11 +32,11 @@ func TestLossyRadioIsAvoided(t *testing.T) {
 		w.within(10*time.Second, "two clean hops beat a lossy one", relay.uses(detour))
 		w.throughout(30*time.Second, "the detour is used", relay.uses(detour))
 		direct.loss = 0
-		w.within(40*time.Second, "the mended radio is used", relay.uses(direct))
+		w.within(40*time.Second, "the repaired radio is used", relay.uses(direct))
 	})
 }
 
-// diamond gives a relay a wired way up, and a standby by radio.
+// diamond returns a relay with a wired uplink and a standby by radio.
 func diamond(w *world) (relay *node, first, second *line) {
 	pona, left, right, relay := w.pona(), w.relay(), w.relay(), w.relay()
 	first, second = w.row(pona, left, relay)[1], w.radio(right, relay)
@@ -116,7 +116,7 @@ func TestRelayKeepsItsPONAWhileThatLives(t *testing.T) {
 	})
 }
 
-func TestLastWayUpIsKept(t *testing.T) {
+func TestLastUplinkIsKept(t *testing.T) {
 	withAndWithoutKeys(t, func(_ *testing.T, w *world) {
 		relay := w.relay()
 		wire := w.wire(w.pona(), relay)
@@ -135,13 +135,13 @@ func TestDeadDaemonsDatapathIsStillUsed(t *testing.T) {
 		wire := w.row(pona, between, relay)[1]
 		w.run(settle)
 		between.kill()
-		w.throughout(3*forgetAfter, "the way leads through it, and its hops are believed", func() bool {
+		w.throughout(3*forgetAfter, "the path leads through it, and its hops are verified", func() bool {
 			return relay.uses(wire)() && pona.trusts(between) == w.enrolled
 		})
 	})
 }
 
-func TestFixedUplinkIgnoresABetterWay(t *testing.T) {
+func TestFixedUplinkIgnoresABetterRoute(t *testing.T) {
 	withAndWithoutKeys(t, func(_ *testing.T, w *world) {
 		pona, between, relay, below := w.pona(), w.relay(), w.relay(), w.relay()
 		fixed := w.radio(between, relay)

@@ -1,9 +1,11 @@
-// Package topology finds a node's neighbours and its way up. It has no sockets
-// and no clock: frames and ticks go in, and a state and frames come out.
+// Package topology is the routing protocol of the emsvc network. It discovers and authenticates a node's neighbours,
+// selects its uplink towards a PONA, and floods pages and key revocations.
 //
-// Routing is Babel's (RFC 8966) for a single destination, "any PONA". All PONAs
-// share one series of sequence numbers, as if they hung off one root, so the
-// feasibility condition rules out loops among several PONAs too.
+// Routing is Babel (RFC 8966) for a single destination, "any PONA". All PONAs share one series of sequence numbers, as
+// if they were connected to one root, so the feasibility condition also rules out loops among several PONAs.
+//
+// The package has no sockets, clock or goroutines: frames and ticks go in, and a state and frames come out. A [Router]
+// is not safe for concurrent use.
 package topology
 
 import (
@@ -21,7 +23,7 @@ import (
 // TickInterval is how often [Router.Tick] must be called.
 const TickInterval = 25 * time.Millisecond
 
-// Peer is where a neighbour is heard: a port of ours, a VLAN and its address.
+// Peer is the link address of a neighbour: our port, a VLAN and its MAC address.
 type Peer struct {
 	Port    uint16    `json:"port"`
 	VLAN    uint16    `json:"vlan,omitempty"`
@@ -41,11 +43,11 @@ type Port struct {
 	Up      bool
 }
 
-// Memory is what a router must be given again after a restart.
+// Memory is the routing state that must be saved, and passed to [New] after a restart.
 type Memory struct {
 	Uplink Peer              `json:"uplink,omitzero"`
 	Newest link.Announcement `json:"newest,omitzero"`
-	// Revocations are the site's whose signing key Revoker is.
+	// Revocations were issued by the site whose signing key is Revoker.
 	Revocations []sitekey.Revocation `json:"revocations,omitempty"`
 	Revoker     sitekey.Key          `json:"revoker,omitzero"`
 }
@@ -55,25 +57,25 @@ type Config struct {
 	Node        chain.MAC
 	Credentials *sitekey.Credentials // nil without keys; a PONA announces the site keys in them
 	Secret      *sitekey.Secret      // for a PONA only
-	Fixed       Peer                 // a way up in place of discovery, if not zero
+	Fixed       Peer                 // if not zero, a static uplink that replaces discovery
 	Memory      Memory
 	Trusted     map[Peer]chain.MAC // neighbours that an earlier process authenticated
 	Random      *rand.ChaCha8
 }
 
-// State is the node's place in the site.
+// State is the result of route selection, which the node programs into its datapath.
 type State struct {
-	Uplink   Peer  // zero if there never was one; kept when it dies, until there is a better
+	Uplink   Peer  // zero if there never was one; a dead uplink is kept until there is a better one
 	Standby  Peer  // zero if there is none
 	Detour   Peer  // leads to another PONA; zero if none does
 	Rank     uint8 // [link.NoRank] unless the uplink is live
 	Origin   chain.MAC
 	Trusted  bool               // every link from here to the PONA is authenticated
 	SiteKey  sitekey.SealingKey // zero if unknown
-	Draining bool               // the PONA would have relays use another
+	Draining bool               // the PONA asks relays to use another PONA
 }
 
-// OfferedRank is the rank that terminals are told.
+// OfferedRank returns the rank to put in offers to terminals.
 func (s State) OfferedRank() uint8 {
 	if s.Draining {
 		return s.Rank + link.DrainingRank
@@ -88,15 +90,15 @@ type Frame struct {
 	Payload []byte
 }
 
-// Trust is a change in whether a neighbour's hops are believed.
+// Trust is a change in whether the datapath accepts a neighbour's hops as verified.
 type Trust struct {
 	Peer    Peer
 	Node    chain.MAC
 	Trusted bool
 }
 
-// Output is what a router wants done. The datapath must have the state and the
-// trust before the frames are sent, for those promise what it will do.
+// Output is what the caller must do after a tick. It must apply State and Trust to the datapath before it sends Frames,
+// because the frames advertise what the datapath does.
 type Output struct {
 	State  State
 	Trust  []Trust
@@ -113,18 +115,18 @@ type Counts struct {
 	RevokedHello      uint64
 	FalsePage         uint64
 	StalePage         uint64
-	ExcessPage        uint64 // over a budget, or one terminal too many for the queue
+	ExcessPage        uint64 // over a rate limit, or the paging queue was full
 }
 
-// Router is one node's view.
+// Router is the routing state machine of one node.
 type Router struct {
 	Counts Counts
-	Pages  uint64 // made or passed on
+	Pages  uint64 // pages sent or forwarded
 
 	config      Config
 	random      *rand.Rand
 	identity    sitekey.Signer
-	verify      func(link.Announcement) bool // a seam: simulations share the verdicts
+	verify      func(link.Announcement) bool // checks the signature; simulations replace it with a shared cache
 	now         time.Time
 	ports       []*port
 	neighbours  []*neighbour
@@ -135,7 +137,7 @@ type Router struct {
 
 	route
 	paging
-	hello   link.Hello // what we are saying
+	hello   link.Hello // what we are advertising
 	encoded []byte
 }
 
@@ -166,7 +168,7 @@ func (r *Router) SetPort(p Port) {
 		r.ports = append(r.ports, known)
 	}
 	if known.Up != p.Up || known.Address != p.Address || !slices.Equal(known.VLANs, p.VLANs) {
-		known.hurry()
+		known.sendHelloSoon()
 		for _, n := range r.neighbours {
 			if n.peer.Port == p.Number {
 				n.probes = probes{}
@@ -192,7 +194,7 @@ func (r *Router) port(number uint16) *port {
 	return nil
 }
 
-// Receive takes a link frame. Call [Router.Tick] afterwards.
+// Receive processes a link frame. Call [Router.Tick] afterwards.
 func (r *Router) Receive(now time.Time, from Peer, id chain.ConnectionID, payload []byte) {
 	r.now = now
 	p := r.port(from.Port)
@@ -222,7 +224,7 @@ func (r *Router) Receive(now time.Time, from Peer, id chain.ConnectionID, payloa
 	}
 }
 
-// Tick acts on what has happened and what is due.
+// Tick runs route selection and the timers, and returns the state and what to send.
 func (r *Router) Tick(now time.Time) Output {
 	r.now = now
 	r.expire()
@@ -232,11 +234,11 @@ func (r *Router) Tick(now time.Time) Output {
 	} else {
 		r.choose()
 		r.probe()
-		r.askOverdue()
+		r.requestOverdueHellos()
 	}
-	r.greet()
+	r.sendHellos()
 	r.repeatChallenges()
-	r.recite()
+	r.sendRevocations()
 	output := r.output
 	r.output = Output{State: output.State}
 	return output

@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
-func (j *jack) upstream() bool { return j.node.router.Upstream(j.Number) }
+func (j *simPort) upstream() bool { return j.node.router.Upstream(j.Number) }
 
 func TestOnlyTheNearestNodeServesASharedLAN(t *testing.T) {
 	withAndWithoutKeys(t, func(t *testing.T, w *world) {
@@ -28,9 +28,10 @@ func TestOnlyTheNearestNodeServesASharedLAN(t *testing.T) {
 
 func TestOneRadioMeshWithoutKeys(t *testing.T) {
 	w := newWorld(t, 1)
-	var radios []*jack
+	var radios []*simPort
 	for i, n := range append([]*node{w.pona()}, w.relays(4)...) {
-		if radios = append(radios, n.plug(chain.MediumMesh)); i > 0 {
+		radios = append(radios, n.plug(chain.MediumMesh))
+		if i > 0 {
 			w.join(radios[i-1], radios[i])
 		}
 	}
@@ -52,7 +53,7 @@ func TestRadioBesideTheUplinkServesItsCallers(t *testing.T) {
 	}
 }
 
-func TestStrangerCannotSilenceAPort(t *testing.T) {
+func TestUnauthenticatedHelloCannotSilenceAPort(t *testing.T) {
 	w := enrolledWorld(t)
 	pona, relay := w.pona(), w.relay()
 	w.wire(pona, relay)
@@ -61,15 +62,16 @@ func TestStrangerCannotSilenceAPort(t *testing.T) {
 	w.throughout(settle, "the port serves terminals", func() bool { return !wire.ends[1].upstream() })
 }
 
-// impostor wires to a victim a stranger who answers probes, and repeats a PONA's latest announcement as its own.
+// impostor connects an unauthenticated node to a victim. It answers probes, and replays a PONA's latest announcement as
+// its own.
 func (w *world) impostor(pona, victim *node) *line {
-	stranger := w.add(false, nil)
-	wire := w.wire(stranger, victim)
-	stranger.kill()
-	stranger.State = State{Uplink: Peer{Port: 1}, SiteKey: pona.SiteKey}
+	outsider := w.add(false, nil)
+	wire := w.wire(outsider, victim)
+	outsider.kill()
+	outsider.State = State{Uplink: Peer{Port: 1}, SiteKey: pona.SiteKey}
 	w.every(helloInterval/4, func() {
 		hello := pona.router.hello
-		hello.Node, hello.Voucher = stranger.config.Node, link.Voucher{}
+		hello.Node, hello.Voucher = outsider.config.Node, link.Voucher{}
 		w.send(wire.ends[0], Frame{To: Peer{Address: chain.Group()}, Payload: hello.Encode()})
 	})
 	return wire

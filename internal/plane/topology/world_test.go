@@ -20,7 +20,7 @@ var (
 	anotherSite = sitekey.NewSecret(sitekey.Key{2})
 )
 
-// world is a simulated site, which its seed determines. Any loop fails its test.
+// world is a simulated site, fully determined by its seed. Any routing loop fails the test.
 type world struct {
 	t        testing.TB
 	random   *rand.Rand
@@ -28,20 +28,20 @@ type world struct {
 	due      map[time.Duration][]func()
 	nodes    []*node
 	lines    []*line
-	jacks    map[chain.MAC]*jack
+	simPorts map[chain.MAC]*simPort
 	verdicts map[link.Announcement]bool
 
 	enrolled bool          // whether new relays get keys
 	jitter   time.Duration // the most that a frame is delayed, which also reorders
 	changes  int           // of state, each checked for loops
 	onChange func(n *node, was State)
-	onSend   func(from *jack, f Frame)
+	onSend   func(from *simPort, f Frame)
 }
 
 func newWorld(t testing.TB, seed uint64) *world {
 	return &world{
 		t: t, random: rand.New(rand.NewPCG(seed, 0)), jitter: 2 * ms,
-		due: map[time.Duration][]func(){}, jacks: map[chain.MAC]*jack{}, verdicts: map[link.Announcement]bool{},
+		due: map[time.Duration][]func(){}, simPorts: map[chain.MAC]*simPort{}, verdicts: map[link.Announcement]bool{},
 	}
 }
 
@@ -51,10 +51,10 @@ func enrolledWorld(t testing.TB) *world {
 	return w
 }
 
-// withAndWithoutKeys tells a story twice.
-func withAndWithoutKeys(t *testing.T, story func(*testing.T, *world)) {
-	t.Run("enrolled", func(t *testing.T) { story(t, enrolledWorld(t)) })
-	t.Run("without keys", func(t *testing.T) { story(t, newWorld(t, 1)) })
+// withAndWithoutKeys runs a scenario with enrolled relays, and again with unenrolled ones.
+func withAndWithoutKeys(t *testing.T, scenario func(*testing.T, *world)) {
+	t.Run("enrolled", func(t *testing.T) { scenario(t, enrolledWorld(t)) })
+	t.Run("without keys", func(t *testing.T) { scenario(t, newWorld(t, 1)) })
 }
 
 func (w *world) now() time.Time { return epoch.Add(w.elapsed) }
@@ -124,36 +124,39 @@ func (w *world) changed(n *node, was State) {
 	}
 }
 
-// jack is a node's port.
-type jack struct {
+// simPort is a simulated node's port.
+type simPort struct {
 	Port
 	node  *node
 	lines []*line
 }
 
-// line lets two jacks hear each other. A LAN or a radio is many lines on one jack.
+// line carries frames between two ports. A LAN or a radio is modelled as many lines on one port.
 type line struct {
-	ends [2]*jack
+	ends [2]*simPort
 	loss float64
 	cut  bool
 }
 
-func (l *line) beyond(j *jack) *jack { return l.ends[1-slices.Index(l.ends[:], j)] }
+func (l *line) beyond(j *simPort) *simPort { return l.ends[1-slices.Index(l.ends[:], j)] }
 
 func (l *line) carries() bool { return !l.cut && l.ends[0].Up && l.ends[1].Up }
 
 func (l *line) setCarrier(up bool) {
 	for _, j := range l.ends {
-		if j.Up = up; j.node.router != nil {
+		j.Up = up
+		if j.node.router != nil {
 			j.node.router.SetPort(j.Port)
 			j.node.step()
 		}
 	}
 }
 
-func (w *world) join(a, b *jack) *line {
-	l := &line{ends: [2]*jack{a, b}}
-	a.lines, b.lines, w.lines = append(a.lines, l), append(b.lines, l), append(w.lines, l)
+func (w *world) join(a, b *simPort) *line {
+	l := &line{ends: [2]*simPort{a, b}}
+	a.lines = append(a.lines, l)
+	b.lines = append(b.lines, l)
+	w.lines = append(w.lines, l)
 	return l
 }
 
@@ -173,18 +176,18 @@ func (w *world) row(nodes ...*node) (lines []*line) {
 	return lines
 }
 
-func (w *world) lan(nodes ...*node) (jacks []*jack) {
+func (w *world) lan(nodes ...*node) (simPorts []*simPort) {
 	for _, n := range nodes {
 		j := n.plug(chain.MediumEthernet)
-		for _, other := range jacks {
+		for _, other := range simPorts {
 			w.join(other, j)
 		}
-		jacks = append(jacks, j)
+		simPorts = append(simPorts, j)
 	}
-	return jacks
+	return simPorts
 }
 
-func (w *world) send(from *jack, f Frame) {
+func (w *world) send(from *simPort, f Frame) {
 	if w.onSend != nil {
 		w.onSend(from, f)
 	}

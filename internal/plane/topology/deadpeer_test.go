@@ -22,13 +22,13 @@ func allReach(relays []*node, pona *node) func() bool {
 	return func() bool { return !slices.ContainsFunc(relays, func(n *node) bool { return n.reaches() != pona }) }
 }
 
-// atEveryPhase tells a story at each point between two hellos or probes.
-func atEveryPhase(t *testing.T, relays int, story func(w *world, first, spare *node, row []*node)) {
+// atEveryPhase runs a scenario at several offsets into the interval between two hellos.
+func atEveryPhase(t *testing.T, relays int, scenario func(w *world, first, spare *node, row []*node)) {
 	for phase := time.Duration(0); phase < ponaHelloInterval; phase += 40 * ms {
 		withAndWithoutKeys(t, func(_ *testing.T, w *world) {
 			first, spare, row := twoPONAs(w, relays)
 			w.run(phase)
-			story(w, first, spare, row)
+			scenario(w, first, spare, row)
 		})
 	}
 }
@@ -75,13 +75,13 @@ func TestOnlyPONAKeepsItsRelaysWithoutItsDaemon(t *testing.T) {
 	})
 }
 
-func TestLostHellosAreNotTakenForDesertion(t *testing.T) {
+func TestLostHellosDoNotDeclareAPONADead(t *testing.T) {
 	w := enrolledWorld(t)
 	pona, relay := w.pona(), w.relay()
 	radio := w.radio(pona, relay)
 	w.run(settle)
 	radio.loss = 0.3
 	w.throughout(10*time.Minute, "the daemon is known to live", func() bool {
-		return !relay.router.deserted(relay.router.uplink) || !relay.router.alive(relay.router.uplink)
+		return !relay.router.daemonDead(relay.router.uplink) || !relay.router.alive(relay.router.uplink)
 	})
 }

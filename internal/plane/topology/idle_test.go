@@ -13,7 +13,8 @@ func TestSteadyNodeIsSeldomHurried(t *testing.T) {
 			hurried += ms
 		}
 	})
-	if w.run(10 * time.Second); hurried > time.Second {
+	w.run(10 * time.Second)
+	if hurried > time.Second {
 		t.Errorf("hurried for %v of 10s", hurried)
 	}
 }
@@ -23,5 +24,5 @@ func TestHeldAdvertHurriesTheNode(t *testing.T) {
 	pona.router.wanted = pona.router.newest.Sequence + 2
 	w.within(time.Second, "an advert is held", func() bool { return relay.router.held != nil })
 	w.throughout(saveLag, "the relay is hurried", relay.router.Hurried)
-	w.within(TickInterval, "it is said", func() bool { return relay.router.hello.Sequence == pona.router.wanted })
+	w.within(TickInterval, "it is advertised", func() bool { return relay.router.hello.Sequence == pona.router.wanted })
 }
