@@ -48,7 +48,7 @@ func (j joining) join(s *session, interfaces []string) (stop func()) {
 			s.env.Log.Debug("no wpa_supplicant to join Wi-Fi through", "error", err)
 			return
 		}
-		joiner := station.Joiner{Radios: radios, Table: j.TableID, Progress: s.terminal.Progress, Patience: station.DefaultPatience(), Log: s.env.Log}
+		joiner := station.Joiner{Radios: radios, Table: j.TableID, Progress: s.terminal.Progress, Timeouts: station.DefaultTimeouts(), Log: s.env.Log}
 		joiner.Run(ctx)
 	}()
 	return func() {

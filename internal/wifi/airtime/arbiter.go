@@ -15,36 +15,37 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/nl80211"
 )
 
-const reviewInterval = 5 * time.Second
+const refreshInterval = 5 * time.Second
 
-// Orders tell an arbiter its rules, and the interfaces that are the node's radio ports.
+// Orders returns an arbiter's current configuration, and the names of the node's radio ports.
 type Orders func() (Config, []string)
 
-// Arbiter answers ADDTS requests on a node's access points.
+// Arbiter answers ADDTS requests on a node's access points. Only the goroutine in [Arbiter.Run] uses its fields, except
+// for the report, which it publishes atomically.
 type Arbiter struct {
 	report atomic.Pointer[Report]
 
-	desk   desk
-	kernel *nl80211.Conn
-	served []nl80211.AccessPoint
-	alarms []string
+	admission admissionController
+	kernel    *nl80211.Conn
+	served    []nl80211.AccessPoint
+	alarms    []string
 }
 
-// Report is how things stand.
+// Report is a snapshot of an arbiter's reservations, counters and alarms.
 type Report struct {
 	Radios []Radio
 	Counts Counts
 	Alarms []string
 }
 
-// Radio is one ledger.
+// Radio is the reservation table of one radio.
 type Radio struct {
 	Interfaces []string `json:"interfaces"`
 	Percent    float64  `json:"percent"`
 	Streams    []Stream `json:"streams"`
 }
 
-// Stream is one entry.
+// Stream is one reservation.
 type Stream struct {
 	Station    chain.MAC `json:"station"`
 	Precedence string    `json:"precedence"`
@@ -61,7 +62,7 @@ func (r Radio) String() string {
 	return text
 }
 
-// Report may be called at any time, and never waits.
+// Report returns the latest snapshot. It may be called from any goroutine, and never blocks.
 func (a *Arbiter) Report() Report {
 	if r := a.report.Load(); r != nil {
 		return *r
@@ -69,12 +70,19 @@ func (a *Arbiter) Report() Report {
 	return Report{}
 }
 
-// Run serves until ctx ends. It asks for orders every few seconds, and whenever a station joins.
+// Run answers requests until ctx ends. It calls orders every five seconds, and whenever a station associates. It may be
+// called again after it has returned or panicked, and then starts with no reservations.
 func (a *Arbiter) Run(ctx context.Context, orders Orders) {
-	defer a.resign()
-	a.desk.ledgers = map[int]ledger{}
-	a.review(orders())
-	for due := time.Tick(reviewInterval); ; {
+	defer a.publish()
+	defer a.release()
+	a.admission.tables = map[int]reservationTable{}
+	refresh := func() {
+		config, ports := orders()
+		a.refresh(ctx, config, ports)
+	}
+	refresh()
+	due := time.Tick(refreshInterval)
+	for {
 		a.publish()
 		var events <-chan nl80211.Event
 		if a.kernel != nil {
@@ -84,34 +92,37 @@ func (a *Arbiter) Run(ctx context.Context, orders Orders) {
 		case <-ctx.Done():
 			return
 		case <-due:
-			a.review(orders())
+			refresh()
 		case event := <-events:
 			if event.Kind == nl80211.Joined { // its hostapd may have just started
-				a.review(orders())
+				refresh()
 			} else {
-				a.hear(event)
+				a.receive(event)
 			}
 		}
 	}
 }
 
-func (a *Arbiter) resign() {
+// release closes the nl80211 connection and drops all reservations.
+func (a *Arbiter) release() {
 	if a.kernel != nil {
 		a.kernel.Close()
 	}
 	a.kernel, a.served = nil, nil
-	clear(a.desk.ledgers)
+	clear(a.admission.tables)
 }
 
-func (a *Arbiter) review(c Config, ports []string) {
-	if a.desk.config, a.alarms = c, nil; !c.Enabled || len(ports) == 0 {
-		a.resign()
+// refresh applies the configuration, and ends the streams of stations that have left or are idle.
+func (a *Arbiter) refresh(ctx context.Context, c Config, ports []string) {
+	a.admission.config, a.alarms = c, nil
+	if !c.Enabled || len(ports) == 0 {
+		a.release()
 		return
 	}
-	if err := a.enlist(ports); err != nil {
+	if err := a.register(ctx, ports); err != nil {
 		a.alarms = append(a.alarms, fmt.Sprint("requests for airtime go unanswered: ", err))
 	}
-	a.send(a.desk.review(func(bssid, station chain.MAC) (bool, time.Duration) {
+	a.send(a.admission.expire(func(bssid, station chain.MAC) (bool, time.Duration) {
 		if ap, ok := a.network(bssid); ok {
 			return a.kernel.Station(ap.Ifindex, station)
 		}
@@ -119,10 +130,12 @@ func (a *Arbiter) review(c Config, ports []string) {
 	}))
 }
 
-// enlist asks for the frames every time, since the kernel forgets that unannounced when hostapd restarts.
-func (a *Arbiter) enlist(ports []string) (err error) {
+// register subscribes to ADDTS and DELTS frames on the access points among ports. It does so on every refresh,
+// because the kernel silently drops the subscription when hostapd restarts.
+func (a *Arbiter) register(ctx context.Context, ports []string) (err error) {
 	if a.kernel == nil {
-		if a.kernel, err = nl80211.Open(); errors.Is(err, syscall.ENOENT) {
+		a.kernel, err = nl80211.OpenContext(ctx)
+		if errors.Is(err, syscall.ENOENT) {
 			return nil // this kernel has no Wi-Fi: the ports are cables to access points
 		} else if err != nil {
 			return err
@@ -161,38 +174,44 @@ func (a *Arbiter) network(bssid chain.MAC) (nl80211.AccessPoint, bool) {
 	return nl80211.AccessPoint{}, false
 }
 
-func (a *Arbiter) hear(event nl80211.Event) {
+func (a *Arbiter) receive(event nl80211.Event) {
 	at := slices.IndexFunc(a.served, func(ap nl80211.AccessPoint) bool { return ap.Ifindex == event.Ifindex })
 	if at < 0 {
 		return
 	}
 	ap := a.served[at]
 	if event.Kind == nl80211.Left {
-		a.desk.left(ap.BSSID, event.Station)
-	} else if f, err := Decode(event.Frame); err != nil || f.To != ap.BSSID || f.BSSID != ap.BSSID {
-		a.desk.counts.Malformed++
-	} else if joined, _ := a.kernel.Station(ap.Ifindex, f.From); !joined {
-		a.desk.counts.Stranger++
-	} else {
-		a.send(a.desk.hear(ap.Radio, f))
+		a.admission.removeStation(ap.BSSID, event.Station)
+		return
 	}
+	f, err := Decode(event.Frame)
+	if err != nil || f.To != ap.BSSID || f.BSSID != ap.BSSID {
+		a.admission.counts.Malformed++
+		return
+	}
+	if joined, _ := a.kernel.Station(ap.Ifindex, f.From); !joined {
+		a.admission.counts.Stranger++
+		return
+	}
+	a.send(a.admission.receive(ap.Radio, f))
 }
 
 func (a *Arbiter) send(frames []Frame) {
 	for _, f := range frames {
-		if ap, ok := a.network(f.BSSID); !ok || a.kernel.Send(ap.Ifindex, f.Encode()) != nil {
-			a.desk.counts.Unsent++
+		ap, ok := a.network(f.BSSID)
+		if !ok || a.kernel.Send(ap.Ifindex, f.Encode()) != nil {
+			a.admission.counts.Unsent++
 		}
 	}
 }
 
 func (a *Arbiter) publish() {
-	report, names := Report{Counts: a.desk.counts, Alarms: a.alarms}, map[int][]string{}
+	report, names := Report{Counts: a.admission.counts, Alarms: a.alarms}, map[int][]string{}
 	for _, ap := range a.served {
 		names[ap.Radio] = append(names[ap.Radio], ap.Name)
 	}
 	for _, number := range slices.Sorted(maps.Keys(names)) {
-		l := a.desk.ledgers[number]
+		l := a.admission.tables[number]
 		radio := Radio{Interfaces: names[number], Percent: percent(l.time()), Streams: []Stream{}}
 		for _, s := range l {
 			radio.Streams = append(radio.Streams, Stream{s.station, s.precedence.String(), percent(s.time())})

@@ -7,20 +7,22 @@ import (
 )
 
 const (
-	eagerAsk, eagerAsks = time.Second, 3
-	// patientAsk finds room that has come free, and fills the ledger of a relay that has restarted.
-	patientAsk = 10 * time.Second
+	// An unanswered request is sent up to fastRetries times, fastRetryInterval apart.
+	fastRetryInterval, fastRetries = time.Second, 3
+	// renewInterval is how often the request is repeated otherwise. That finds airtime that has become free, and
+	// restores the reservation at a relay that has restarted.
+	renewInterval = 10 * time.Second
 )
 
-// Wish is a stream of speech that a station wants. The zero value is none.
+// Wish describes the voice stream that a station wants to reserve. The zero value means no stream.
 type Wish struct {
 	Ifindex        int
 	Station, BSSID chain.MAC
-	Association    uint32 // changes with each, since a stream ends with it
+	Association    uint32 // changes with each association, because a reservation ends with it
 	Precedence     Precedence
 }
 
-// Claim is a station's side. It has no sockets and no clock, and a call never waits for it.
+// Claim is the station's side of a reservation. It has no sockets and no clock, and a call never waits for it.
 type Claim struct {
 	wish       Wish
 	token      uint8
@@ -29,17 +31,17 @@ type Claim struct {
 	granted    bool
 }
 
-// Wish returns what is wanted now.
+// Wish returns the stream that the station currently wants.
 func (c *Claim) Wish() Wish { return c.wish }
 
-// Granted reports whether the access point has the stream in its ledger.
+// Granted reports whether the access point has reserved airtime for the stream.
 func (c *Claim) Granted() bool { return c.granted }
 
 func (c *Claim) frame(action Action) Frame {
 	return Frame{To: c.wish.BSSID, From: c.wish.Station, BSSID: c.wish.BSSID, Action: action, Spec: Speech()}
 }
 
-// Change takes another wish, and returns the frame that gives up the one before, if that was asked for.
+// Change sets the wanted stream. If the previous stream was requested, it returns the DELTS frame that releases it.
 func (c *Claim) Change(wish Wish) (release Frame, send bool) {
 	if wish == c.wish {
 		return Frame{}, false
@@ -50,12 +52,12 @@ func (c *Claim) Change(wish Wish) (release Frame, send bool) {
 	return release, send
 }
 
-// Due returns when to call [Claim.Ask], if there is a wish.
+// Due returns when to call [Claim.Ask], if a stream is wanted.
 func (c *Claim) Due() time.Time {
-	if c.unanswered > 0 && c.unanswered < eagerAsks {
-		return c.asked.Add(eagerAsk)
+	if c.unanswered > 0 && c.unanswered < fastRetries {
+		return c.asked.Add(fastRetryInterval)
 	}
-	return c.asked.Add(patientAsk)
+	return c.asked.Add(renewInterval)
 }
 
 // Ask returns the request to send.
@@ -67,7 +69,7 @@ func (c *Claim) Ask(now time.Time) Frame {
 	return f
 }
 
-// Hear takes a frame, and reports whether it was the access point's word on the stream.
+// Hear processes a frame, and reports whether it was the access point's response or deletion for this stream.
 func (c *Claim) Hear(f Frame) bool {
 	if f.From != c.wish.BSSID || f.To != c.wish.Station || !f.Spec.Info.sameStream(Speech().Info) ||
 		f.Action == Request || f.Action == Response && f.Token != c.token {

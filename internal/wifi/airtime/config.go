@@ -20,7 +20,8 @@ const (
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (p *Policy) UnmarshalText(text []byte) error {
-	if *p = Policy(text); *p != Refuse && *p != Preempt && *p != Borrow {
+	*p = Policy(text)
+	if *p != Refuse && *p != Preempt && *p != Borrow {
 		return fmt.Errorf("%q is not one of %s, %s, %s", text, Refuse, Preempt, Borrow)
 	}
 	return nil
@@ -35,14 +36,14 @@ type Config struct {
 	Borrow   uint8  `toml:"borrow_percent"`
 }
 
-// Defaults is an empty table.
+// Defaults returns the settings that apply if the table is empty.
 func Defaults() Config {
 	return Config{Enabled: true, WhenFull: Preempt, Streams: 60, Station: 20, Borrow: 20}
 }
 
 func share(percent uint8) time.Duration { return time.Duration(percent) * time.Second / 100 }
 
-// Check finds the mistakes.
+// Check validates the settings.
 func (c Config) Check(file config.File) error {
 	var problems []error
 	within := func(key string, percent uint8, least, most int, why string) {

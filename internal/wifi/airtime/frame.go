@@ -33,7 +33,8 @@ const (
 )
 
 const (
-	// Category is the first byte of these frames' bodies. WMM's like frames have 17, and are hostapd's.
+	// Category is the first byte of a QoS action frame's body. The equivalent WMM frames have 17, and hostapd handles
+	// them.
 	Category = 1
 
 	actionFrame, hasHTControl = 0xD0, 0x80
@@ -58,7 +59,8 @@ func (f Frame) Encode() []byte {
 	if f.Action == Delete {
 		return binary.LittleEndian.AppendUint16(append(b, f.Spec.Info[:]...), uint16(f.Code))
 	}
-	if b = append(b, f.Token); f.Action == Response {
+	b = append(b, f.Token)
+	if f.Action == Response {
 		b = append(binary.LittleEndian.AppendUint16(b, uint16(f.Code)), delayElement, 4, 0, 0, 0, 0)
 	}
 	b, _ = binary.Append(append(b, tspecElement, tspecSize), binary.LittleEndian, f.Spec) // its size is fixed
@@ -98,7 +100,8 @@ func (f Frame) withElements(b []byte) (Frame, error) {
 	specs := 0
 	for len(b) >= 2 && len(b) >= 2+int(b[1]) {
 		id, value := b[0], b[2:2+int(b[1])]
-		switch b = b[2+len(value):]; {
+		b = b[2+len(value):]
+		switch {
 		case id == tspecElement:
 			if _, err := binary.Decode(value, binary.LittleEndian, &f.Spec); err != nil {
 				return Frame{}, errMalformed

@@ -24,8 +24,8 @@ func request(from byte, p Precedence) Frame {
 }
 
 func samples() []Frame {
-	d := desk{config: Defaults(), ledgers: map[int]ledger{}}
-	return []Frame{request(1, EmergencyCall), d.hear(0, request(1, EmergencyCall))[0], d.ledgers[0][0].deletion(NoBandwidth)}
+	d := admissionController{config: Defaults(), tables: map[int]reservationTable{}}
+	return []Frame{request(1, EmergencyCall), d.receive(0, request(1, EmergencyCall))[0], d.tables[0][0].deletion(NoBandwidth)}
 }
 
 func TestWiresharkReadsOurFrames(t *testing.T) {
@@ -84,9 +84,10 @@ func FuzzDecode(f *testing.F) {
 		if again, err := Decode(frame.Encode()); again != frame || err != nil {
 			t.Errorf("%+v came back as %+v, %v", frame, again, err)
 		}
-		d := desk{config: Defaults(), ledgers: map[int]ledger{}}
-		if d.hear(0, frame); d.ledgers[0].time() < 0 || d.ledgers[0].time() > share(d.config.Station) {
-			t.Errorf("%+v was granted %v", frame, d.ledgers[0].time())
+		d := admissionController{config: Defaults(), tables: map[int]reservationTable{}}
+		d.receive(0, frame)
+		if d.tables[0].time() < 0 || d.tables[0].time() > share(d.config.Station) {
+			t.Errorf("%+v was granted %v", frame, d.tables[0].time())
 		}
 	})
 }

@@ -1,5 +1,5 @@
-// Package airtime reserves a radio's time for emergency calls, with IEEE 802.11's traffic streams and
-// its Expedited Bandwidth Request. An [Arbiter] is the access point's side, and a [Claim] the station's.
+// Package airtime reserves Wi-Fi airtime for emergency calls, with IEEE 802.11 admission control (ADDTS and TSPEC) and
+// the Expedited Bandwidth Request element. An [Arbiter] is the access point's side, and a [Claim] the station's.
 package airtime
 
 import (
@@ -28,7 +28,7 @@ var precedenceNames = [...]string{
 	"routine", "mlpp-4", "mlpp-3", "mlpp-2", "mlpp-1", "mlpp-0", "mlpp-b", "mlpp-a", "private-responder", "public-responder", "emergency-call",
 }
 
-// rank is higher for what goes first.
+// rank orders precedences. A higher rank preempts a lower one.
 func (p Precedence) rank() int {
 	if p < EmergencyCall || p > MLPP4 {
 		return 0
@@ -42,13 +42,13 @@ func (p Precedence) String() string { return precedenceNames[p.rank()] }
 type Info [3]byte
 
 const (
-	periodic, edca           = 1, 1
-	directLink, bothWays     = 2, 3
-	firstID                  = 8      // lower numbers are priorities
-	fixedSize                = 0x8000 // a flag in NominalSize
-	noSurplus                = 0x2000 // 1.0
-	mediumTimeUnit           = 32 * time.Microsecond
-	slowestRate, slowestOFDM = 1_000_000, 6_000_000
+	periodic, edca            = 1, 1
+	directLink, bidirectional = 2, 3
+	firstID                   = 8      // lower numbers are priorities
+	fixedSize                 = 0x8000 // a flag in NominalSize
+	noSurplus                 = 0x2000 // 1.0
+	mediumTimeUnit            = 32 * time.Microsecond
+	slowestRate, slowestOFDM  = 1_000_000, 6_000_000
 )
 
 func (i Info) id() uint8           { return i[0] >> 1 & 0xF }
@@ -70,17 +70,18 @@ type TSPEC struct {
 	MediumTime                                            uint16 // granted each second and way, in units of 32 µs
 }
 
-// Speech is a call's G.711, both ways, under this protocol's headers.
+// Speech returns the TSPEC of a call: G.711 in both directions, with this protocol's headers.
 func Speech() TSPEC {
 	const size, perSecond = 256, 50
 	return TSPEC{
-		Info:        Info{periodic | firstID<<1 | bothWays<<5 | edca<<7, ether.Voice << 3},
+		Info:        Info{periodic | firstID<<1 | bidirectional<<5 | edca<<7, ether.Voice << 3},
 		NominalSize: size, MeanRate: 8 * size * perSecond, MinPHYRate: slowestOFDM, Surplus: noSurplus * 5 / 4,
-		Inactivity: uint32((3 * time.Second).Microseconds()), // a station that roams does not say goodbye
+		Inactivity: uint32((3 * time.Second).Microseconds()), // A station that roams sends no DELTS.
 	}
 }
 
-// cost returns how much of each second the stream takes one way, and zero if it is not a stream that can be judged.
+// cost returns how much of each second the stream uses in one direction. It returns zero for an invalid or unsupported
+// TSPEC.
 func (t TSPEC) cost() time.Duration {
 	size := int64(t.NominalSize &^ fixedSize)
 	if size == 0 || t.MeanRate == 0 || t.MinPHYRate < slowestRate || t.Surplus < noSurplus ||
@@ -88,12 +89,12 @@ func (t TSPEC) cost() time.Duration {
 		return 0
 	}
 	const headerAndChecksum = 30
-	around := 80 * time.Microsecond // a frame: its preamble, a gap and the acknowledgement
+	overhead := 80 * time.Microsecond // per frame: the preamble, the interframe space and the acknowledgement
 	if t.MinPHYRate < slowestOFDM {
-		around = 506 * time.Microsecond
+		overhead = 506 * time.Microsecond
 	}
 	frames := (int64(t.MeanRate) + 8*size - 1) / (8 * size)
-	each := around + time.Duration(8*(size+headerAndChecksum))*time.Second/time.Duration(t.MinPHYRate)
+	each := overhead + time.Duration(8*(size+headerAndChecksum))*time.Second/time.Duration(t.MinPHYRate)
 	// Anything over a second is refused alike, and the bound keeps the product in range.
 	return min(time.Duration(frames)*each, 2*time.Second) * time.Duration(t.Surplus) / noSurplus
 }

@@ -1,5 +1,5 @@
-// Package anqp encodes and decodes what an access point tells a stranger about
-// emergency service before association (IEEE 802.11 interworking). It does no I/O.
+// Package anqp encodes and decodes what an access point advertises about emergency services before association: the
+// Access Network Query Protocol (ANQP) and the beacon elements of IEEE 802.11 interworking (802.11u). It does no I/O.
 package anqp
 
 import (
@@ -24,8 +24,8 @@ const (
 	EmergencyNAI ID = 271
 )
 
-// DefaultTableID is a reserved id that carries the service table, and the id after it the public
-// credentials. wpa_supplicant keeps ids that it does not know, but discards vendor-specific elements.
+// DefaultTableID is the reserved ID that carries the service table. The next ID carries the public credentials.
+// Reserved IDs are used because wpa_supplicant keeps unknown IDs, but discards vendor-specific elements.
 const DefaultTableID ID = 60911
 
 // MaxText is the most bytes in a number, a label, one label's URIs, a NAI, a password or the alert URI.
@@ -41,13 +41,13 @@ type Info struct {
 	Services    []Service         `json:"services,omitempty"`
 }
 
-// Credentials let anybody onto an 802.1X network under the emergency NAI. They are no secret.
+// Credentials let any station join an 802.1X network under the emergency NAI. They are public.
 type Credentials struct {
 	Method   string `json:"method"` // the EAP method as wpa_supplicant names it: PWD, PEAP or TTLS
 	Password string `json:"password"`
 }
 
-// IDs lists what makes up an [Info], for a network whose service table has the given id.
+// IDs returns the IDs of the elements that make up an [Info], given the ID of the service table.
 func IDs(table ID) []ID {
 	return []ID{CallNumbers, Geospatial, Civic, AlertURI, EmergencyNAI, table, table + 1}
 }
@@ -76,7 +76,7 @@ func (i Info) Encode(id, table ID) ([]byte, error) {
 	return nil, fmt.Errorf("ANQP id %d is not about emergency service", id)
 }
 
-// Decode takes in one payload. It ignores ids other than [IDs], and a malformed payload changes nothing.
+// Decode merges one element's payload into i. It ignores IDs other than [IDs]. A malformed payload changes nothing.
 func (i *Info) Decode(id, table ID, payload []byte) (err error) {
 	read := *i
 	switch id {
@@ -108,12 +108,13 @@ func parseCredentials(b []byte) (Credentials, error) {
 	case len(texts) == 0:
 		return Credentials{}, err
 	case len(texts) == 1:
-		return Credentials{}, errCutShort
+		return Credentials{}, errTruncated
 	}
 	return Credentials{texts[0], texts[1]}, nil
 }
 
-// checkText holds a stranger's text to what is safe on a screen and in a command to wpa_supplicant.
+// checkText verifies that text from an unauthenticated sender is safe to display, and to put in a command to
+// wpa_supplicant.
 func checkText(text string) error {
 	switch {
 	case len(text) > MaxText:
@@ -138,7 +139,7 @@ func parseTexts(b []byte) (texts []string, err error) {
 	for len(b) > 0 {
 		text, rest, ok := cut(b)
 		if !ok {
-			return nil, errCutShort
+			return nil, errTruncated
 		}
 		if err := checkText(string(text)); err != nil {
 			return nil, err

@@ -8,7 +8,7 @@ const (
 	AlertElement        = 112 // Emergency Alert Identifier
 )
 
-var errCutShort = errors.New("cut short")
+var errTruncated = errors.New("cut short")
 
 // Element is an information element of a management frame. Its body is at most 255 bytes.
 type Element struct {
@@ -21,19 +21,19 @@ func (e Element) Append(b []byte) []byte {
 	return append(append(b, e.ID, byte(len(e.Body))), e.Body...)
 }
 
-// ParseElements splits a run of elements. With an error it returns those before the broken one.
+// ParseElements splits a sequence of elements. With an error, it returns the elements before the malformed one.
 func ParseElements(b []byte) (elements []Element, err error) {
 	for len(b) > 0 {
 		body, rest, ok := cut(b[1:])
 		if !ok {
-			return elements, errCutShort
+			return elements, errTruncated
 		}
 		elements, b = append(elements, Element{b[0], body}), rest
 	}
 	return elements, nil
 }
 
-// cut takes a length byte and that many bytes off the front.
+// cut splits a field that is prefixed by a length byte from the start of b.
 func cut(b []byte) (field, rest []byte, ok bool) {
 	if len(b) == 0 || len(b) <= int(b[0]) {
 		return nil, nil, false
@@ -60,17 +60,21 @@ type Interworking struct {
 	Internet bool
 	// Reachable (ESR) says that emergency services can be reached through the network.
 	Reachable bool
-	// Unauthenticated (UESA) says that a stranger can reach them.
+	// Unauthenticated (UESA) says that a station without credentials can reach them.
 	Unauthenticated bool
 }
 
-// Element encodes it, without a venue or a HESSID.
+// Element returns the Interworking element, without a venue or a HESSID.
 func (i Interworking) Element() Element {
 	options := byte(i.Type & typeMask)
-	for bit, set := range map[byte]bool{internetBit: i.Internet, esrBit: i.Reachable, uesaBit: i.Unauthenticated} {
-		if set {
-			options |= bit
-		}
+	if i.Internet {
+		options |= internetBit
+	}
+	if i.Reachable {
+		options |= esrBit
+	}
+	if i.Unauthenticated {
+		options |= uesaBit
 	}
 	return Element{interworkingElement, []byte{options}}
 }

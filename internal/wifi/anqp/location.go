@@ -13,8 +13,8 @@ const (
 	civicType       = 0 // RFC 4776
 )
 
-// lciField is where a field starts, counted from the first bit sent. RFC 6225 sends
-// each field's highest bit first, and 802.11 its lowest.
+// lciField gives a field's offset in both encodings, in bits from the first bit sent, and its width. RFC 6225 sends
+// each field's most significant bit first, and 802.11 its least significant.
 type lciField struct{ rfc, ieee, bits int }
 
 var lciFields = [...]lciField{
@@ -25,7 +25,7 @@ var lciFields = [...]lciField{
 	{120, 126, 2}, // version
 }
 
-// eachLCIBit pairs the byte and the shift of every bit in one order with those in the other.
+// eachLCIBit calls pair for every bit of an LCI, with the bit's byte index and shift in both encodings.
 func eachLCIBit(pair func(rfcByte, rfcShift, ieeeByte, ieeeShift int)) {
 	for _, f := range lciFields {
 		for n := range f.bits {
@@ -61,11 +61,11 @@ func parsePosition(b []byte) (p location.Position, err error) {
 	if len(lci) != len(location.LCI{}) {
 		return p, fmt.Errorf("an LCI of %d bytes", len(lci))
 	}
-	l, doubt := fromIEEE([16]byte(lci)).Location()
+	l, problem := fromIEEE([16]byte(lci)).Location()
 	if l.Known() {
 		return l.Position, nil
 	}
-	return p, doubt
+	return p, problem
 }
 
 func encodeCivic(c location.Civic) ([]byte, error) {
@@ -89,7 +89,8 @@ func parseCivic(b []byte) (c location.Civic, err error) {
 	return location.DecodeCivic(address)
 }
 
-// firstSubelement skips those after it, which refine what it says.
+// firstSubelement returns the body of the first subelement, which must have the given ID. Later subelements only add
+// detail, and are ignored.
 func firstSubelement(b []byte, id uint8) ([]byte, error) {
 	subelements, err := ParseElements(b)
 	if len(subelements) == 0 {

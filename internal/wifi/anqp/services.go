@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// maxTable is the most bytes in an encoded service table. wpa_supplicant hands
-// over all of a network's ANQP elements, in hex, in one reply of 4096 bytes.
+// maxTable is the size limit of an encoded service table, in bytes. wpa_supplicant returns all of a network's ANQP
+// elements, in hex, in one reply of at most 4096 bytes.
 const maxTable = 1024
 
 const uriSeparator = ";"
@@ -25,7 +25,8 @@ func encodeServices(services []Service) (b []byte, err error) {
 				return nil, fmt.Errorf("%s: %q is not a URI such as tel:112", s.Label, uri)
 			}
 		}
-		if b, err = appendTexts(b, s.Label, strings.Join(s.URIs, uriSeparator)); err != nil {
+		b, err = appendTexts(b, s.Label, strings.Join(s.URIs, uriSeparator))
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", s.Label, err)
 		}
 	}
@@ -49,7 +50,8 @@ func parseServices(b []byte) (services []Service, err error) {
 	return services, nil
 }
 
-// splitURIs tells the semicolon between two URIs from that of ";transport=tcp" by the scheme after it.
+// splitURIs splits a list of URIs. A semicolon separates two URIs only if a scheme follows, so ";transport=tcp" is
+// kept.
 func splitURIs(joined string) (uris []string) {
 	for part := range strings.SplitSeq(joined, uriSeparator) {
 		switch {
@@ -62,7 +64,7 @@ func splitURIs(joined string) (uris []string) {
 	return uris
 }
 
-// hasScheme follows RFC 3986 §3.1.
+// hasScheme reports whether uri starts with a scheme (RFC 3986 §3.1).
 func hasScheme(uri string) bool {
 	const letters = "abcdefghijklmnopqrstuvwxyz"
 	scheme, _, found := strings.Cut(strings.ToLower(uri), ":")

@@ -1,5 +1,5 @@
-// Package hostapd has an unpatched hostapd advertise emergency service: by
-// lines for its configuration, and through its control socket.
+// Package hostapd makes an unmodified hostapd advertise emergency services (IEEE 802.11u). It generates lines for
+// hostapd.conf, and updates a running hostapd through its control socket. It starts no goroutines.
 package hostapd
 
 import (
@@ -22,7 +22,7 @@ type BSS struct {
 	Reachable bool
 	Info      anqp.Info
 	TableID   anqp.ID
-	// Alerts are the Alert Identifier Hashes of those in force, the most important first.
+	// Alerts are the Alert Identifier Hashes of the alerts in force, the most important first.
 	Alerts [][8]byte
 }
 
@@ -34,7 +34,7 @@ type Setting struct {
 
 func (s Setting) String() string { return s.Key + "=" + s.Value }
 
-// interworking is the first setting of all: a hostapd built without it refuses that, and so is left as it was.
+// interworking is always set first. A hostapd that was built without 802.11u refuses it, and is then left unchanged.
 var interworking = Setting{"interworking", "1"}
 
 const (
@@ -49,7 +49,7 @@ type Access int
 // The kinds of access.
 const (
 	Open       Access = iota // or OWE
-	Enterprise               // 802.1X: a stranger too, if there are public credentials
+	Enterprise               // 802.1X: also a station without credentials, if there are public ones
 	Private
 )
 
@@ -60,10 +60,10 @@ func bit(set bool) string {
 	return "0"
 }
 
-// Settings are all that the BSS needs, and say nothing about what it has nothing for.
+// Settings returns the hostapd settings for the BSS. It omits the ANQP elements that would be empty.
 func (b BSS) Settings(access Access) (settings []Setting, err error) {
-	welcoming := access == Open || access == Enterprise && b.Info.Credentials != anqp.Credentials{}
-	settings = []Setting{interworking, {"esr", bit(b.Reachable)}, {"uesa", bit(b.Reachable && welcoming)}}
+	unauthenticatedAccess := access == Open || access == Enterprise && b.Info.Credentials != anqp.Credentials{}
+	settings = []Setting{interworking, {"esr", bit(b.Reachable)}, {"uesa", bit(b.Reachable && unauthenticatedAccess)}}
 	if b.EmergencyOnly {
 		settings = append(settings, Setting{keyType, strconv.Itoa(int(anqp.EmergencyOnly))})
 	}
@@ -81,11 +81,11 @@ func element(id anqp.ID, payload []byte) Setting {
 	return Setting{keyANQP, fmt.Sprintf("%d:%x", id, payload)}
 }
 
-// blanks undo the settings that a BSS may lack. hostapd cannot remove an ANQP element, only empty it.
+// blanks returns the settings that reset the optional ones. hostapd cannot remove an ANQP element, only empty it.
 func (b BSS) blanks() []Setting {
 	blanks := []Setting{{keyType, "0"}}
 	for _, id := range anqp.IDs(b.TableID) {
-		unknown, _ := anqp.Info{}.Encode(id, b.TableID) // nothing always fits
+		unknown, _ := anqp.Info{}.Encode(id, b.TableID) // An empty element always encodes.
 		blanks = append(blanks, element(id, unknown))
 	}
 	return blanks
@@ -100,7 +100,7 @@ func (b BSS) beaconElements(own string) Setting {
 	return Setting{keyElements, own + hex.EncodeToString(elements)}
 }
 
-// Section is a whole open, emergency-only BSS, to go at the end of a radio's file.
+// Section returns the settings of a complete open, emergency-only BSS, to append to a radio's hostapd.conf.
 func (b BSS) Section(ssid, controlDir string) ([]Setting, error) {
 	b.EmergencyOnly = true
 	settings, err := b.Settings(Open)

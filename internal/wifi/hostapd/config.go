@@ -11,24 +11,25 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/wpactrl"
 )
 
-// firstFreeID leaves IEEE room to assign more. 56797 is the vendor-specific element.
+// firstFreeID is the lowest ANQP ID for the service table, which leaves the lower ones for IEEE to assign. vendorID is
+// the ID of the vendor-specific element.
 const firstFreeID, vendorID = 1024, 56797
 
 // Config is a relay's [hostapd] table.
 type Config struct {
 	// ControlDir is hostapd's ctrl_interface. Empty leaves hostapd alone.
 	ControlDir string `toml:"ctrl_interface"`
-	// Files are patterns for its configurations, where its command line does not name them.
+	// Files are glob patterns for hostapd's configuration files, in case its command line does not name them.
 	Files   []string `toml:"files"`
 	TableID anqp.ID  `toml:"service_table_id"`
 }
 
-// Defaults are where Debian and OpenWrt have things.
+// Defaults returns the settings that match the paths of Debian and OpenWrt.
 func Defaults() Config {
 	return Config{ControlDir: "/var/run/hostapd", Files: []string{"/var/run/hostapd-*.conf", "/etc/hostapd/*.conf"}, TableID: anqp.DefaultTableID}
 }
 
-// Check finds mistakes and resolves paths.
+// Check validates the settings and resolves relative paths.
 func (c *Config) Check(file config.File) (err error) {
 	table := config.Key{"hostapd"}
 	c.ControlDir = file.Resolve(c.ControlDir)

@@ -11,7 +11,7 @@ import (
 
 const maxFile = 1 << 20
 
-// slot is what a setting replaces: its key, or one ANQP element.
+// slot identifies what a setting overwrites: its key, or one ANQP element.
 func (s Setting) slot() string {
 	if id, _, _ := strings.Cut(s.Value, ":"); s.Key == keyANQP {
 		return keyANQP + " " + id
@@ -31,7 +31,7 @@ func (s section) find(slot string) (Setting, bool) {
 	return Setting{}, false
 }
 
-// sectionIn picks a BSS out of a file.
+// sectionIn extracts the settings of one BSS from the text of a hostapd.conf.
 func sectionIn(text, name string) (own section, found bool) {
 	sections := []section{nil}
 	for line := range strings.SplitSeq(text, "\n") {
@@ -58,14 +58,15 @@ func ownSettings(name string, pid int, patterns []string) (own section, found bo
 		paths = append(paths, matches...)
 	}
 	for _, path := range paths {
-		if own, found = sectionIn(readRegular(path), name); found {
+		own, found = sectionIn(readRegular(path), name)
+		if found {
 			break
 		}
 	}
 	return own, found
 }
 
-// arguments are those of a process, as paths. It has none if it is in another PID namespace.
+// arguments returns a process's arguments as paths. It returns none if the process is in another PID namespace.
 func arguments(pid int) (paths []string) {
 	line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
 	for _, argument := range strings.Split(string(line), "\x00")[1:] {

@@ -2,10 +2,10 @@ package hostapd
 
 import "context"
 
-// Isolation is whether a BSS keeps its stations from each other.
+// Isolation says whether a BSS has client isolation (ap_isolate).
 type Isolation int
 
-// What can be known of it.
+// The results of [Config.Isolation].
 const (
 	NoBSS      Isolation = iota // no hostapd answers for the interface, and no file names it
 	Unreadable                  // hostapd runs, but its file was not found

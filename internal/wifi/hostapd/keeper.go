@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"reflect"
 	"slices"
@@ -15,7 +16,8 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/wpactrl"
 )
 
-// refreshInterval bounds how long hostapd is out of date after it has reread its file, which it does silently.
+// refreshInterval is how often unchanged settings are sent again. hostapd loses them without notice when it rereads its
+// file.
 const refreshInterval = 10 * time.Second
 
 var (
@@ -23,43 +25,49 @@ var (
 	errNoFile         = errors.New("alerts are not in its beacons, since its own elements would be lost: name its configuration in hostapd.files")
 )
 
-// Keeper keeps the running hostapds current. It is not safe for concurrent use.
-type Keeper struct{ kept map[string]*kept }
+// Keeper keeps the settings of running hostapd processes up to date. It is not safe for concurrent use. It holds no
+// connections, so it may be used again after a panic.
+type Keeper struct{ interfaces map[string]*bssState }
 
-// kept is what one BSS has been told.
-type kept struct {
+// bssState records what was last sent to the hostapd of one BSS.
+type bssState struct {
 	bss     BSS
-	socket  os.FileInfo // a hostapd that restarts makes another
+	socket  os.FileInfo // changes when hostapd restarts
 	at      time.Time
 	touched map[string]bool // the slots that we have set
 	running bool
 	problem error
 }
 
-// State is how advertising on one interface goes.
+// State is the status of advertising on one interface.
 type State struct {
 	Interface string `json:"interface"`
 	Reachable bool   `json:"reachable"`
 	Problem   string `json:"problem,omitempty"`
 }
 
-// Update tells each hostapd what has changed, and returns the state of those that are running.
-// A BSS that is no longer wanted stops saying that emergency services are reachable.
+// Update sends changed settings to each hostapd, and returns the state of those that are running. A BSS that is no
+// longer wanted stops advertising that emergency services are reachable.
 func (k *Keeper) Update(ctx context.Context, c Config, wanted []BSS) (states []State) {
-	was := k.kept
-	k.kept = map[string]*kept{}
+	// Entries change in place, so that a panic cannot lose a BSS that must later be withdrawn.
+	if k.interfaces == nil {
+		k.interfaces = map[string]*bssState{}
+	}
+	unwanted := maps.Clone(k.interfaces)
 	for _, bss := range wanted {
 		socket, err := os.Stat(string(c.socket(bss.Interface)))
 		if c.ControlDir == "" || err != nil {
 			continue
 		}
-		b := was[bss.Interface]
-		if delete(was, bss.Interface); b == nil || !os.SameFile(socket, b.socket) || !socket.ModTime().Equal(b.socket.ModTime()) {
-			b = &kept{socket: socket, touched: map[string]bool{}}
+		b := k.interfaces[bss.Interface]
+		delete(unwanted, bss.Interface)
+		if b == nil || !os.SameFile(socket, b.socket) || !socket.ModTime().Equal(b.socket.ModTime()) {
+			b = &bssState{socket: socket, touched: map[string]bool{}}
 		}
-		if k.kept[bss.Interface] = b; !b.running || time.Since(b.at) >= refreshInterval || !reflect.DeepEqual(bss, b.bss) {
+		k.interfaces[bss.Interface] = b
+		if !b.running || time.Since(b.at) >= refreshInterval || !reflect.DeepEqual(bss, b.bss) {
 			b.bss, b.at = bss, time.Now()
-			b.running, b.problem = b.tell(ctx, c)
+			b.running, b.problem = b.apply(ctx, c)
 		}
 		if b.problem != nil {
 			states = append(states, State{Interface: bss.Interface, Problem: b.problem.Error()})
@@ -67,8 +75,9 @@ func (k *Keeper) Update(ctx context.Context, c Config, wanted []BSS) (states []S
 			states = append(states, State{Interface: bss.Interface, Reachable: bss.Reachable})
 		}
 	}
-	for name := range was {
+	for name := range unwanted {
 		c.Withdraw(ctx, name)
+		delete(k.interfaces, name)
 	}
 	return states
 }
@@ -80,7 +89,8 @@ func set(ctx context.Context, socket wpactrl.Socket, s Setting) error {
 	return nil
 }
 
-// enabled is false while hostapd chooses a channel or listens for radar, when it has no beacon to update.
+// enabled reports whether the BSS is up. It is not while hostapd selects a channel or checks for radar, and then has no
+// beacon to update.
 func enabled(ctx context.Context, socket wpactrl.Socket) (bool, error) {
 	status, err := socket.Request(ctx, "STATUS")
 	if errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, os.ErrNotExist) {
@@ -89,7 +99,8 @@ func enabled(ctx context.Context, socket wpactrl.Socket) (bool, error) {
 	return wpactrl.Fields(status)["state"] == "ENABLED", err
 }
 
-func (b *kept) tell(ctx context.Context, c Config) (running bool, _ error) {
+// apply sends all settings to hostapd, and has it rebuild its beacon.
+func (b *bssState) apply(ctx context.Context, c Config) (running bool, _ error) {
 	socket := c.socket(b.bss.Interface)
 	if up, err := enabled(ctx, socket); !up {
 		return false, err
@@ -107,29 +118,32 @@ func (b *kept) tell(ctx context.Context, c Config) (running bool, _ error) {
 	own, found := ownSettings(b.bss.Interface, pid, c.Files)
 	settings, problem := b.plan(access, own, found)
 	for _, s := range settings {
-		err, b.touched[s.slot()] = set(ctx, socket, s), true
-		if problem = errors.Join(problem, err); err != nil && !errors.Is(err, wpactrl.ErrRefused) {
+		b.touched[s.slot()] = true
+		err := set(ctx, socket, s)
+		problem = errors.Join(problem, err)
+		if err != nil && !errors.Is(err, wpactrl.ErrRefused) {
 			return false, err
 		}
 	}
 	return true, errors.Join(problem, socket.Do(ctx, "UPDATE_BEACON"))
 }
 
-// plan gives back to the operator what we have nothing for. Without their file, it empties only what it has filled.
-func (b *kept) plan(access Access, own section, found bool) ([]Setting, error) {
+// plan returns the settings to send. Where we have no value, it restores the one in the operator's file. If that file
+// was not found, it clears only what we set earlier.
+func (b *bssState) plan(access Access, own section, found bool) ([]Setting, error) {
 	settings, problem := b.bss.Settings(access)
 	for _, blank := range b.bss.blanks() {
 		if _, filled := section(settings).find(blank.slot()); filled {
 			continue
 		}
-		if theirs, ok := own.find(blank.slot()); ok {
-			settings = append(settings, theirs)
+		if configured, ok := own.find(blank.slot()); ok {
+			settings = append(settings, configured)
 		} else if found || b.touched[blank.slot()] {
 			settings = append(settings, blank)
 		}
 	}
-	if theirs, _ := own.find(keyElements); found {
-		settings = append(settings, b.bss.beaconElements(theirs.Value))
+	if configured, _ := own.find(keyElements); found {
+		settings = append(settings, b.bss.beaconElements(configured.Value))
 	} else if len(b.bss.Alerts) > 0 || b.touched[keyElements] {
 		problem = errors.Join(problem, errNoFile)
 	}
@@ -148,13 +162,19 @@ func (c Config) Access(ctx context.Context, name string) (Access, error) {
 	return Private, err
 }
 
-// Withdraw has a BSS stop saying that emergency services are reachable, if it has a hostapd that can.
+// Withdraw makes a BSS stop advertising that emergency services are reachable. It ignores errors.
 func (c Config) Withdraw(ctx context.Context, name string) {
 	if c.ControlDir == "" {
 		return
 	}
 	socket := c.socket(name)
-	if up, _ := enabled(ctx, socket); up && set(ctx, socket, Setting{"esr", "0"}) == nil && set(ctx, socket, Setting{"uesa", "0"}) == nil {
-		_ = socket.Do(ctx, "UPDATE_BEACON") // there is nobody left to tell
+	if up, _ := enabled(ctx, socket); !up {
+		return
 	}
+	for _, key := range []string{"esr", "uesa"} {
+		if err := set(ctx, socket, Setting{key, "0"}); err != nil {
+			return
+		}
+	}
+	_ = socket.Do(ctx, "UPDATE_BEACON") // The caller could do nothing about a failure.
 }

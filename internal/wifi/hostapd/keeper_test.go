@@ -12,8 +12,8 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/anqp"
 )
 
-// standIn plays the builds of hostapd that Debian does not have. internal/test/e2e has the real one.
-func standIn(t *testing.T, replies map[string]string) (c Config, changes func() []string) {
+// fakeHostapd imitates the builds of hostapd that Debian does not ship. internal/test/e2e tests against the real one.
+func fakeHostapd(t *testing.T, replies map[string]string) (c Config, changes func() []string) {
 	c = Config{ControlDir: t.TempDir(), TableID: anqp.DefaultTableID}
 	conn, err := net.ListenPacket("unixgram", string(c.socket("wlan0")))
 	testenv.Check(t, err)
@@ -54,7 +54,7 @@ func TestNothingChangesWhereItCannotWork(t *testing.T) {
 		{"SET interworking 1", "FAIL\n", "without interworking"},
 		{"STATUS", "state=DFS\n", ""},
 	} {
-		config, changes := standIn(t, map[string]string{c.command: c.reply})
+		config, changes := fakeHostapd(t, map[string]string{c.command: c.reply})
 		states := new(Keeper).Update(t.Context(), config, []BSS{alerting()})
 		if made := changes(); made != nil || (len(states) > 0) != (c.problem != "") || len(states) > 0 && !strings.Contains(states[0].Problem, c.problem) {
 			t.Errorf("%s: changed %q, and reported %+v", c.reply, made, states)
@@ -63,7 +63,7 @@ func TestNothingChangesWhereItCannotWork(t *testing.T) {
 }
 
 func TestAlertsComeAndGoBesideTheOperatorsElements(t *testing.T) {
-	c, changes := standIn(t, nil)
+	c, changes := fakeHostapd(t, nil)
 	var k Keeper
 	bss := alerting()
 	isElements := func(command string) bool { return strings.Contains(command, keyElements) }
@@ -89,14 +89,15 @@ func TestAlertsComeAndGoBesideTheOperatorsElements(t *testing.T) {
 	expect(nil, "SET esr 0", "UPDATE_BEACON")
 }
 
-func TestStrangersAreInvitedOnlyWhereTheyCanJoin(t *testing.T) {
+func TestUESAIsSetOnlyWhereAnyStationCanJoin(t *testing.T) {
 	for _, c := range []struct{ keys, password, uesa string }{
 		{"OWE", "", "1"}, {"WPA-PSK SAE", "x", "0"}, {"WPA-EAP", "", "0"}, {"WPA-EAP FT-EAP", "x", "1"},
 	} {
-		config, changes := standIn(t, map[string]string{"GET_CONFIG": "wpa=2\nkey_mgmt=" + c.keys + " \n"})
+		config, changes := fakeHostapd(t, map[string]string{"GET_CONFIG": "wpa=2\nkey_mgmt=" + c.keys + " \n"})
 		bss := alerting()
 		bss.Info.Credentials.Password = c.password
-		if new(Keeper).Update(t.Context(), config, []BSS{bss}); !slices.Contains(changes(), "SET uesa "+c.uesa) {
+		new(Keeper).Update(t.Context(), config, []BSS{bss})
+		if !slices.Contains(changes(), "SET uesa "+c.uesa) {
 			t.Errorf("%+v: not so", c)
 		}
 	}

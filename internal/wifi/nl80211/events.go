@@ -14,10 +14,10 @@ import (
 	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
-// A reader that is this far behind loses the newest.
+// backlog is the number of events that are buffered for a slow reader. Further events are dropped.
 const backlog = 64
 
-// Kind is what an event tells of.
+// Kind is the type of an event.
 type Kind uint8
 
 // The kinds.
@@ -27,7 +27,7 @@ const (
 	Left     Kind = unix.NL80211_CMD_DEL_STATION
 )
 
-// Event is a frame, or a station's coming or going.
+// Event is a received frame, or a station's association or disassociation.
 type Event struct {
 	Kind    Kind
 	Ifindex int
@@ -35,28 +35,30 @@ type Event struct {
 	Frame   []byte
 }
 
-type verdict struct {
+// ack is the kernel's reply to a request on the event socket.
+type ack struct {
 	sequence uint32
 	errno    syscall.Errno
 }
 
-// Events tells of the frames that are listened for, and of all stations.
+// Events returns the channel of the frames that [Conn.Listen] subscribed to, and of every station's arrival and
+// departure.
 func (c *Conn) Events() <-chan Event { return c.events }
 
-// Listen asks for an interface's action frames whose body starts with prefix, until the interface changes
-// its type. It fails with EALREADY if a socket has them, be it this one.
+// Listen subscribes to an interface's action frames whose body starts with prefix, until the interface changes its
+// type. It fails with EALREADY if any socket, including this one, has already subscribed.
 func (c *Conn) Listen(ifindex int, prefix ...byte) error {
 	const action = 0x00D0
-	request := c.family.Request(unix.NL80211_CMD_REGISTER_FRAME, unix.NLM_F_ACK, on(ifindex),
+	request := c.family.Request(unix.NL80211_CMD_REGISTER_FRAME, unix.NLM_F_ACK, ifindexAttr(ifindex),
 		nl.NewRtAttr(unix.NL80211_ATTR_FRAME_TYPE, nl.Uint16Attr(action)), nl.NewRtAttr(unix.NL80211_ATTR_FRAME_MATCH, prefix))
-	if err := c.news.Send(request); err != nil {
+	if err := c.eventSocket.Send(request); err != nil {
 		return err
 	}
-	for late := time.After(patience); ; {
+	for timeout := time.After(replyTimeout); ; {
 		select {
-		case <-late:
+		case <-timeout:
 			return os.ErrDeadlineExceeded
-		case v := <-c.verdicts:
+		case v := <-c.acks:
 			if v.sequence == request.Seq && v.errno != 0 {
 				return v.errno
 			} else if v.sequence == request.Seq {
@@ -68,13 +70,14 @@ func (c *Conn) Listen(ifindex int, prefix ...byte) error {
 
 func (c *Conn) receive() {
 	for {
-		messages, from, err := c.news.Receive()
+		messages, from, err := c.eventSocket.Receive()
 		select {
 		case <-c.closed:
 			return
 		default:
 		}
-		if err != nil || from.Pid != nl.PidKernel { // an overrun is like frames lost on the air
+		// A buffer overrun is treated like frames lost over the air.
+		if err != nil || from.Pid != nl.PidKernel {
 			continue
 		}
 		for _, m := range messages {
@@ -87,7 +90,7 @@ func (c *Conn) receive() {
 
 func (c *Conn) dispatch(m syscall.NetlinkMessage) {
 	if m.Header.Type == unix.NLMSG_ERROR {
-		nowait.Send(c.verdicts, verdict{m.Header.Seq, syscall.Errno(-int32(binary.NativeEndian.Uint32(m.Data)))})
+		nowait.Send(c.acks, ack{m.Header.Seq, syscall.Errno(-int32(binary.NativeEndian.Uint32(m.Data)))})
 	} else if kind := Kind(m.Data[0]); kind == Received || kind == Joined || kind == Left {
 		a := genl.Body(m.Data)
 		nowait.Send(c.events, Event{kind, a.Number(unix.NL80211_ATTR_IFINDEX), addressIn(a), a[unix.NL80211_ATTR_FRAME]})

@@ -2,6 +2,7 @@
 package nl80211
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -10,57 +11,65 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/sys/genl"
 )
 
-const patience = 2 * time.Second
+const replyTimeout = 2 * time.Second
 
-// Conn is a connection to the kernel's radios, for one goroutine at a time.
+// Conn is an nl80211 connection. Only one goroutine at a time may call its methods.
 type Conn struct {
 	family genl.Family
 	query  *nl.SocketHandle
-	// The kernel gives frames to the socket that asked for them, so that one gets its verdicts among the events.
-	news     *nl.NetlinkSocket
-	verdicts chan verdict
-	events   chan Event
-	closed   chan struct{}
+	// eventSocket receives frames, and so must be the socket that subscribes to them. The acknowledgements of those
+	// subscriptions arrive among the events.
+	eventSocket *nl.NetlinkSocket
+	acks        chan ack
+	events      chan Event
+	closed      chan struct{}
 }
 
-// Open fails on a kernel that has no Wi-Fi.
-func Open() (*Conn, error) {
+// Open opens a connection. It fails with ENOENT on a kernel that has no Wi-Fi.
+func Open() (*Conn, error) { return OpenContext(context.Background()) }
+
+// OpenContext is [Open] for a task: a panic in the goroutine that receives events fails the task that ctx belongs to.
+// The connection stays open until [Conn.Close], even if ctx ends.
+func OpenContext(ctx context.Context) (*Conn, error) {
 	family, err := genl.Find("nl80211")
 	if err != nil {
 		return nil, err
 	}
 	c := &Conn{
 		family: family, query: new(nl.SocketHandle),
-		verdicts: make(chan verdict, backlog), events: make(chan Event, backlog), closed: make(chan struct{}),
+		acks: make(chan ack, backlog), events: make(chan Event, backlog), closed: make(chan struct{}),
 	}
-	if c.query.Socket, err = nl.Subscribe(unix.NETLINK_GENERIC); err != nil {
+	c.query.Socket, err = nl.Subscribe(unix.NETLINK_GENERIC)
+	if err != nil {
 		return nil, err
 	}
-	if c.news, err = nl.Subscribe(unix.NETLINK_GENERIC); err != nil {
+	c.eventSocket, err = nl.Subscribe(unix.NETLINK_GENERIC)
+	if err != nil {
 		c.query.Close()
 		return nil, err
 	}
-	timeout := unix.NsecToTimeval(int64(patience))
-	err = errors.Join(c.query.Socket.SetReceiveTimeout(&timeout), family.Join(c.news, unix.NL80211_MULTICAST_GROUP_MLME))
+	timeout := unix.NsecToTimeval(int64(replyTimeout))
+	err = errors.Join(c.query.Socket.SetReceiveTimeout(&timeout), family.Join(c.eventSocket, unix.NL80211_MULTICAST_GROUP_MLME))
 	if err != nil {
 		c.Close()
 		return nil, err
 	}
-	go c.receive()
+	task.Go(ctx, c.receive)
 	return c, nil
 }
 
-// Close also ends what [Conn.Listen] began.
+// Close closes the connection, which ends its subscriptions.
 func (c *Conn) Close() {
 	close(c.closed)
 	c.query.Close()
-	c.news.Close()
+	c.eventSocket.Close()
 }
 
-func (c *Conn) ask(command uint8, flags int, with ...*nl.RtAttr) (answers []genl.Attributes, err error) {
+func (c *Conn) execute(command uint8, flags int, with ...*nl.RtAttr) (answers []genl.Attributes, err error) {
 	request := c.family.Request(command, flags, with...)
 	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_GENERIC: c.query}
 	messages, err := request.Execute(unix.NETLINK_GENERIC, 0)
@@ -70,7 +79,7 @@ func (c *Conn) ask(command uint8, flags int, with ...*nl.RtAttr) (answers []genl
 	return answers, err
 }
 
-func on(ifindex int) *nl.RtAttr { return genl.Integer(unix.NL80211_ATTR_IFINDEX, ifindex) }
+func ifindexAttr(ifindex int) *nl.RtAttr { return genl.Integer(unix.NL80211_ATTR_IFINDEX, ifindex) }
 
 func addressIn(a genl.Attributes) (address chain.MAC) {
 	copy(address[:], a[unix.NL80211_ATTR_MAC])
@@ -84,9 +93,9 @@ type AccessPoint struct {
 	BSSID          chain.MAC
 }
 
-// AccessPoints lists them.
+// AccessPoints lists the interfaces that are in access point mode.
 func (c *Conn) AccessPoints() (found []AccessPoint, err error) {
-	answers, err := c.ask(unix.NL80211_CMD_GET_INTERFACE, unix.NLM_F_DUMP)
+	answers, err := c.execute(unix.NL80211_CMD_GET_INTERFACE, unix.NLM_F_DUMP)
 	for _, a := range answers {
 		if a.Number(unix.NL80211_ATTR_IFTYPE) == unix.NL80211_IFTYPE_AP {
 			found = append(found, AccessPoint{
@@ -98,9 +107,9 @@ func (c *Conn) AccessPoints() (found []AccessPoint, err error) {
 	return found, err
 }
 
-// Station reports whether one has been let into an access point's network, and how long it has been silent.
+// Station reports whether a station is associated and authorized on an access point, and how long it has been inactive.
 func (c *Conn) Station(ifindex int, address chain.MAC) (joined bool, silent time.Duration) {
-	answers, err := c.ask(unix.NL80211_CMD_GET_STATION, 0, on(ifindex), nl.NewRtAttr(unix.NL80211_ATTR_MAC, address[:]))
+	answers, err := c.execute(unix.NL80211_CMD_GET_STATION, 0, ifindexAttr(ifindex), nl.NewRtAttr(unix.NL80211_ATTR_MAC, address[:]))
 	if err != nil || len(answers) == 0 {
 		return false, 0
 	}
@@ -115,6 +124,6 @@ func (c *Conn) Station(ifindex int, address chain.MAC) (joined bool, silent time
 
 // Send transmits a whole management frame on an interface's channel.
 func (c *Conn) Send(ifindex int, frame []byte) error {
-	_, err := c.ask(unix.NL80211_CMD_FRAME, 0, on(ifindex), nl.NewRtAttr(unix.NL80211_ATTR_FRAME, frame))
+	_, err := c.execute(unix.NL80211_CMD_FRAME, 0, ifindexAttr(ifindex), nl.NewRtAttr(unix.NL80211_ATTR_FRAME, frame))
 	return err
 }

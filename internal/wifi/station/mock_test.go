@@ -18,30 +18,30 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// point is an access point in a mock's reach.
-type point struct {
-	ssid, flags string
-	level       int
-	says        anqp.Interworking
-	anqp        string
-	gives       terminal.Progress // to a call; NoLink if it lets nobody in
+// accessPoint is an access point in range of the mock.
+type accessPoint struct {
+	ssid, flags  string
+	level        int
+	interworking anqp.Interworking
+	anqp         string
+	result       terminal.Progress // how far a call gets through it; NoLink if association fails
 }
 
-// mock is as much of wpa_supplicant as is used. hack/vm-tests has the real one.
+// mock implements the commands of wpa_supplicant that this package uses. hack/vm-tests tests against the real one.
 type mock struct {
-	mu       sync.Mutex
-	points   []point
-	networks map[int]map[string]string
-	current  int // a network, or -1
-	on       int // a point, or -1
-	commands []string
-	joined   []string
+	mu           sync.Mutex
+	accessPoints []accessPoint
+	networks     map[int]map[string]string
+	current      int // a network, or -1
+	on           int // an access point, or -1
+	commands     []string
+	joined       []string
 }
 
-func bssidOf(point int) string { return fmt.Sprintf("02:00:00:00:00:%02x", point) }
+func bssidOf(accessPoint int) string { return fmt.Sprintf("02:00:00:00:00:%02x", accessPoint) }
 
-func serve(t *testing.T, points ...point) (*mock, Radio) {
-	m, path := &mock{points: points, networks: map[int]map[string]string{}, current: -1, on: -1}, filepath.Join(t.TempDir(), "lo")
+func serve(t *testing.T, accessPoints ...accessPoint) (*mock, Radio) {
+	m, path := &mock{accessPoints: accessPoints, networks: map[int]map[string]string{}, current: -1, on: -1}, filepath.Join(t.TempDir(), "lo")
 	conn, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path})
 	testenv.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
@@ -56,7 +56,8 @@ func serve(t *testing.T, points ...point) (*mock, Radio) {
 				attached = from
 			}
 			reply, event := m.answer(string(buffer[:size]))
-			if _, _ = conn.WriteToUnix([]byte(reply), from); event != "" {
+			_, _ = conn.WriteToUnix([]byte(reply), from)
+			if event != "" {
 				_, _ = conn.WriteToUnix([]byte("<3>"+event), attached)
 			}
 		}
@@ -70,18 +71,19 @@ func (m *mock) progress() (terminal.Progress, string) {
 	if m.on < 0 {
 		return terminal.NoLink, ""
 	}
-	return m.points[m.on].gives, "lo"
+	return m.accessPoints[m.on].result, "lo"
 }
 
 func (m *mock) associate(id int) {
 	m.current, m.on = id, -1
-	for i, p := range m.points {
+	for i, p := range m.accessPoints {
 		n := m.networks[id]
 		if strings.Contains(n["bssid_ignore"], bssidOf(i)) {
 			continue
 		}
 		if n["ssid"] == hex.EncodeToString([]byte(p.ssid)) && (n["bssid"] == "" || n["bssid"] == bssidOf(i)) {
-			if m.joined = append(m.joined, fmt.Sprint(p.ssid, i)); p.gives != terminal.NoLink {
+			m.joined = append(m.joined, fmt.Sprint(p.ssid, i))
+			if p.result != terminal.NoLink {
 				m.on = i
 			}
 		}
@@ -122,7 +124,8 @@ func (m *mock) answer(command string) (reply, event string) {
 	case "GET_NETWORK":
 		return m.networks[id][words[2]], ""
 	case "REMOVE_NETWORK":
-		if delete(m.networks, id); id == m.current {
+		delete(m.networks, id)
+		if id == m.current {
 			m.current, m.on = -1, -1
 		}
 	case "SELECT_NETWORK":
@@ -140,11 +143,11 @@ func (m *mock) answer(command string) (reply, event string) {
 }
 
 func (m *mock) describe(which string) string {
-	for i, p := range m.points {
+	for i, p := range m.accessPoints {
 		if which == bssidOf(i) {
 			return p.anqp
 		} else if which == fmt.Sprint("NEXT-", i-1) || which == "FIRST" {
-			elements := p.says.Element().Append(anqp.Element{Body: []byte(p.ssid)}.Append(nil))
+			elements := p.interworking.Element().Append(anqp.Element{Body: []byte(p.ssid)}.Append(nil))
 			return fmt.Sprintf("id=%d\nbssid=%s\nfreq=2412\nlevel=%d\nage=0\nie=%x\nflags=%s[ESS]\n", i, bssidOf(i), p.level, elements, p.flags)
 		}
 	}

@@ -21,35 +21,37 @@ import (
 )
 
 const (
-	scanPatience, queryPatience = 12 * time.Second, 3 * time.Second
-	// maxHeard access points are looked at, and the best maxNetworks kept.
-	maxHeard, maxNetworks = 1024, 32
-	// These choose fields of the reply to BSS, which is dropped if it exceeds 4096 bytes.
+	scanTimeout, queryTimeout = 12 * time.Second, 3 * time.Second
+	// A scan reads at most maxScanned access points, and returns the best maxNetworks.
+	maxScanned, maxNetworks = 1024, 32
+	// These masks select fields of the reply to the BSS command. wpa_supplicant drops a reply of more than 4096 bytes.
 	beaconFields = "MASK=0xE87" // id, bssid, freq, level, age, ie, flags
 	anqpFields   = "MASK=0x8000"
 	alertIDSize  = 8
 )
 
-// Radio is an interface that a wpa_supplicant runs.
+// Radio is a Wi-Fi interface that wpa_supplicant manages.
 type Radio struct {
 	Name   string
 	Socket wpactrl.Socket
 }
 
-// Radios finds the control sockets in a directory: of the wanted interfaces, or else of all.
+// Radios returns the wanted interfaces that have a control socket in dir. If wanted is empty, it returns all.
 func Radios(dir string, wanted []string) (radios []Radio, err error) {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		name := entry.Name()
 		// P2P devices have sockets too, and so may the radios of another network namespace.
-		if _, missing := net.InterfaceByName(name); missing == nil && entry.Type() == os.ModeSocket && (len(wanted) == 0 || slices.Contains(wanted, name)) {
+		_, err := net.InterfaceByName(name)
+		isWanted := len(wanted) == 0 || slices.Contains(wanted, name)
+		if err == nil && entry.Type() == os.ModeSocket && isWanted {
 			radios = append(radios, Radio{name, wpactrl.Socket(filepath.Join(dir, name))})
 		}
 	}
 	return radios, err
 }
 
-// Access is how a stranger gets onto a network.
+// Access is how a station without credentials can join a network.
 type Access string
 
 // The kinds of access.
@@ -76,7 +78,7 @@ func accessOf(flags string) Access {
 	return Closed
 }
 
-// Network is one access point's offer. All of it is that access point's own word.
+// Network is what one access point advertises. None of it is verified.
 type Network struct {
 	Interface string    `json:"interface"`
 	SSID      string    `json:"ssid"`
@@ -91,22 +93,22 @@ type Network struct {
 	Alerts          []string `json:"alerts,omitempty"` // their identifiers, in hex
 
 	anqp.Info
-	Answered  bool `json:"answered"`            // to ANQP
-	Malformed int  `json:"malformed,omitempty"` // elements, which were ignored
+	Answered  bool `json:"answered"`            // it answered an ANQP query
+	Malformed int  `json:"malformed,omitempty"` // the number of malformed elements, which were ignored
 
 	radio Radio
 }
 
 func (n Network) offers() bool { return n.Reachable || n.Unauthenticated || n.EmergencyOnly }
 
-// compare puts first what is likeliest to carry a stranger's call soon.
+// compare sorts first the network that is most likely to carry a call soon for a station without credentials.
 func compare(a, b Network) int {
-	const faint = -80
-	merits := func(n Network) []bool {
-		return []bool{n.Access != Closed, n.Reachable, n.Unauthenticated || n.EmergencyOnly, n.Signal > faint, n.Access != EAP}
+	const weakSignal = -80
+	criteria := func(n Network) []bool {
+		return []bool{n.Access != Closed, n.Reachable, n.Unauthenticated || n.EmergencyOnly, n.Signal > weakSignal, n.Access != EAP}
 	}
-	theirs := merits(b)
-	for i, ours := range merits(a) {
+	theirs := criteria(b)
+	for i, ours := range criteria(a) {
 		if ours && !theirs[i] {
 			return -1
 		} else if !ours && theirs[i] {
@@ -116,12 +118,12 @@ func compare(a, b Network) int {
 	return cmp.Compare(b.Signal, a.Signal)
 }
 
-// readBeacon reads the fields of a BSS, and reports whether it has to do with emergencies.
+// readBeacon parses the fields of a BSS, and reports whether it advertises emergency service or an alert.
 func readBeacon(fields map[string]string) (n Network, relevant bool) {
 	if n.BSSID.UnmarshalText([]byte(fields["bssid"])) != nil {
 		return n, false
 	}
-	n.Frequency, _ = strconv.Atoi(fields["freq"]) // unknown, then
+	n.Frequency, _ = strconv.Atoi(fields["freq"]) // A bad number stays zero, for unknown.
 	n.Signal, _ = strconv.Atoi(fields["level"])
 	n.Access = accessOf(fields["flags"])
 	raw, notHex := hex.DecodeString(fields["ie"])
@@ -144,11 +146,12 @@ func readBeacon(fields map[string]string) (n Network, relevant bool) {
 	return n, n.offers() || len(n.Alerts) > 0
 }
 
-// Scan lists the networks in reach that offer emergency service or tell of an alert, best first. It joins none.
+// Scan lists the networks in range that advertise emergency service or an alert, best first. It joins none.
 func Scan(ctx context.Context, radios []Radio) (networks []Network, err error) {
 	for _, r := range radios {
 		heard, failure := r.scan(ctx)
-		if networks = append(networks, heard...); failure != nil {
+		networks = append(networks, heard...)
+		if failure != nil {
 			err = errors.Join(err, fmt.Errorf("scanning on %s: %w", r.Name, failure))
 		}
 	}
@@ -156,11 +159,12 @@ func Scan(ctx context.Context, radios []Radio) (networks []Network, err error) {
 	return networks[:min(len(networks), maxNetworks)], err
 }
 
-// scan returns what was heard earlier if the radio cannot scan now.
+// scan returns the relevant networks of one radio. If the radio cannot scan now, it returns the cached results with the
+// error.
 func (r Radio) scan(ctx context.Context) (networks []Network, err error) {
 	started := time.Now()
-	failure := r.sweep(ctx, "")
-	for which, count := "FIRST", 0; count < maxHeard; count++ {
+	failure := r.triggerScan(ctx, "")
+	for which, count := "FIRST", 0; count < maxScanned; count++ {
 		reply, err := r.Socket.Request(ctx, "BSS "+which+" "+beaconFields)
 		fields := wpactrl.Fields(reply)
 		if err != nil || fields["id"] == "" {
@@ -168,7 +172,8 @@ func (r Radio) scan(ctx context.Context) (networks []Network, err error) {
 		}
 		which = "NEXT-" + fields["id"]
 		age, _ := strconv.Atoi(fields["age"])
-		if n, relevant := readBeacon(fields); relevant && (failure != nil || float64(age) <= time.Since(started).Seconds()+scanPatience.Seconds()) {
+		recent := float64(age) <= time.Since(started).Seconds()+scanTimeout.Seconds()
+		if n, relevant := readBeacon(fields); relevant && (failure != nil || recent) {
 			n.Interface, n.radio = r.Name, r
 			networks = append(networks, n)
 		}
@@ -176,9 +181,9 @@ func (r Radio) scan(ctx context.Context) (networks []Network, err error) {
 	return networks, failure
 }
 
-// sweep has the radio listen around, and stay on the network that it has.
-func (r Radio) sweep(ctx context.Context, options string) error {
-	return r.await(ctx, scanPatience, "SCAN TYPE=ONLY"+options, func(e wpactrl.Event) (bool, error) {
+// triggerScan runs a scan and waits for it. The radio stays on its current network.
+func (r Radio) triggerScan(ctx context.Context, options string) error {
+	return r.await(ctx, scanTimeout, "SCAN TYPE=ONLY"+options, func(e wpactrl.Event) (bool, error) {
 		if e.Name == "CTRL-EVENT-SCAN-FAILED" {
 			return true, errors.New("the driver would not scan: is the radio switched off?")
 		}
@@ -186,15 +191,15 @@ func (r Radio) sweep(ctx context.Context, options string) error {
 	})
 }
 
-// await gives a command, and waits for the event that ends it.
-func (r Radio) await(ctx context.Context, patience time.Duration, command string, ends func(wpactrl.Event) (bool, error)) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// await sends a command, and waits for the event that completes it.
+func (r Radio) await(ctx context.Context, timeout time.Duration, command string, ends func(wpactrl.Event) (bool, error)) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	events, err := r.Socket.Events(ctx)
 	if err != nil {
 		return err
 	}
-	// A scan that is already under way does as well as ours.
+	// FAIL-BUSY means that a scan is already running. Its results serve as well.
 	if err := r.Socket.Do(ctx, command); err != nil && !strings.Contains(err.Error(), "FAIL-BUSY") {
 		return err
 	}
@@ -206,15 +211,16 @@ func (r Radio) await(ctx context.Context, patience time.Duration, command string
 	return cmp.Or(ctx.Err(), errors.New("wpa_supplicant has gone"))
 }
 
-// Ask fills in what the access point tells through ANQP. table is the id of its service table.
+// Ask queries the access point with ANQP, and stores the reply in n. table is the ID of the service table.
 func (n *Network) Ask(ctx context.Context, table anqp.ID) error {
 	var ids []string
 	for _, id := range anqp.IDs(table) {
 		ids = append(ids, fmt.Sprint(uint16(id)))
 	}
-	err := n.radio.await(ctx, queryPatience, fmt.Sprintf("ANQP_GET %s %s", n.BSSID, strings.Join(ids, ",")), func(e wpactrl.Event) (bool, error) {
+	err := n.radio.await(ctx, queryTimeout, fmt.Sprintf("ANQP_GET %s %s", n.BSSID, strings.Join(ids, ",")), func(e wpactrl.Event) (bool, error) {
 		result, ours := strings.CutPrefix(e.Text, fmt.Sprintf("addr=%s result=", n.BSSID))
-		if ours = ours && e.Name == "ANQP-QUERY-DONE"; ours && result == "INVALID_FRAME" {
+		ours = ours && e.Name == "ANQP-QUERY-DONE"
+		if ours && result == "INVALID_FRAME" {
 			n.Malformed++ // wpa_supplicant has kept the elements before the broken one
 		} else if ours && result != "SUCCESS" {
 			return true, errors.New("it does not answer ANQP")
@@ -225,7 +231,8 @@ func (n *Network) Ask(ctx context.Context, table anqp.ID) error {
 		return err
 	}
 	reply, err := n.radio.Socket.Request(ctx, fmt.Sprintf("BSS %s %s", n.BSSID, anqpFields))
-	if n.Answered = err == nil; n.Answered {
+	n.Answered = err == nil
+	if n.Answered {
 		n.readANQP(wpactrl.Fields(reply), table)
 	}
 	return err

@@ -7,19 +7,22 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
-// A datagram socket does not say that its peer has gone until something is sent to it.
+// pingEvery is how often an idle subscription is checked. A datagram socket reports that its peer has gone only when
+// something is sent to it.
 const pingEvery = time.Second
 
-// Event is something that the daemon reports unasked.
+// Event is an unsolicited message from the daemon.
 type Event struct {
 	Name string // such as AP-STA-CONNECTED
 	Text string // the rest of the line
 }
 
-// Events subscribes, and misses nothing that happens after it returns. The channel
-// is closed when ctx ends or the daemon goes, also if another has taken its place.
+// Events subscribes to the daemon's events. Every event after it returns is delivered. The channel is closed when ctx
+// ends or the daemon exits, even if a new daemon has started.
 func (s Socket) Events(ctx context.Context) (<-chan Event, error) {
 	conn, err := s.dial()
 	if err != nil {
@@ -29,12 +32,12 @@ func (s Socket) Events(ctx context.Context) (<-chan Event, error) {
 		return nil, errors.Join(err, conn.Close())
 	}
 	events := make(chan Event, 64)
-	go func() {
+	task.Go(ctx, func() {
 		defer close(events)
 		defer conn.Close() // the daemon forgets a subscriber that it cannot reach
 		defer context.AfterFunc(ctx, func() { conn.Close() })()
 		listen(ctx, conn, events)
-	}()
+	})
 	return events, nil
 }
 
@@ -44,7 +47,7 @@ func listen(ctx context.Context, conn *net.UnixConn, events chan<- Event) {
 		_ = conn.SetDeadline(time.Now().Add(pingEvery)) // fails only once closed, which Read reports
 		size, err := conn.Read(buffer)
 		if errors.Is(err, os.ErrDeadlineExceeded) {
-			_ = conn.SetDeadline(time.Now().Add(patience))
+			_ = conn.SetDeadline(time.Now().Add(replyTimeout))
 			size = 0
 			_, err = conn.Write([]byte("PING"))
 		}
@@ -61,7 +64,7 @@ func listen(ctx context.Context, conn *net.UnixConn, events chan<- Event) {
 	}
 }
 
-// parseEvent reads "<3>NAME text". What has no level in front is a reply.
+// parseEvent parses "<3>NAME text". A message without the level in front is a reply, and not an event.
 func parseEvent(message string) (Event, bool) {
 	level, line, found := strings.Cut(message, ">")
 	if !found || !strings.HasPrefix(level, "<") {

@@ -22,7 +22,7 @@ func (s Socket) Process(ctx context.Context) (pid int, err error) {
 	}
 	var refused error
 	err = raw.Control(func(fd uintptr) { refused = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSCRED, 1) })
-	if err := errors.Join(err, refused, conn.SetDeadline(time.Now().Add(patience))); err != nil {
+	if err := errors.Join(err, refused, conn.SetDeadline(time.Now().Add(replyTimeout))); err != nil {
 		return 0, err
 	}
 	if _, err := conn.Write([]byte("PING")); err != nil {

@@ -13,16 +13,16 @@ import (
 
 const (
 	// maxCommand is the longest command that hostapd reads whole.
-	maxCommand = 4095
-	maxReply   = 16 << 10
-	patience   = 5 * time.Second
+	maxCommand   = 4095
+	maxReply     = 16 << 10
+	replyTimeout = 5 * time.Second
 )
 
 // ErrRefused means that the daemon answered FAIL, or does not know the command.
 var ErrRefused = errors.New("refused")
 
-// Socket is the path of one interface's control socket, such as /var/run/hostapd/wlan0. It holds no
-// connection, so it stays good when the daemon restarts. The caller must be in the daemon's network namespace.
+// Socket is the path of one interface's control socket, such as /var/run/hostapd/wlan0. It holds no connection, so it
+// stays valid when the daemon restarts. The caller must be in the daemon's network namespace.
 type Socket string
 
 // Request sends a command and returns the reply, without its last newline.
@@ -35,7 +35,7 @@ func (s Socket) Request(ctx context.Context, command string) (string, error) {
 	return exchange(ctx, conn, command)
 }
 
-// Do sends a command whose only good reply is OK.
+// Do sends a command, and returns an error unless the reply is OK.
 func (s Socket) Do(ctx context.Context, command string) error {
 	reply, err := s.Request(ctx, command)
 	if err == nil && reply != "OK" {
@@ -53,7 +53,7 @@ func exchange(ctx context.Context, conn *net.UnixConn, command string) (string, 
 	if len(command) > maxCommand {
 		return "", fmt.Errorf("%s: longer than %d bytes", verb(command), maxCommand)
 	}
-	_ = conn.SetDeadline(time.Now().Add(patience)) // fails only once closed, which Write reports
+	_ = conn.SetDeadline(time.Now().Add(replyTimeout)) // fails only once closed, which Write reports
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	buffer, size := make([]byte, maxReply), 0
 	_, err := conn.Write([]byte(command))

@@ -11,9 +11,9 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// smallDesk has room for two streams of speech, and one more to borrow.
-func smallDesk(policy Policy) *desk {
-	return &desk{config: Config{WhenFull: policy, Streams: 12, Station: 6, Borrow: 6}, ledgers: map[int]ledger{}}
+// smallController has room for two voice streams, and one more that may be borrowed.
+func smallController(policy Policy) *admissionController {
+	return &admissionController{config: Config{WhenFull: policy, Streams: 12, Station: 6, Borrow: 6}, tables: map[int]reservationTable{}}
 }
 
 func TestPolicies(t *testing.T) {
@@ -31,9 +31,9 @@ func TestPolicies(t *testing.T) {
 			"+0 +1 -0 +2 -1 +3 -2 +4 -3 +5 -4 +6 -5 +7 !8"},
 		{"only a precedence borrows, and only so much", Borrow, []Precedence{Routine, Routine, Routine, MLPP4, EmergencyCall}, "+0 +1 !2 +3 !4"},
 	} {
-		d, trace := smallDesk(c.policy), []string{}
+		d, trace := smallController(c.policy), []string{}
 		for i, p := range c.asks {
-			for _, f := range d.hear(0, request(byte(i), p)) {
+			for _, f := range d.receive(0, request(byte(i), p)) {
 				trace = append(trace, fmt.Sprint(map[Code]string{Granted: "+", Declined: "!", NoBandwidth: "-"}[f.Code], f.To[5]))
 			}
 		}
@@ -44,13 +44,13 @@ func TestPolicies(t *testing.T) {
 }
 
 func TestOneStation(t *testing.T) {
-	d := smallDesk(Preempt)
+	d := smallController(Preempt)
 	ask := func(id byte, p Precedence, change func(*TSPEC), want Code) {
 		t.Helper()
 		f := request(1, p)
 		f.Spec.Info[0] += id << 1
 		change(&f.Spec)
-		if sent := d.hear(0, f); len(sent) != 1 || sent[0].Code != want || sent[0].Token != f.Token {
+		if sent := d.receive(0, f); len(sent) != 1 || sent[0].Code != want || sent[0].Token != f.Token {
 			t.Errorf("sent %+v, want %d", sent, want)
 		}
 	}
@@ -63,34 +63,34 @@ func TestOneStation(t *testing.T) {
 	ask(1, EmergencyCall, func(s *TSPEC) { s.MeanRate, s.NominalSize, s.Surplus = 1<<32-1, 1, 0xFFFF }, Declined)
 	ask(1, EmergencyCall, func(s *TSPEC) { s.NominalSize = fixedSize }, Invalid)
 	ask(1, EmergencyCall, func(s *TSPEC) { s.MinPHYRate = 0 }, Invalid)
-	if got := d.ledgers[0].time(); got != 4*Speech().cost() {
+	if got := d.tables[0].time(); got != 4*Speech().cost() {
 		t.Errorf("it has %v, not two streams", got)
 	}
 }
 
 func TestStreamsEnd(t *testing.T) {
-	d := &desk{config: Defaults(), ledgers: map[int]ledger{}}
+	d := &admissionController{config: Defaults(), tables: map[int]reservationTable{}}
 	for n := range byte(5) {
-		d.hear(int(n%2), request(n, EmergencyCall))
+		d.receive(int(n%2), request(n, EmergencyCall))
 	}
 	release := request(0, Routine)
 	release.Action = Delete
-	d.hear(0, release)
-	d.left(bssid, station(1))
-	d.left(station(9), station(4)) // another network
-	sent := d.review(func(_, s chain.MAC) (bool, time.Duration) {
+	d.receive(0, release)
+	d.removeStation(bssid, station(1))
+	d.removeStation(station(9), station(4)) // another network
+	sent := d.expire(func(_, s chain.MAC) (bool, time.Duration) {
 		if s == station(3) {
 			return true, time.Minute
 		}
 		return s != station(2), time.Second
 	})
-	left := slices.Concat(d.ledgers[0], d.ledgers[1])
-	if len(left) != 1 || left[0].station != station(4) || len(sent) != 1 || sent[0].To != station(3) || sent[0].Code != TimedOut {
-		t.Errorf("left %+v, sent %+v", left, sent)
+	remaining := slices.Concat(d.tables[0], d.tables[1])
+	if len(remaining) != 1 || remaining[0].station != station(4) || len(sent) != 1 || sent[0].To != station(3) || sent[0].Code != TimedOut {
+		t.Errorf("kept %+v, sent %+v", remaining, sent)
 	}
 }
 
-func TestLedgerKeepsItsRules(t *testing.T) {
+func TestReservationTableInvariants(t *testing.T) {
 	for seed := range uint64(60) {
 		random, c := rand.New(rand.NewPCG(seed, 0)), Defaults()
 		c.WhenFull = []Policy{Refuse, Preempt, Borrow}[seed%3]
@@ -98,7 +98,7 @@ func TestLedgerKeepsItsRules(t *testing.T) {
 		if c.WhenFull == Borrow {
 			most += share(c.Borrow)
 		}
-		var l ledger
+		var l reservationTable
 		for range 200 {
 			s := stream{bssid, station(byte(random.IntN(20))), Speech(), EmergencyCall + Precedence(random.IntN(11))}
 			s.spec.MeanRate = 1 + random.Uint32N(400_000)
@@ -124,26 +124,27 @@ func TestLedgerKeepsItsRules(t *testing.T) {
 
 func TestClaim(t *testing.T) {
 	var c Claim
-	now, d := time.Unix(1000, 0), smallDesk(Preempt)
+	now, d := time.Unix(1000, 0), smallController(Preempt)
 	if _, send := c.Change(Wish{Station: station(1), BSSID: bssid, Precedence: EmergencyCall}); send || c.Due().After(now) {
 		t.Fatal("it must ask at once, and release nothing")
 	}
-	stale := d.hear(0, c.Ask(now))[0]
-	for _, wait := range []time.Duration{eagerAsk, eagerAsk, patientAsk} {
+	stale := d.receive(0, c.Ask(now))[0]
+	for _, wait := range []time.Duration{fastRetryInterval, fastRetryInterval, renewInterval} {
 		if c.Due() != now.Add(wait) {
 			t.Errorf("unanswered, it waits %v, not %v", c.Due().Sub(now), wait)
 		}
 		now = c.Due()
 		c.Ask(now)
 	}
-	if c.Hear(stale) || !c.Hear(d.hear(0, c.Ask(now))[0]) || !c.Granted() {
+	if c.Hear(stale) || !c.Hear(d.receive(0, c.Ask(now))[0]) || !c.Granted() {
 		t.Error("it must take the answer to its last request, and no other")
 	}
-	if !c.Hear(d.ledgers[0][0].deletion(NoBandwidth)) || c.Granted() {
+	if !c.Hear(d.tables[0][0].deletion(NoBandwidth)) || c.Granted() {
 		t.Error("it keeps a deleted stream")
 	}
 	release, send := c.Change(Wish{})
-	if d.hear(0, release); !send || len(d.ledgers[0]) > 0 {
+	d.receive(0, release)
+	if !send || len(d.tables[0]) > 0 {
 		t.Error("it does not release its stream")
 	}
 }

@@ -17,16 +17,16 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-var welcoming = anqp.Interworking{Reachable: true, Unauthenticated: true}
+var openToAll = anqp.Interworking{Reachable: true, Unauthenticated: true}
 
-// run has a joiner work until a condition holds of the mock.
+// run runs a Joiner until a condition on the mock holds.
 func run(t *testing.T, m *mock, r Radio, progress func() (terminal.Progress, string), until func() bool) {
 	t.Helper()
-	const moment = 5 * time.Millisecond
+	const shortTimeout = 5 * time.Millisecond
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
 	defer cancel()
 	j := Joiner{
-		Radios: []Radio{r}, Table: anqp.DefaultTableID, Patience: Patience{moment, moment, moment, time.Millisecond}, Log: slog.New(slog.DiscardHandler),
+		Radios: []Radio{r}, Table: anqp.DefaultTableID, Timeouts: Timeouts{shortTimeout, shortTimeout, shortTimeout, time.Millisecond}, Log: slog.New(slog.DiscardHandler),
 		Progress: func() (terminal.Progress, string) {
 			m.mu.Lock()
 			if until() {
@@ -37,7 +37,8 @@ func run(t *testing.T, m *mock, r Radio, progress func() (terminal.Progress, str
 		},
 	}
 	j.Run(ctx)
-	if m.mu.Lock(); !errors.Is(ctx.Err(), context.Canceled) {
+	m.mu.Lock()
+	if !errors.Is(ctx.Err(), context.Canceled) {
 		t.Fatalf("gave up, having joined %v", m.joined)
 	}
 	t.Cleanup(m.mu.Unlock)
@@ -49,7 +50,7 @@ func (m *mock) atHome() string {
 	return fmt.Sprint(m.networks)
 }
 
-func (m *mock) told(part string) bool {
+func (m *mock) received(part string) bool {
 	return slices.ContainsFunc(m.commands, func(c string) bool { return strings.Contains(c, part) })
 }
 
@@ -62,32 +63,32 @@ func TestTriesEachNetworkAndGoesHome(t *testing.T) {
 		credentials += fmt.Sprintf("anqp[%d]=%x\n", id, payload)
 	}
 	m, r := serve(t,
-		point{ssid: "home", level: -20, gives: terminal.NoOffer},
-		point{ssid: "true", level: -40, says: welcoming, flags: "[WPA2-EAP-CCMP]", anqp: credentials, gives: terminal.Through},
-		point{ssid: "staff", level: -30, says: welcoming, flags: "[WPA2-EAP-CCMP]"},
-		point{ssid: "locked", level: -30, says: welcoming, flags: "[WPA2-PSK-CCMP]"},
-		point{ssid: "mute", level: -70, says: welcoming, flags: "[WPA2-OWE-CCMP]", gives: terminal.NoPONA},
-		point{ssid: "shut", level: -60, says: welcoming},
-		point{ssid: "true", level: -50, says: welcoming, gives: terminal.NoOffer},
-		point{ssid: "faint", level: -90, says: welcoming, gives: terminal.Through},
+		accessPoint{ssid: "home", level: -20, result: terminal.NoOffer},
+		accessPoint{ssid: "true", level: -40, interworking: openToAll, flags: "[WPA2-EAP-CCMP]", anqp: credentials, result: terminal.Through},
+		accessPoint{ssid: "staff", level: -30, interworking: openToAll, flags: "[WPA2-EAP-CCMP]"},
+		accessPoint{ssid: "locked", level: -30, interworking: openToAll, flags: "[WPA2-PSK-CCMP]"},
+		accessPoint{ssid: "mute", level: -70, interworking: openToAll, flags: "[WPA2-OWE-CCMP]", result: terminal.NoPONA},
+		accessPoint{ssid: "shut", level: -60, interworking: openToAll},
+		accessPoint{ssid: "true", level: -50, interworking: openToAll, result: terminal.NoOffer},
+		accessPoint{ssid: "faint", level: -90, interworking: openToAll, result: terminal.Through},
 	)
 	m.mu.Lock()
 	before := m.atHome()
-	m.networks[7] = map[string]string{"id_str": mark} // from a process that was killed
+	m.networks[7] = map[string]string{"id_str": entryName} // from a process that was killed
 	m.mu.Unlock()
-	run(t, m, r, m.progress, func() bool { return m.told("bssid any") })
+	run(t, m, r, m.progress, func() bool { return m.received("bssid any") })
 	if got := strings.Join(m.joined, " "); got != "true6 shut5 mute4 true1 home0" || fmt.Sprint(m.networks) != before {
 		t.Errorf("joined %s, and left %v", got, m.networks)
 	}
 	for _, want := range []string{fmt.Sprintf("identity %x", info.NAI), "eap PWD", "key_mgmt OWE", "bssid_ignore " + bssidOf(6)} {
-		if !m.told(want) {
+		if !m.received(want) {
 			t.Errorf("wpa_supplicant was not told %s", want)
 		}
 	}
 }
 
 func TestHomeGetsItsTurnBetweenRounds(t *testing.T) {
-	m, r := serve(t, point{ssid: "home", gives: terminal.NoPONA}, point{ssid: "false", says: welcoming, gives: terminal.NoOffer})
+	m, r := serve(t, accessPoint{ssid: "home", result: terminal.NoPONA}, accessPoint{ssid: "false", interworking: openToAll, result: terminal.NoOffer})
 	m.mu.Lock()
 	before := m.atHome()
 	m.mu.Unlock()
@@ -98,11 +99,11 @@ func TestHomeGetsItsTurnBetweenRounds(t *testing.T) {
 }
 
 func TestAnAccessPointThatHasFailedCanBeTriedAgain(t *testing.T) {
-	m, r := serve(t, point{ssid: "SOS", gives: terminal.Through})
-	v := visit{Radio: r, shunned: []string{bssidOf(0), bssidOf(1)}}
-	testenv.Check(t, v.enter(t.Context(), bssidOf(0), []string{fmt.Sprintf("ssid %x", "SOS")}))
+	m, r := serve(t, accessPoint{ssid: "SOS", result: terminal.Through})
+	v := override{Radio: r, failedBSSIDs: []string{bssidOf(0), bssidOf(1)}}
+	testenv.Check(t, v.associate(t.Context(), bssidOf(0), []string{fmt.Sprintf("ssid %x", "SOS")}))
 	if progress, _ := m.progress(); progress != terminal.Through {
-		t.Error("it is still shunned")
+		t.Error("its BSSID is still ignored")
 	}
 }
 
@@ -114,7 +115,7 @@ func TestACallThatGetsThroughIsLeftAlone(t *testing.T) {
 		"during the scan": {"SCAN", "NETWORK"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m, r := serve(t, point{ssid: "SOS", says: welcoming})
+			m, r := serve(t, accessPoint{ssid: "SOS", interworking: openToAll})
 			looks, through := 0, false
 			run(t, m, r, func() (terminal.Progress, string) {
 				if through {
@@ -123,10 +124,10 @@ func TestACallThatGetsThroughIsLeftAlone(t *testing.T) {
 				return terminal.NoLink, ""
 			}, func() bool {
 				looks++
-				through = c.throughAfter == "" || m.told(c.throughAfter)
+				through = c.throughAfter == "" || m.received(c.throughAfter)
 				return looks > 10
 			})
-			if m.told(c.never) {
+			if m.received(c.never) {
 				t.Errorf("wpa_supplicant was told %q", m.commands)
 			}
 		})
