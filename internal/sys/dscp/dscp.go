@@ -17,12 +17,12 @@ const (
 	Max        Code = 63
 )
 
-// Control is for [net.Dialer] and [net.ListenConfig].
+// Control marks a new socket. It fits the Control field of [net.Dialer] and [net.ListenConfig].
 func (c Code) Control(_, _ string, conn syscall.RawConn) error { return conn.Control(c.Mark) }
 
 // Mark marks what a socket sends.
 func (c Code) Mark(fd uintptr) {
-	// A socket may serve either family or both, and unmarked packets still arrive.
+	// Errors are ignored: a socket may support only one address family, and unmarked packets are still delivered.
 	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TOS, int(c)<<2)
 	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_TCLASS, int(c)<<2)
 }

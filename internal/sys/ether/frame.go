@@ -20,7 +20,8 @@ const (
 	MaxSize = headerSize + tagSize + chain.MaxFrame
 )
 
-// CheckType refuses a length, and the Ethertypes whose traffic we would swallow.
+// CheckType rejects a value that is an 802.3 length, or a well-known Ethertype whose traffic the datapath would
+// intercept.
 func CheckType(ethertype uint16) error {
 	if ethertype < 0x0600 || slices.Contains([]uint16{0x0800, 0x0806, 0x8100, 0x86DD, 0x888E, 0x88A8, 0x88CC}, ethertype) {
 		return fmt.Errorf("%#04x is not free for use; the default is %#04x", ethertype, chain.Ethertype)

@@ -11,7 +11,7 @@ func Is(link netlink.Link) bool {
 	return link.Attrs().EncapType == "ether" && len(link.Attrs().HardwareAddr) == len(chain.MAC{})
 }
 
-// Parent returns the interface, of all by their indexes, that a VLAN or a macvlan is stacked on, or nil.
+// Parent returns the interface that a VLAN or a macvlan is stacked on, or nil. all maps indexes to interfaces.
 func Parent(link netlink.Link, all map[int]netlink.Link) netlink.Link {
 	if kind := link.Type(); link.Attrs().NetNsID < 0 && (kind == "vlan" || kind == "macvlan") {
 		return all[link.Attrs().ParentIndex]

@@ -20,10 +20,11 @@ const Voice = 6
 // Background is the priority of the last band, and of Wi-Fi's background category.
 const Background = 1
 
-// LinuxPriority is what a packet's priority must be for Wi-Fi to take it as its own. Qdiscs read only the low four bits.
+// LinuxPriority returns the skb priority that Wi-Fi drivers use directly as the 802.11 user priority. Qdiscs read only
+// its low four bits.
 func LinuxPriority(priority uint8) uint32 { return 256 + uint32(priority) }
 
-// Socket is a packet socket for all interfaces, those yet to come included.
+// Socket is a packet socket for all interfaces, including those that are created later.
 type Socket struct {
 	conn      *socket.Conn
 	ethertype uint16
@@ -50,8 +51,10 @@ func open(ethertype, receives uint16) (*Socket, error) {
 
 // SetPriority sets the priority of all that is sent from now on. It must not be called during Send.
 func (s *Socket) SetPriority(priority uint8) {
-	if s.priority = priority; s.conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PRIORITY, int(LinuxPriority(priority))) != nil {
-		// Over 6 takes CAP_NET_ADMIN on older kernels. A call without priority is still a call.
+	s.priority = priority
+	if s.conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PRIORITY, int(LinuxPriority(priority))) != nil {
+		// Older kernels need CAP_NET_ADMIN for a priority above 6. If this fails too, the call goes on without
+		// priority.
 		_ = s.conn.SetsockoptInt(unix.SOL_SOCKET, unix.SO_PRIORITY, int(priority))
 	}
 }
@@ -76,7 +79,7 @@ func (s *Socket) Send(ifindex int, f Frame) error {
 	return errors.Join(closed, err)
 }
 
-// Join has an interface pass what is sent to [chain.Group], for as long as both it and the socket last.
+// Join subscribes an interface to the multicast address [chain.Group], until the socket or the interface is closed.
 func (s *Socket) Join(ifindex int) error {
 	group := chain.Group()
 	request := unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_MULTICAST, Alen: uint16(len(group))}
@@ -84,7 +87,7 @@ func (s *Socket) Join(ifindex int) error {
 	return s.conn.SetsockoptPacketMreq(unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &request)
 }
 
-// IgnoreLink has the kernel drop the link frames whose payload starts with a type, so that they wake nobody.
+// IgnoreLink installs a socket filter that drops link frames of one message type, so that they do not wake the reader.
 func (s *Socket) IgnoreLink(messageType byte) error {
 	const kindAt, typeAt = headerSize + 2, headerSize + chain.HeaderSize // the kernel has taken any VLAN tag off
 	program, err := bpf.Assemble([]bpf.Instruction{

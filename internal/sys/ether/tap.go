@@ -9,10 +9,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// GatewayTAP is the interface through which a gateway hands its phones' frames to the node on its machine.
+// GatewayTAP is the interface through which a gateway passes its phones' frames to the node on the same machine.
 const GatewayTAP = "emsvc-gateway"
 
-// tapQueue holds a burst of set-ups, or the speech of many calls, while the reader is busy.
+// tapQueue is the queue length in frames. It holds a burst of set-ups, or the audio of many calls, while the reader is
+// busy.
 const tapQueue = 4096
 
 // TAP is an open TAP device. Each read or write is one frame.
@@ -52,7 +53,7 @@ func configureTAP(fd int, name string) (ifindex int, err error) {
 	return link.Attrs().Index, errors.Join(netlink.LinkSetTxQLen(link, tapQueue), netlink.LinkSetUp(link))
 }
 
-// Persist keeps the device, and the datapath on it, when it is closed.
+// Persist makes the device, and the datapath attached to it, outlive the file.
 func (t TAP) Persist() error {
 	raw, err := t.SyscallConn()
 	if err != nil {

@@ -1,5 +1,5 @@
-// Package genl makes generic netlink requests. The netlink library's own header is two bytes short, so it sends
-// whatever lies behind it in memory as the reserved field.
+// Package genl makes generic netlink requests. It replaces the netlink library's own support, whose header is two bytes
+// short, so that it sends whatever follows in memory as the reserved field.
 package genl
 
 import (
@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Attributes are by type. What cannot be read is absent.
+// Attributes maps netlink attribute types to their values. Malformed attributes are absent.
 type Attributes map[uint16][]byte
 
 // Parse reads attributes, of any netlink protocol and at any depth.
@@ -43,13 +43,13 @@ func (a Attributes) Number(kind uint16) int {
 // Integer makes an attribute of 32 bits.
 func Integer(kind, value int) *nl.RtAttr { return nl.NewRtAttr(kind, nl.Uint32Attr(uint32(value))) }
 
-// Family is one of the kernel's.
+// Family is a generic netlink family, such as nl80211.
 type Family struct {
 	id     int
 	groups Attributes
 }
 
-// Find fails if the kernel lacks the family.
+// Find looks a family up by name. It fails if the kernel lacks the family.
 func Find(name string) (Family, error) {
 	control := Family{id: unix.GENL_ID_CTRL}
 	messages, err := control.Request(unix.CTRL_CMD_GETFAMILY, 0, nl.NewRtAttr(unix.CTRL_ATTR_FAMILY_NAME, nl.ZeroTerminated(name))).Execute(unix.NETLINK_GENERIC, 0)
@@ -63,7 +63,7 @@ func Find(name string) (Family, error) {
 	return Family{found.Number(unix.CTRL_ATTR_FAMILY_ID), Parse(found[unix.CTRL_ATTR_MCAST_GROUPS])}, nil
 }
 
-// Request is for [nl.NetlinkRequest.Execute], with [unix.NETLINK_GENERIC].
+// Request builds a request, to run with [nl.NetlinkRequest.Execute] and [unix.NETLINK_GENERIC].
 func (f Family) Request(command uint8, flags int, with ...*nl.RtAttr) *nl.NetlinkRequest {
 	const version = 1
 	request := nl.NewNetlinkRequest(f.id, flags)
@@ -74,7 +74,7 @@ func (f Family) Request(command uint8, flags int, with ...*nl.RtAttr) *nl.Netlin
 	return request
 }
 
-// Join has a socket hear one of the family's multicast groups.
+// Join subscribes a socket to one of the family's multicast groups.
 func (f Family) Join(socket *nl.NetlinkSocket, name string) error {
 	for _, nested := range f.groups {
 		if group := Parse(nested); unix.ByteSliceToString(group[unix.CTRL_ATTR_MCAST_GRP_NAME]) == name {

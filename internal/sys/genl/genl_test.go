@@ -11,13 +11,15 @@ import (
 
 func TestTheKernelsOwnFamilyIsFound(t *testing.T) {
 	family, err := Find("nlctrl")
-	if testenv.Check(t, err); family.id != unix.GENL_ID_CTRL {
+	testenv.Check(t, err)
+	if family.id != unix.GENL_ID_CTRL {
 		t.Errorf("its id is %d", family.id)
 	}
 	socket, err := nl.Subscribe(unix.NETLINK_GENERIC)
 	testenv.Check(t, err)
 	defer socket.Close()
-	if testenv.Check(t, family.Join(socket, "notify")); family.Join(socket, "nonesuch") == nil {
+	testenv.Check(t, family.Join(socket, "notify"))
+	if family.Join(socket, "nonesuch") == nil {
 		t.Error("it has joined a group that does not exist")
 	}
 	if _, err := Find("nonesuch"); err == nil {

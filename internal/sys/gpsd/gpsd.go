@@ -1,4 +1,4 @@
-// Package gpsd follows the position that a gpsd reports.
+// Package gpsd is a client of gpsd, the GPS daemon. It reports the position when it changes, and starts no goroutines.
 package gpsd
 
 import (
@@ -16,22 +16,22 @@ import (
 )
 
 const (
-	// patience is how long a fix lasts. After that we connect anew, in case it is the connection that died.
-	patience = 10 * time.Second
-	retry    = time.Second
-	// The poll brings the last fix at once, where the watch waits for the next.
+	// fixTimeout is how long a fix stays valid. After that the client reconnects, in case the connection has died.
+	fixTimeout    = 10 * time.Second
+	retryInterval = time.Second
+	// POLL returns the last fix at once, while WATCH reports only the next one.
 	request = `?WATCH={"enable":true,"json":true};?POLL;` + "\n"
 
 	noFix, noAnswer = "has no fix", "does not answer"
 )
 
-// State is what is known.
+// State is the receiver's position and health.
 type State struct {
-	Position location.Position // the last, even while there is a problem
+	Position location.Position // the last known position, even while there is a problem
 	Problem  string            // continues "gpsd ..."; empty while there is a fix
 }
 
-// CheckAddress refuses what is not a host and a port.
+// CheckAddress verifies that an address is a host and a port.
 func CheckAddress(address string) error {
 	host, port, err := net.SplitHostPort(address)
 	if number, wrong := strconv.ParseUint(port, 10, 16); err != nil || wrong != nil || host == "" || number == 0 {
@@ -40,16 +40,17 @@ func CheckAddress(address string) error {
 	return nil
 }
 
-// Follow calls tell with each new state, until ctx ends.
-func Follow(ctx context.Context, address string, tell func(State)) {
+// Follow connects to gpsd and calls notify with each new state, until ctx ends. It reconnects after any failure. It
+// keeps no state between calls, so a task may call it again after a panic.
+func Follow(ctx context.Context, address string, notify func(State)) {
 	var (
-		t    track
-		told State
+		t        track
+		lastSent State
 	)
 	update := func() {
-		if t.State != told && ctx.Err() == nil {
-			told = t.State
-			tell(told)
+		if t.State != lastSent && ctx.Err() == nil {
+			lastSent = t.State
+			notify(lastSent)
 		}
 	}
 	for {
@@ -61,25 +62,25 @@ func Follow(ctx context.Context, address string, tell func(State)) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(retry):
+		case <-time.After(retryInterval):
 		}
 	}
 }
 
-// watch reads one connection for as long as it brings fixes, and returns what ended it.
+// watch reads one connection for as long as it delivers fixes, and returns the problem that ended it.
 func watch(ctx context.Context, address string, read func(line []byte) (fixed bool)) (problem string) {
-	conn, err := (&net.Dialer{Timeout: patience}).DialContext(ctx, "tcp", address)
+	conn, err := (&net.Dialer{Timeout: fixTimeout}).DialContext(ctx, "tcp", address)
 	if err != nil {
 		return noAnswer
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	_ = conn.SetDeadline(time.Now().Add(patience)) // if these fail, so does the read
+	_ = conn.SetDeadline(time.Now().Add(fixTimeout)) // if these fail, so does the read
 	_, _ = io.WriteString(conn, request)
 	lines := bufio.NewScanner(conn)
 	for lines.Scan() {
 		if read(lines.Bytes()) {
-			_ = conn.SetDeadline(time.Now().Add(patience))
+			_ = conn.SetDeadline(time.Now().Add(fixTimeout))
 		}
 	}
 	if errors.Is(lines.Err(), os.ErrDeadlineExceeded) {

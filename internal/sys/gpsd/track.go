@@ -9,11 +9,12 @@ import (
 )
 
 const (
-	// Each new position in a hop has the PONA prove the chain of every call again.
+	// minInterval is the least time between position changes. Each change alters the node's hop, which makes the PONA
+	// validate the chain of every call again.
 	minInterval = 2 * time.Second
-	// minMove, in metres, is more than a receiver at rest wanders.
+	// minMove, in metres, is larger than the drift of a stationary receiver.
 	minMove = 10
-	// Height is measured about half as well.
+	// minClimb is larger, because altitude is about half as accurate.
 	minClimb = 2 * minMove
 
 	mode2D, mode3D  = 2, 3
@@ -42,11 +43,11 @@ func (r report) position() (p location.Position, ok bool) {
 // track turns gpsd's reports into a position that changes only on a real move.
 type track struct {
 	State
-	device  string // that has the fix; gpsd may have others that have none
+	device  string // the device with the fix; gpsd may have others without one
 	changed time.Time
 }
 
-// read takes a line, and reports whether it had a fix.
+// read processes one line from gpsd, and reports whether it had a fix.
 func (t *track) read(now time.Time, line []byte) (fixed bool) {
 	var outer report
 	if json.Unmarshal(line, &outer) != nil {
@@ -57,7 +58,8 @@ func (t *track) read(now time.Time, line []byte) (fixed bool) {
 		switch {
 		case r.Class != "TPV":
 		case ok:
-			fixed, t.device, t.Problem = true, r.Device, ""
+			fixed = true
+			t.device, t.Problem = r.Device, ""
 			if !t.Position.Known() || now.Sub(t.changed) >= minInterval && moved(t.Position, p) {
 				t.Position, t.changed = p, now
 			}
@@ -68,11 +70,12 @@ func (t *track) read(now time.Time, line []byte) (fixed bool) {
 	return fixed
 }
 
-// moved reports whether a fix is elsewhere, or much better or worse.
+// moved reports whether the position has changed by more than the noise, or its accuracy has changed greatly.
 func moved(from, to location.Position) bool {
 	east := math.Remainder(*to.Longitude-*from.Longitude, 360) * math.Cos(*from.Latitude*math.Pi/180)
 	gap, noise := math.Hypot(*to.Latitude-*from.Latitude, east)*metresPerDegree, to.Radius/2
 	better, worse := min(from.Radius, to.Radius), max(from.Radius, to.Radius)
-	return gap > max(minMove, noise) || to.Radius > 0 && worse > 2*better+minMove ||
-		from.Altitude != nil && to.Altitude != nil && math.Abs(*to.Altitude-*from.Altitude) > max(minClimb, 2*noise)
+	accuracyChanged := to.Radius > 0 && worse > 2*better+minMove
+	climbed := from.Altitude != nil && to.Altitude != nil && math.Abs(*to.Altitude-*from.Altitude) > max(minClimb, 2*noise)
+	return gap > max(minMove, noise) || accuracyChanged || climbed
 }

@@ -18,8 +18,8 @@ const (
 	minFrame = 60
 )
 
-// Asker makes a switch speak, by appearing on its port as a new MED endpoint.
-// Many send MED to nobody else, and a new neighbour gets a fast start.
+// Asker prompts a switch to send LLDP-MED, by advertising a new MED endpoint on its port. Many switches send MED only
+// to MED endpoints, and a new neighbour triggers their fast start.
 type Asker struct {
 	Source chain.MAC
 	Name   string // for the switch's list of neighbours
@@ -36,8 +36,8 @@ func (a *Asker) Due(now time.Time, answered bool) []byte {
 	a.sent++
 	switch {
 	case a.sent == 2 && !answered:
-		// The switch may remember us from an earlier run. This cannot come first:
-		// lldpd would take it for our arrival, as a neighbour without MED.
+		// Send a shutdown frame, because the switch may still list us from an earlier run. It must not be the first
+		// frame: lldpd would then record a new neighbour without MED.
 		a.next = now.Add(reinitDelay)
 		return a.frame(0)
 	case a.sent < fastFrames:
@@ -50,7 +50,8 @@ func (a *Asker) Due(now time.Time, answered bool) []byte {
 
 func (a *Asker) frame(ttl uint16) []byte {
 	b := binary.BigEndian.AppendUint16(append(append(make([]byte, 0, 128), nearestBridge[:]...), a.Source[:]...), ethertype)
-	// These are the ids of a telephone without an address. An lldpd on the port has others, so its entry is left alone.
+	// These are the IDs of a telephone without an IP address. An lldpd on the same port uses others, so its entry in
+	// the switch is not overwritten.
 	b = appendTLV(b, tlvChassis, chassisAddress, familyIPv4, 0, 0, 0, 0)
 	b = appendTLV(b, tlvPort, append([]byte{portMAC}, a.Source[:]...)...)
 	b = appendTLV(b, tlvTTL, byte(ttl>>8), byte(ttl))

@@ -1,6 +1,6 @@
-// Package lldp is as much of IEEE 802.1AB and LLDP-MED (TIA-1057) as it takes to
-// learn which switch port a cable leads to, and where that switch says it ends.
-// It does its own framing: gopacket's layers are large, and refuse a frame without an end mark.
+// Package lldp implements enough of LLDP (IEEE 802.1AB) and LLDP-MED (TIA-1057) to learn which switch port a cable is
+// connected to, and the location that the switch has for it. It parses frames itself, because gopacket's layers are
+// large and reject a frame without an End TLV. It starts no goroutines.
 package lldp
 
 import (
@@ -36,7 +36,8 @@ const (
 	capableBridge, capableRouter, capableStation = 0x04, 0x10, 0x80
 )
 
-// nearestBridge is the address that no standard bridge forwards. Frames to any other may be from anywhere.
+// nearestBridge is the multicast address that no standard bridge forwards. LLDP to any other address may come from
+// further away.
 var nearestBridge = chain.MAC{0x01, 0x80, 0xC2, 0, 0, 0x0E}
 
 // The reasons why a frame is refused.
@@ -53,14 +54,14 @@ type ID struct {
 
 func (id ID) String() string { return id.Chassis + " port " + id.Port }
 
-// Neighbour is what one frame says.
+// Neighbour is the content of one LLDP frame.
 type Neighbour struct {
 	ID
-	TTL time.Duration // zero as it shuts down
-	// Endpoint says that it calls itself a telephone or a mere station, and so is not our switch.
+	TTL time.Duration // zero in a shutdown frame
+	// Endpoint says that the sender describes itself as a telephone or a station only, and so is not our switch.
 	Endpoint bool
 	MED      bool
-	// Location is where our end of the cable is, and Doubt what was not believed of it.
+	// Location is the location of our end of the cable. Doubt describes the parts of it that were rejected as invalid.
 	Location location.Location
 	Doubt    string
 }
@@ -71,17 +72,19 @@ func Decode(frame []byte) (n Neighbour, err error) {
 		return n, errForeign
 	}
 	var (
-		count  int
-		places [][]byte
+		count     int
+		locations [][]byte
 	)
 	for b := frame[headerSize:]; len(b) >= 2 && b[0]>>1 != tlvEnd; count++ {
 		kind, size := int(b[0]>>1), int(binary.BigEndian.Uint16(b)&0x1FF)
-		// The three that are mandatory come first, in order, and once.
-		if len(b) < 2+size || (count < tlvTTL || kind <= tlvTTL) && (kind != count+1 || size < 2 || size > 256) {
+		// The three mandatory TLVs come first, in order, and once.
+		mandatory := count < tlvTTL || kind <= tlvTTL
+		if len(b) < 2+size || mandatory && (kind != count+1 || size < 2 || size > 256) {
 			return Neighbour{}, errMalformed
 		}
 		value := b[2:][:size]
-		switch b = b[2+size:]; {
+		b = b[2+size:]
+		switch {
 		case kind == tlvChassis:
 			n.Chassis = idText(value, chassisMAC, chassisAddress)
 		case kind == tlvPort:
@@ -93,13 +96,14 @@ func Decode(frame []byte) (n Neighbour, err error) {
 		case kind == tlvOrganization && size >= 7 && bytes.HasPrefix(value, []byte(medCapabilities)):
 			n.MED, n.Endpoint = true, value[6] >= classGeneric && value[6] <= classTelephone
 		case kind == tlvOrganization && size >= 5 && bytes.HasPrefix(value, []byte(medLocation)):
-			n.MED, places = true, append(places, value[len(medLocation):])
+			n.MED = true
+			locations = append(locations, value[len(medLocation):])
 		}
 	}
 	if count < tlvTTL {
 		return Neighbour{}, errMalformed
 	}
-	n.Location, n.Doubt = decodePlaces(places)
+	n.Location, n.Doubt = decodeLocations(locations)
 	return n, nil
 }
 
@@ -121,35 +125,36 @@ func idText(value []byte, mac, address byte) string {
 	return hex.EncodeToString(id)
 }
 
-// decodePlaces joins an address and coordinates. Each starts with its format.
-func decodePlaces(places [][]byte) (l location.Location, doubts string) {
+// decodeLocations merges the civic address and the coordinates of MED location TLVs. Each TLV starts with its format.
+func decodeLocations(locations [][]byte) (l location.Location, problems string) {
 	var (
-		point                    location.Location
-		pointDoubt, addressDoubt error
-		own                      = true
+		point                location.Location
+		pointErr, addressErr error
+		own                  = true
 	)
-	for _, place := range places {
-		switch b := place[1:]; {
-		case place[0] == formatLCI && len(b) >= len(location.LCI{}):
-			point, pointDoubt = location.LCI(b).Location()
-		case place[0] == formatCivic && len(b) >= 2 && b[0] >= 1 && int(b[0]) < len(b):
-			// The length inside counts: a Cisco SG200 pads the TLV.
-			l.Civic, addressDoubt = location.DecodeCivic(b[2 : 1+int(b[0])])
+	for _, tlv := range locations {
+		switch b := tlv[1:]; {
+		case tlv[0] == formatLCI && len(b) >= len(location.LCI{}):
+			point, pointErr = location.LCI(b).Location()
+		case tlv[0] == formatCivic && len(b) >= 2 && b[0] >= 1 && int(b[0]) < len(b):
+			// Use the inner length, because a Cisco SG200 pads the TLV.
+			l.Civic, addressErr = location.DecodeCivic(b[2 : 1+int(b[0])])
 			own = b[1] == ofTheClient
-		case place[0] == formatLCI:
-			pointDoubt = errors.New("the coordinates are cut short")
-		case place[0] == formatCivic:
-			addressDoubt = errors.New("the address is cut short")
+		case tlv[0] == formatLCI:
+			pointErr = errors.New("the coordinates are cut short")
+		case tlv[0] == formatCivic:
+			addressErr = errors.New("the address is cut short")
 		}
 	}
-	if l.Position = point.Position; l.Floor == "" {
+	l.Position = point.Position
+	if l.Floor == "" {
 		l.Floor = point.Floor
 	}
 	if !own {
-		l = l.Address() // the room is the switch's
+		l = l.Address() // The location is the switch's own, so only its street address applies to us.
 	}
-	if doubt := errors.Join(pointDoubt, addressDoubt); doubt != nil {
-		doubts = strings.ReplaceAll(doubt.Error(), "\n", "; ")
+	if err := errors.Join(pointErr, addressErr); err != nil {
+		problems = strings.ReplaceAll(err.Error(), "\n", "; ")
 	}
-	return l, doubts
+	return l, problems
 }

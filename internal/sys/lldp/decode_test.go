@@ -84,7 +84,7 @@ func TestLocations(t *testing.T) {
 	for name, c := range map[string]struct {
 		tlvs    []string
 		want    string
-		doubted bool
+		invalid bool
 	}{
 		"coordinates on a floor":   {[]string{floorLCI}, "floor 15 (38.897647, -77.0366)", false},
 		"the address's floor wins": {[]string{room, floorLCI, medLocation + "\x035551234567"}, "floor 3, room 301, US (38.897647, -77.0366)", false},
@@ -92,7 +92,7 @@ func TestLocations(t *testing.T) {
 		"address cut short":        {[]string{room[:len(room)-1], floorLCI}, "floor 15 (38.897647, -77.0366)", true},
 		"coordinates cut short":    {[]string{room, floorLCI[:12]}, "floor 3, room 301, US", true},
 	} {
-		if got, err := Decode(frame("\x07a", "\x07b", c.tlvs...)); err != nil || got.Location.String() != c.want || (got.Doubt != "") != c.doubted {
+		if got, err := Decode(frame("\x07a", "\x07b", c.tlvs...)); err != nil || got.Location.String() != c.want || (got.Doubt != "") != c.invalid {
 			t.Errorf("%s: got %v, %q, %v", name, got.Location, got.Doubt, err)
 		}
 	}
@@ -121,7 +121,11 @@ func TestAskerStartsFastAndLeavesOnceIfUnanswered(t *testing.T) {
 			if frame := a.Due(start.Add(time.Duration(second)*time.Second), answered); frame != nil {
 				n, err := Decode(frame)
 				testenv.Check(t, err)
-				sent = append(sent, strconv.Itoa(second)+map[bool]string{true: ":leaves"}[n.TTL == 0 && !n.MED])
+				event := strconv.Itoa(second)
+				if n.TTL == 0 && !n.MED {
+					event += ":leaves"
+				}
+				sent = append(sent, event)
 			}
 		}
 		if got := strings.Join(sent, " "); got != want {

@@ -8,37 +8,38 @@ import (
 )
 
 const (
-	// probation is how long a new switch must have been alone to be believed against a rival.
-	probation = 2 * interval
-	maxRivals = 8
+	// probation is how long a new switch must have been the only sender before it is kept when a second sender appears.
+	probation  = 2 * interval
+	maxSenders = 8
 )
 
-// Learned is what a switch has said of one cable.
+// Learned is the switch port and the location that were learned for one cable.
 type Learned struct {
 	ID
 	Location location.Location `json:"location"`
 	Doubt    string            `json:"doubt,omitempty"`
 }
 
-// Learner decides whom to believe on one cable. A cable has one switch, so where
-// several speak, something floods LLDP and any of them may be a terminal.
+// Learner decides which LLDP sender on a cable is the switch. A cable has only one switch. If several senders appear,
+// some device is flooding LLDP, and any of them may be a terminal.
 type Learner struct {
-	// Learned outlasts its sender: a switch that falls silent has not moved us.
+	// Learned is kept after its TTL: a switch that stops sending does not mean that we have moved.
 	Learned Learned
 
-	former ID        // who was believed before the link last went down
-	since  time.Time // when a new sender came to be believed
+	former ID        // the sender that was accepted before the link last went down
+	since  time.Time // when a new sender was accepted
 	alive  map[ID]time.Time
 }
 
-// Reset says that the cable may now lead elsewhere.
+// Reset is called when the link has gone down, because the cable may have been moved.
 func (l *Learner) Reset(now time.Time) {
-	if l.alive = nil; now.Sub(l.since) >= probation {
+	l.alive = nil
+	if now.Sub(l.since) >= probation {
 		l.former = l.Learned.ID
 	}
 }
 
-// Hear takes a frame.
+// Hear processes a received frame.
 func (l *Learner) Hear(now time.Time, n Neighbour) {
 	if n.Endpoint {
 		return
@@ -50,7 +51,7 @@ func (l *Learner) Hear(now time.Time, n Neighbour) {
 	if l.alive == nil {
 		l.alive = map[ID]time.Time{}
 	}
-	if len(l.alive) < maxRivals {
+	if len(l.alive) < maxSenders {
 		l.alive[n.ID] = now.Add(n.TTL)
 	}
 	switch {
@@ -70,10 +71,10 @@ func (l *Learner) Hear(now time.Time, n Neighbour) {
 	}
 }
 
-// Confirmed reports whether the switch that is believed is still heard.
+// Confirmed reports whether the accepted switch has sent a frame whose TTL has not expired.
 func (l *Learner) Confirmed(now time.Time) bool { return now.Before(l.alive[l.Learned.ID]) }
 
-// Contested reports whether more than one switch is heard.
+// Contested reports whether more than one sender claims to be the switch.
 func (l *Learner) Contested(now time.Time) bool {
 	count := 0
 	for _, until := range l.alive {

@@ -6,10 +6,10 @@ import (
 	"time"
 )
 
-func TestWhoIsBelieved(t *testing.T) {
+func TestWhichSenderIsAccepted(t *testing.T) {
 	// A step is a sender and its room; "-" is MED without a location, and no room is no MED.
 	for name, c := range map[string]struct {
-		story, room string
+		steps, room string
 		contested   bool
 	}{
 		"an edit":                           {"a:1 a:2", "2", false},
@@ -27,7 +27,7 @@ func TestWhoIsBelieved(t *testing.T) {
 	} {
 		var l Learner
 		now := time.Unix(1e9, 0)
-		for step := range strings.FieldsSeq(c.story) {
+		for step := range strings.FieldsSeq(c.steps) {
 			switch sender, room, _ := strings.Cut(step, ":"); step {
 			case "wait":
 				now = now.Add(probation)

@@ -13,12 +13,12 @@ import (
 
 const (
 	maxFrame = 1518
-	// pause after each frame leaves a flood to the kernel, which drops it.
-	pause = 10 * time.Millisecond
+	// readPause follows each frame, so that the kernel drops a flood and it costs us little.
+	readPause = 10 * time.Millisecond
 )
 
-// Socket is a packet socket for LLDP's Ethertype alone, so it costs other traffic
-// nothing. A bridge leaves these frames to the port, and an lldpd gets its own copy.
+// Socket is a packet socket for LLDP's Ethertype only, so it does not slow other traffic. A Linux bridge delivers these
+// frames on the port, and an lldpd gets its own copy.
 type Socket struct{ conn *socket.Conn }
 
 var protocol = binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, ethertype))
@@ -35,14 +35,14 @@ func Listen(ifindex int) (*Socket, error) {
 	return &Socket{conn}, nil
 }
 
-// Join has an interface's address filter pass LLDP, until the socket is closed.
+// Join subscribes an interface to LLDP's multicast address, until the socket is closed.
 func (s *Socket) Join(ifindex int) error {
 	request := unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_MULTICAST, Alen: uint16(len(nearestBridge))}
 	copy(request.Address[:], nearestBridge[:])
 	return s.conn.SetsockoptPacketMreq(unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &request)
 }
 
-// Send sends a frame, if there is one. It never waits: an [Asker] repeats what is lost.
+// Send sends a frame, unless it is nil. It never blocks, and ignores errors, because an [Asker] repeats its frames.
 func (s *Socket) Send(ifindex int, frame []byte) {
 	if raw, err := s.conn.SyscallConn(); err == nil && frame != nil {
 		_ = raw.Control(func(fd uintptr) {
@@ -51,15 +51,17 @@ func (s *Socket) Send(ifindex int, frame []byte) {
 	}
 }
 
-// Serve calls hear for each good frame until ctx ends, and then closes the socket.
-func (s *Socket) Serve(ctx context.Context, hear func(ifindex int, n Neighbour)) {
+// Serve calls handle for each valid frame until ctx ends. It closes the socket when it returns or panics, so a task
+// that is restarted must call [Listen] again.
+func (s *Socket) Serve(ctx context.Context, handle func(ifindex int, n Neighbour)) {
 	defer s.conn.Close()
-	for b := make([]byte, maxFrame); ctx.Err() == nil; time.Sleep(pause) {
+	for b := make([]byte, maxFrame); ctx.Err() == nil; time.Sleep(readPause) {
 		size, from, err := s.conn.Recvfrom(ctx, b, 0)
-		// A frame with a VLAN tag counts as another host's. An error is a link that went down.
+		// The kernel classifies a VLAN-tagged frame as another host's, so it is skipped. An error means that the link
+		// went down.
 		if link, ok := from.(*unix.SockaddrLinklayer); err == nil && ok && link.Pkttype == unix.PACKET_MULTICAST {
 			if n, err := Decode(b[:size]); err == nil {
-				hear(link.Ifindex, n)
+				handle(link.Ifindex, n)
 			}
 		}
 	}

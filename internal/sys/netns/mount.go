@@ -8,8 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Mount is a file system that is attached nowhere. Other processes reach it
-// through this one's descriptor.
+// Mount is a file system that has no mount point. Other processes reach it through this process's file descriptor.
 type Mount struct{ root *os.File }
 
 // NewMount makes a file system of a kind that needs no device, such as "tmpfs" or "bpf", with options such as "size=2m".

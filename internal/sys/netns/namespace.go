@@ -1,6 +1,5 @@
-// Package netns builds networks out of namespaces, for the lab and for tests.
-// Nothing it makes has a name in the machine's file system or network, so all
-// of it vanishes with the process, however that ends.
+// Package netns builds networks out of network namespaces, for the lab, the doctor and tests. Nothing that it creates
+// has a name in the machine's file system or network, so all of it disappears when the process ends, even by a crash.
 package netns
 
 import (
@@ -19,7 +18,8 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// Namespace is a network namespace, with a thread that lives in it.
+// Namespace is a network namespace. One locked OS thread stays in it, and runs the functions passed to [Namespace.Do],
+// one at a time.
 type Namespace struct {
 	jobs   chan func()
 	thread int
@@ -43,7 +43,8 @@ func NewNamespace() (*Namespace, error) {
 		}
 		return err
 	})
-	if err = errors.Join(err, n.SetUp("lo", true)); err != nil {
+	err = errors.Join(err, n.SetUp("lo", true))
+	if err != nil {
 		n.Close()
 		return nil, err
 	}
@@ -53,7 +54,7 @@ func NewNamespace() (*Namespace, error) {
 func (n *Namespace) serve(entered chan<- error) {
 	runtime.LockOSThread() // never unlocked, so the thread ends with this goroutine
 	if unix.Gettid() == unix.Getpid() {
-		// The main thread stands for the process. Hold it until another has been taken.
+		// The main thread must stay in the process's namespace. Keep it occupied until another thread has been locked.
 		defer runtime.UnlockOSThread()
 		other := make(chan error)
 		go n.serve(other)
@@ -70,7 +71,7 @@ func (n *Namespace) serve(entered chan<- error) {
 	}
 }
 
-// Close kills what was started in the namespace, which then goes too.
+// Close kills the programs that were started in the namespace, which destroys the namespace.
 func (n *Namespace) Close() { close(n.jobs) }
 
 // Path names the namespace for setns and nsenter.
@@ -85,8 +86,8 @@ func (n *Namespace) Do(f func() error) error {
 	return <-done
 }
 
-// Start starts a program in the namespace. It is out of reach of the terminal's
-// Ctrl-C, and is killed when the namespace closes or this process dies.
+// Start starts a program in the namespace. The program does not receive the shell's Ctrl-C. It is killed when the
+// namespace is closed or this process dies.
 func (n *Namespace) Start(cmd *exec.Cmd) error {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	return n.Do(cmd.Start)

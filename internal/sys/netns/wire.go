@@ -18,7 +18,8 @@ type Wire struct{ conn *socket.Conn }
 func (n *Namespace) Wire(name string) (*Wire, error) {
 	w := new(Wire)
 	return w, n.OnLink(name, func(link netlink.Link) (err error) {
-		if w.conn, err = socket.Socket(unix.AF_PACKET, unix.SOCK_RAW, 0, "wire", nil); err != nil {
+		w.conn, err = socket.Socket(unix.AF_PACKET, unix.SOCK_RAW, 0, "wire", nil)
+		if err != nil {
 			return err
 		}
 		if err := w.conn.SetsockoptInt(unix.SOL_PACKET, unix.PACKET_AUXDATA, 1); err != nil {
@@ -45,7 +46,7 @@ func (w *Wire) Send(frame []byte) error {
 type Captured struct {
 	Frame    []byte
 	Outgoing bool
-	Time     time.Time // by the kernel, so that a slow reader does not change it
+	Time     time.Time // the kernel's timestamp, which a slow reader does not affect
 }
 
 // Capture waits for the next frame in either direction, other than those sent through w.
@@ -63,7 +64,7 @@ func (w *Wire) Capture(ctx context.Context) (Captured, error) {
 			c.Time = time.Unix(int64(binary.NativeEndian.Uint64(m.Data)), int64(binary.NativeEndian.Uint64(m.Data[8:])))
 			continue
 		}
-		// The kernel takes the tag out of the frame and reports it on the side.
+		// The kernel strips the VLAN tag, and reports it as auxiliary data.
 		var side unix.TpacketAuxdata
 		if _, err := binary.Decode(m.Data, binary.NativeEndian, &side); err != nil {
 			return Captured{}, err

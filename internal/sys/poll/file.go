@@ -10,15 +10,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// File is a descriptor that never waits, and so is kept from the runtime's poller and scheduler. It is safe for concurrent use.
+// File is a non-blocking file descriptor that bypasses the Go runtime's poller and scheduler. It is safe for concurrent
+// use.
 type File struct {
-	// mu keeps the number from going to another file while it is in use.
+	// mu keeps the descriptor from being closed, and its number reused, during a system call.
 	mu   sync.RWMutex
 	fd   int // -1 once closed
 	loop *Loop
 }
 
-// Take takes a file that is in non-blocking mode away from the runtime, and closes the original.
+// Take duplicates a non-blocking file as a [File], and closes the original, which removes it from the runtime's poller.
 func Take(file *os.File) (*File, error) {
 	defer file.Close()
 	raw, err := file.SyscallConn()
@@ -33,10 +34,10 @@ func Take(file *os.File) (*File, error) {
 	return f, nil
 }
 
-// Read fails with [unix.EAGAIN] if there is nothing.
+// Read reads one packet. It fails with [unix.EAGAIN] if none is waiting.
 func (f *File) Read(b []byte) (int, error) { return f.transfer(unix.SYS_READ, b) }
 
-// Write fails with [unix.EAGAIN] if there is no room.
+// Write writes one packet. It fails with [unix.EAGAIN] if the kernel's buffer is full.
 func (f *File) Write(b []byte) (int, error) { return f.transfer(unix.SYS_WRITE, b) }
 
 func (f *File) transfer(call uintptr, b []byte) (int, error) {
@@ -56,7 +57,7 @@ func (f *File) result(n uintptr, errno unix.Errno) (int, error) {
 	return int(n), nil
 }
 
-// Close does not wait for the file's reader.
+// Close closes the file and removes it from its loop. It does not wait for a running read callback.
 func (f *File) Close() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -64,19 +65,20 @@ func (f *File) Close() error {
 	if fd < 0 {
 		return os.ErrClosed
 	}
-	if f.fd = -1; f.loop != nil {
+	f.fd = -1
+	if f.loop != nil {
 		_ = f.loop.set(fd, unix.EPOLL_CTL_DEL, nil) // it fails if the loop was closed first
 	}
 	return unix.Close(fd)
 }
 
-// Buffer holds any packet or frame. One that is borrowed and soon returned stays in the processor's cache.
+// Buffer is large enough for any packet or frame. Buffers are pooled, so that they stay in the processor's cache.
 type Buffer [2048]byte
 
 var buffers = sync.Pool{New: func() any { return new(Buffer) }}
 
-// Borrow returns a buffer with any contents.
+// Borrow takes a buffer from the pool. Its contents are undefined.
 func Borrow() *Buffer { return buffers.Get().(*Buffer) }
 
-// Return ends all use of the buffer.
+// Return puts the buffer back in the pool. The caller must not use it afterwards.
 func (b *Buffer) Return() { buffers.Put(b) }

@@ -1,5 +1,7 @@
-// Package poll reads many sockets from one goroutine. A goroutine for each would
-// cost a wake-up, a cold stack and a second, fruitless read for every packet.
+// Package poll reads many sockets from one goroutine, with epoll. A goroutine per socket would cost a wake-up, a cold
+// stack and a second, empty read for every packet.
+//
+// All read callbacks run on the goroutine in [Loop.Run]. A watched file's lock is taken before the loop's locks.
 package poll
 
 import (
@@ -16,12 +18,14 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 )
 
-// Turn is how many files are read before the trunk is read again, which should take as many packets.
+// Turn is the number of files that are read before the trunk is read again. The trunk's callback should read up to as
+// many packets.
 const Turn = 64
 
-// Loop calls the readers of its files. Each gets one call in a turn, so a flood at one delays the others little.
+// Loop calls the read callbacks of its files. Each file gets one call per turn, so a flood on one file delays the
+// others little.
 type Loop struct {
-	// Progress is for a watchdog.
+	// Progress lets a watchdog detect a callback that hangs.
 	Progress sdnotify.Loop
 
 	epoll *File // of the watched files
@@ -29,10 +33,10 @@ type Loop struct {
 	open  context.Context
 	close context.CancelFunc
 
-	// These are for Run alone.
-	pace   pace
-	trunk  int32
-	events [Turn]unix.EpollEvent
+	// Only the goroutine in Run uses these fields.
+	coalescer coalescer
+	trunk     int32
+	events    [Turn]unix.EpollEvent
 
 	mu      sync.Mutex
 	readers []func() // by descriptor
@@ -54,7 +58,8 @@ func NewLoop() (*Loop, error) {
 	return l, nil
 }
 
-// Watch has the loop call read whenever f has something, and perhaps when it has not, until f is closed. read must not wait.
+// Watch makes the loop call read whenever f is readable, until f is closed. There may be spurious calls. read must not
+// block.
 func (l *Loop) Watch(f *File, read func()) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -65,7 +70,8 @@ func (l *Loop) Watch(f *File, read func()) error {
 	return l.set(f.fd, unix.EPOLL_CTL_ADD, read)
 }
 
-// WatchTrunk is Watch for the one file that carries as much as all the others together. It must come before Run.
+// WatchTrunk is Watch for the trunk: the one file that carries as much as all the others together. It must be called
+// before Run.
 func (l *Loop) WatchTrunk(f *File, read func()) error {
 	l.trunk = int32(f.fd)
 	return l.Watch(f, read)
@@ -81,17 +87,18 @@ func (l *Loop) set(fd, operation int, read func()) error {
 	return unix.EpollCtl(l.epoll.fd, operation, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)})
 }
 
-// drain reads until nothing is left, or until it reports that the pace has changed.
+// drain runs callbacks until no file is readable or the wake-up mode changes, and reports whether the mode changed.
 func (l *Loop) drain() (changed bool) {
 	defer l.Progress.Wait()
 	var readers [Turn + 1]func()
-	for ticking := l.pace.ticking; ; {
+	for ticking := l.coalescer.ticking; ; {
 		l.Progress.Work()
 		ready := l.ready()
 		for _, read := range l.readersOf(readers[:0], ready) {
 			read()
 		}
-		if changed = l.pace.decide(time.Now()) != ticking; changed || len(ready) == 0 {
+		changed = l.coalescer.decide(time.Now()) != ticking
+		if changed || len(ready) == 0 {
 			return changed
 		}
 	}
@@ -107,7 +114,7 @@ func (l *Loop) ready() []unix.EpollEvent {
 	return l.events[:count]
 }
 
-// readersOf appends those of some events, all under one lock.
+// readersOf appends the callbacks of the ready files. It takes the lock once for all of them.
 func (l *Loop) readersOf(readers []func(), ready []unix.EpollEvent) []func() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -116,16 +123,17 @@ func (l *Loop) readersOf(readers []func(), ready []unix.EpollEvent) []func() {
 			readers = append(readers, read)
 		}
 		if event.Fd != l.trunk {
-			l.pace.reads++
+			l.coalescer.reads++
 		}
 	}
-	if len(ready) == Turn && l.trunk >= 0 && l.readers[l.trunk] != nil { // it may be far back in the queue
+	// The trunk may be far back in epoll's queue, so it is read after every full turn.
+	if len(ready) == Turn && l.trunk >= 0 && l.readers[l.trunk] != nil {
 		readers = append(readers, l.readers[l.trunk])
 	}
 	return readers
 }
 
-// Close ends Run, and may wait for a reader that is at work. It leaves the files open.
+// Close ends Run, and may wait for a running callback. It leaves the watched files open.
 func (l *Loop) Close() error {
 	l.close()
 	return errors.Join(l.epoll.Close(), l.timer.Close())

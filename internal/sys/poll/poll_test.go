@@ -57,16 +57,16 @@ func TestEveryFamilyGoesBothWays(t *testing.T) {
 func TestClosedFileLeavesItsNumberAlone(t *testing.T) {
 	old, _ := listen(t, "127.0.0.1")
 	testenv.Check(t, old.Close())
-	heir, _ := listen(t, "127.0.0.1")
+	next, _ := listen(t, "127.0.0.1")
 	if _, err := old.Read(nil); !errors.Is(err, os.ErrClosed) || !errors.Is(old.Close(), os.ErrClosed) {
 		t.Errorf("a closed file read with %v", err)
 	}
-	if _, err := heir.Read(make([]byte, 1)); !errors.Is(err, unix.EAGAIN) {
+	if _, err := next.Read(make([]byte, 1)); !errors.Is(err, unix.EAGAIN) {
 		t.Errorf("the next file read with %v", err)
 	}
 }
 
-// A reader that takes nothing stands for a flood.
+// A callback that reads nothing keeps its socket readable, like a flood.
 func TestFloodsLeaveTheTrunkItsShare(t *testing.T) {
 	const floods, turns = 4 * Turn, 40
 	l, reads, trunkReads := newLoop(t), 0, 0
@@ -77,7 +77,8 @@ func TestFloodsLeaveTheTrunkItsShare(t *testing.T) {
 	flood(l.WatchTrunk, func() { trunkReads++ })
 	for range floods {
 		flood(l.Watch, func() {
-			if reads++; reads == turns*Turn {
+			reads++
+			if reads == turns*Turn {
 				l.epoll.Close() // which ends the drain
 			}
 		})
@@ -90,16 +91,16 @@ func TestFloodsLeaveTheTrunkItsShare(t *testing.T) {
 	}
 }
 
-func TestPacketsArriveAsThePaceChanges(t *testing.T) {
+func TestPacketsArriveAsTheWakeUpModeChanges(t *testing.T) {
 	l := newLoop(t)
-	l.pace = pace{since: time.Now(), ticking: true}
+	l.coalescer = coalescer{since: time.Now(), ticking: true}
 	u, port := listen(t, "127.0.0.1")
-	var byClock, byPackets atomic.Int32
+	var timerReads, packetReads atomic.Int32
 	testenv.Check(t, l.Watch(&u.File, func() {
-		if _, err := u.Read(make([]byte, 1)); err == nil && l.pace.ticking {
-			byClock.Add(1)
+		if _, err := u.Read(make([]byte, 1)); err == nil && l.coalescer.ticking {
+			timerReads.Add(1)
 		} else if err == nil {
-			byPackets.Add(1)
+			packetReads.Add(1)
 		}
 	}))
 	var ended atomic.Bool
@@ -109,24 +110,25 @@ func TestPacketsArriveAsThePaceChanges(t *testing.T) {
 	}()
 	var sent int32
 	testenv.Eventually(t, "the loop has slowed down", func() bool {
-		if byClock.Load()+byPackets.Load() == sent && byPackets.Load() < 2 {
+		if timerReads.Load()+packetReads.Load() == sent && packetReads.Load() < 2 {
 			sent++
 			testenv.Check(t, u.WriteTo([]byte{0}, netip.AddrPortFrom(netip.MustParseAddr("127.0.0.1"), port)))
 		}
-		return byPackets.Load() == 2
+		return packetReads.Load() == 2
 	})
 	testenv.Check(t, l.Close())
 	testenv.Eventually(t, "the loop has ended", ended.Load)
 }
 
-func TestPaceFollowsTheLoad(t *testing.T) {
+func TestWakeUpModeFollowsTheLoad(t *testing.T) {
 	now := time.Unix(0, 0)
-	p := pace{since: now}
+	p := coalescer{since: now}
 	for _, step := range []struct {
 		calls   int
 		ticking bool
 	}{{10, false}, {50, false}, {60, true}, {1000, true}, {40, true}, {30, false}, {50, false}} {
-		now, p.reads = now.Add(paceWindow*tick), step.calls*int(paceWindow*tick/(20*time.Millisecond))
+		now = now.Add(rateWindow * tick)
+		p.reads = step.calls * int(rateWindow*tick/(20*time.Millisecond))
 		if got := p.decide(now); got != step.ticking {
 			t.Errorf("with %d calls, ticking is %t", step.calls, got)
 		}

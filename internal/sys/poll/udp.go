@@ -14,13 +14,13 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/dscp"
 )
 
-// UDP is a socket.
+// UDP is a non-blocking UDP socket for a [Loop].
 type UDP struct {
 	File
 	family uint16
 }
 
-// ListenUDP opens a socket whose packets bear a mark. At an unspecified address it serves IPv4 and IPv6.
+// ListenUDP opens a socket whose packets carry a DSCP mark. At an unspecified address, it serves both IPv4 and IPv6.
 func ListenUDP(at netip.AddrPort, mark dscp.Code) (*UDP, error) {
 	address, port := at.Addr().Unmap(), int(at.Port())
 	everywhere := !address.IsValid() || address.IsUnspecified()
@@ -28,7 +28,8 @@ func ListenUDP(at netip.AddrPort, mark dscp.Code) (*UDP, error) {
 	var err error
 	switch {
 	case everywhere:
-		if u, err = bind(unix.AF_INET6, &unix.SockaddrInet6{Port: port}, mark); errors.Is(err, unix.EAFNOSUPPORT) {
+		u, err = bind(unix.AF_INET6, &unix.SockaddrInet6{Port: port}, mark)
+		if errors.Is(err, unix.EAFNOSUPPORT) {
 			u, err = bind(unix.AF_INET, &unix.SockaddrInet4{Port: port}, mark)
 		}
 	case address.Is4():
@@ -57,7 +58,8 @@ func bind(family uint16, at unix.Sockaddr, mark dscp.Code) (*UDP, error) {
 	if err != nil {
 		return nil, err
 	}
-	if mark.Mark(uintptr(fd)); family == unix.AF_INET6 {
+	mark.Mark(uintptr(fd))
+	if family == unix.AF_INET6 {
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 0) // it fails only after bind
 	}
 	if err := unix.Bind(fd, at); err != nil {
@@ -71,7 +73,8 @@ type sockaddr [unix.SizeofSockaddrInet6]byte
 
 const portAt, ipv4At, ipv6At = 2, 4, 8
 
-// ReadFrom fails with [unix.EAGAIN] if there is nothing. The sender has no zone, and is not mapped to IPv6.
+// ReadFrom reads one packet, and fails with [unix.EAGAIN] if none is waiting. The sender's address has no zone, and is
+// not IPv4-mapped.
 func (u *UDP) ReadFrom(b []byte) (int, netip.AddrPort, error) {
 	u.mu.RLock()
 	defer u.mu.RUnlock()
@@ -87,7 +90,7 @@ func (u *UDP) ReadFrom(b []byte) (int, netip.AddrPort, error) {
 	return n, netip.AddrPortFrom(address, binary.BigEndian.Uint16(from[portAt:])), err
 }
 
-// WriteTo fails with [unix.EAGAIN] if there is no room.
+// WriteTo sends one packet. It fails with [unix.EAGAIN] if the kernel's buffer is full.
 func (u *UDP) WriteTo(b []byte, to netip.AddrPort) error {
 	var raw sockaddr
 	binary.NativeEndian.PutUint16(raw[:], u.family)
