@@ -1,4 +1,4 @@
-// Package capture finds the EmSvc frames in a pcap or pcapng file, and sums them up.
+// Package capture reads the EmSvc frames in a pcap or pcapng file, and summarizes them by connection.
 package capture
 
 import (
@@ -22,14 +22,14 @@ import (
 
 const (
 	maxPacket = 256 << 10 // libpcap's own limit
-	maxBlocks = 16 << 20  // of a pcapng file, from one packet to the next
+	maxBlocks = 16 << 20  // bytes of a pcapng file between one packet and the next
 	maxTags   = 8
 )
 
 var (
 	gzipMagic   = []byte{0x1f, 0x8b}
 	pcapngMagic = []byte{0x0a, 0x0d, 0x0d, 0x0a}
-	// The two that Wireshark can read and we cannot.
+	// Wireshark reads these two compression formats, and this package does not.
 	zstdMagic, lz4Magic = []byte{0x28, 0xb5, 0x2f, 0xfd}, []byte{0x04, 0x22, 0x4d, 0x18}
 )
 
@@ -38,9 +38,9 @@ type Packet struct {
 	Number      int       `json:"number"` // among all packets, as Wireshark counts
 	Time        time.Time `json:"time,omitzero"`
 	Source      chain.MAC `json:"source,omitzero"`
-	Destination chain.MAC `json:"destination,omitzero"` // which a cooked capture lacks
+	Destination chain.MAC `json:"destination,omitzero"` // absent from a Linux cooked capture
 	VLANs       []uint16  `json:"vlans,omitempty"`      // outermost first
-	// Snapped says that the capture kept too little of it, so nothing is known to be wrong.
+	// Snapped says that the capture's snap length truncated the frame, so it does not count as malformed.
 	Snapped bool `json:"snapped,omitempty"`
 	dissect.Frame
 
@@ -52,11 +52,11 @@ type Packet struct {
 type Reader struct {
 	next      func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error)
 	ethertype uint16
-	// Packets counts those of every protocol, and Unsupported those of a link type that we cannot read.
+	// Packets counts the packets of every protocol, and Unsupported those with a link type that cannot be read.
 	Packets, Unsupported int
 }
 
-// NewReader tells the format by the content.
+// NewReader returns a reader for pcap or pcapng, gzipped or not. It detects the format from the content.
 func NewReader(in io.Reader, ethertype uint16) (*Reader, error) {
 	buffered := bufio.NewReader(in)
 	if startsWith(buffered, gzipMagic) {
@@ -81,7 +81,7 @@ func NewReader(in io.Reader, ethertype uint16) (*Reader, error) {
 }
 
 func startsWith(r *bufio.Reader, magic []byte) bool {
-	start, _ := r.Peek(len(magic)) // which is shorter on an error
+	start, _ := r.Peek(len(magic)) // After an error, start is too short to match.
 	return bytes.Equal(start, magic)
 }
 
@@ -102,14 +102,15 @@ func (r *Reader) openPcap(in io.Reader) error {
 }
 
 func (r *Reader) openPcapng(in io.Reader) error {
-	limited := &io.LimitedReader{R: in, N: maxBlocks} // or a small gzip could ask for gigabytes
+	limited := &io.LimitedReader{R: in, N: maxBlocks} // The limit keeps a small gzip file from expanding to gigabytes.
 	file, err := pcapgo.NewNgReader(limited, pcapgo.NgReaderOptions{WantMixedLinkType: true})
 	if err != nil {
 		return fmt.Errorf("its pcapng header is damaged: %w", err)
 	}
 	r.next = func() (data []byte, info gopacket.CaptureInfo, link layers.LinkType, err error) {
 		limited.N = maxBlocks
-		if data, info, err = file.ReadPacketData(); err == nil {
+		data, info, err = file.ReadPacketData()
+		if err == nil {
 			link, _ = info.AncillaryData[0].(layers.LinkType)
 		} else if limited.N == 0 {
 			err = fmt.Errorf("no whole packet follows within %d MiB", maxBlocks>>20)
@@ -143,17 +144,20 @@ func (r *Reader) Next() (Packet, error) {
 		if ethertype != r.ethertype {
 			continue
 		}
-		if p.Wire, err = chain.Decode(body); errors.Is(err, chain.ErrForeign) {
+		p.Wire, err = chain.Decode(body)
+		if errors.Is(err, chain.ErrForeign) {
 			continue // the Ethertype is shared with other experiments
 		}
-		if p.Frame = dissect.Bytes(body); errors.Is(err, chain.ErrTruncated) && info.CaptureLength < info.Length {
+		p.Frame = dissect.Bytes(body)
+		if errors.Is(err, chain.ErrTruncated) && info.CaptureLength < info.Length {
 			p.Snapped, p.Malformed = true, ""
 		}
 		return p, nil
 	}
 }
 
-// unwrap takes off the link's header and any VLAN tags. A packet that is too short for them has Ethertype 0.
+// unwrap strips the link-layer header and any VLAN tags. It returns Ethertype 0 for a packet that is too short for
+// them.
 func (p *Packet) unwrap(link layers.LinkType, data []byte) (ethertype uint16, body []byte, supported bool) {
 	var size, typeAt, sourceAt int
 	switch link {
@@ -169,7 +173,8 @@ func (p *Packet) unwrap(link layers.LinkType, data []byte) (ethertype uint16, bo
 	if len(data) < size {
 		return 0, nil, true
 	}
-	if p.Source = chain.MAC(data[sourceAt:]); link == layers.LinkTypeEthernet {
+	p.Source = chain.MAC(data[sourceAt:])
+	if link == layers.LinkTypeEthernet {
 		p.Destination = chain.MAC(data)
 	}
 	tags := []layers.EthernetType{layers.EthernetTypeDot1Q, layers.EthernetTypeQinQ}
@@ -189,7 +194,8 @@ func (p Packet) String() string {
 	for _, vlan := range p.VLANs {
 		line += fmt.Sprint(" vlan ", vlan)
 	}
-	if line += " " + p.Frame.String(); p.Snapped {
+	line += " " + p.Frame.String()
+	if p.Snapped {
 		line += " (the capture kept only its start)"
 	}
 	return line

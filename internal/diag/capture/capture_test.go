@@ -58,8 +58,8 @@ func zipped(b []byte) []byte {
 	return file.Bytes()
 }
 
-// tell returns all that would be printed.
-func tell(t *testing.T, file []byte) string {
+// render returns everything that would be printed for a capture file.
+func render(t *testing.T, file []byte) string {
 	r, err := NewReader(bytes.NewReader(file), chain.Ethertype)
 	if err != nil {
 		return err.Error()
@@ -107,14 +107,14 @@ var (
 
 func TestFiles(t *testing.T) {
 	for _, c := range files {
-		if got := tell(t, c.file); !strings.Contains(got, c.want) {
+		if got := render(t, c.file); !strings.Contains(got, c.want) {
 			t.Errorf("%q is not in:\n%s", c.want, got)
 		}
 	}
 }
 
 func TestAHugeBlockIsRefused(t *testing.T) {
-	if got := tell(t, pcapng(make([]byte, 2*maxBlocks))); !strings.Contains(got, "within 16 MiB") {
+	if got := render(t, pcapng(make([]byte, 2*maxBlocks))); !strings.Contains(got, "within 16 MiB") {
 		t.Error(got)
 	}
 }
@@ -124,7 +124,7 @@ func FuzzFiles(f *testing.F) {
 		f.Add(c.file)
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {
-		if tell(t, file) == "" {
+		if render(t, file) == "" {
 			t.Error("nothing is said")
 		}
 	})

@@ -15,7 +15,7 @@ import (
 // Frames beyond these limits are counted, but have no line in the summary.
 const maxConnections, maxChains = 20_000, 8
 
-// Summary is what a capture comes to.
+// Summary holds the totals of a capture, and its connections.
 type Summary struct {
 	Packets      int            `json:"packets"`
 	Unsupported  int            `json:"unsupported_packets"`
@@ -29,7 +29,7 @@ type Summary struct {
 	byID map[chain.ConnectionID]*Connection
 }
 
-// Connection is the up and down frames that have one id.
+// Connection summarizes the up and down frames that have one connection ID.
 type Connection struct {
 	ID string `json:"id"`
 	// Terminal is the sender of the oldest hop, or of an up frame that has none.
@@ -46,14 +46,15 @@ type Connection struct {
 	seen []string
 }
 
-// NewSummary returns that of an empty capture.
+// NewSummary returns the summary of an empty capture.
 func NewSummary() *Summary {
 	return &Summary{LinkMessages: map[string]int{}, Connections: []*Connection{}, byID: map[chain.ConnectionID]*Connection{}}
 }
 
 // Add counts a frame, and reports whether its chain is new to its connection.
 func (s *Summary) Add(p Packet) (newChain bool) {
-	switch s.Frames++; {
+	s.Frames++
+	switch {
 	case p.Snapped:
 		s.Snapped++
 	case p.Malformed != "":
@@ -66,14 +67,16 @@ func (s *Summary) Add(p Packet) (newChain bool) {
 		s.Unlisted++
 	default:
 		c := &Connection{ID: p.Connection, First: p.Time}
-		s.byID[p.Wire.Connection], s.Connections = c, append(s.Connections, c)
+		s.byID[p.Wire.Connection] = c
+		s.Connections = append(s.Connections, c)
 		return c.add(p)
 	}
 	return false
 }
 
 func (c *Connection) add(p Packet) (newChain bool) {
-	c.Last, c.Admitted = p.Time, c.Admitted || p.Admitted
+	c.Last = p.Time
+	c.Admitted = c.Admitted || p.Admitted
 	if p.Wire.Kind == chain.Up {
 		c.Up++
 	} else {
@@ -90,8 +93,10 @@ func (c *Connection) add(p Packet) (newChain bool) {
 	} else if p.Wire.Kind == chain.Up {
 		c.Terminal = p.Source
 	}
-	if newChain = len(p.Hops) > 0 && len(c.seen) < maxChains && !slices.Contains(c.seen, string(p.Wire.Chain)); newChain {
-		c.seen, c.Chains = append(c.seen, string(p.Wire.Chain)), append(c.Chains, p.Hops)
+	newChain = len(p.Hops) > 0 && len(c.seen) < maxChains && !slices.Contains(c.seen, string(p.Wire.Chain))
+	if newChain {
+		c.seen = append(c.seen, string(p.Wire.Chain))
+		c.Chains = append(c.Chains, p.Hops)
 	}
 	return newChain
 }

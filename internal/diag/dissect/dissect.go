@@ -1,5 +1,5 @@
-// Package dissect describes one EmSvc frame, as far as it is in the clear. It reads with the daemons' own
-// decoders, and is light enough for a relay.
+// Package dissect decodes the unencrypted parts of one EmSvc frame for display. It uses the daemons' own decoders, and
+// is small enough to link into a relay.
 package dissect
 
 import (
@@ -11,12 +11,12 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Frame is a description. Of a malformed frame it has what could be read.
+// Frame describes a frame. For a malformed frame, it holds what could be decoded.
 type Frame struct {
 	Kind       string `json:"kind,omitempty"`       // up, down or link
 	Connection string `json:"connection,omitempty"` // in hexadecimal
 	Admitted   bool   `json:"admitted,omitempty"`
-	Avoid      uint8  `json:"avoid,omitempty"` // the mark of a PONA that relays are to go round
+	Avoid      uint8  `json:"avoid,omitempty"` // the mark of a PONA that relays must avoid
 	Length     int    `json:"length"`          // of the payload
 	Hops       []Hop  `json:"hops,omitempty"`  // newest first
 	Message    string `json:"message,omitempty"`
@@ -39,7 +39,7 @@ type Hop struct {
 	VLAN      uint16            `json:"vlan"`
 	Tag       string            `json:"tag"`
 
-	// These are for whoever has the site's keys and places to fill in.
+	// A caller that has the site's keys and location database fills in these fields.
 	Check    string `json:"check,omitempty"`
 	NodeName string `json:"node_name,omitempty"`
 	PortName string `json:"port_name,omitempty"`
@@ -92,7 +92,7 @@ func Of(f chain.Frame) Frame {
 }
 
 func hopsOf(c chain.Chain) (hops []Hop) {
-	const arrivalAt, gatewayBit = 38, 0x40 // which only the datapath reads
+	const arrivalAt, gatewayBit = 38, 0x40 // Only the datapath reads this bit, so chain.Hop lacks it.
 	for i := range c.Len() {
 		h := c.Hop(i)
 		hops = append(hops, Hop{

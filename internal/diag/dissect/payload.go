@@ -14,11 +14,11 @@ import (
 // Field is a part of a payload. In the Wireshark dissector it is "emsvc." and its name.
 type Field struct {
 	Name string
-	// Value is text, since JSON's numbers cannot hold 64 bits. Commas join those of a field that repeats.
+	// Value is text, because JSON numbers cannot hold 64 bits. The values of a repeated field are joined with commas.
 	Value string
 }
 
-// Fields are in the order of the wire.
+// Fields lists a payload's fields in wire order.
 type Fields []Field
 
 // MarshalJSON writes an object.
@@ -61,8 +61,10 @@ var (
 	linkTypes   = []string{1: "solicit", "offer", "probe", "hello", "challenge", "proof", "request", "revocations", "page", "notice", "ask", "cookie", "piece"}
 )
 
+// name sets the message's name from the payload type, and reports whether the type is known.
 func (d *Frame) name(types []string, payload []byte) (known bool) {
-	if known = payload[0] > 0 && int(payload[0]) < len(types); known {
+	known = payload[0] > 0 && int(payload[0]) < len(types)
+	if known {
 		d.Message = types[payload[0]]
 	} else {
 		d.Malformed = fmt.Sprintf("payload type %d is unknown", payload[0])
@@ -77,7 +79,7 @@ func (d *Frame) readSealed(f chain.Frame) {
 	c, err := connection.ReadClear(f.Payload)
 	switch {
 	case err != nil:
-		d.cutShort()
+		d.truncated()
 		return
 	case c.Unknown && f.Kind == chain.Up:
 		d.Malformed = "only a PONA sends unknown"
@@ -107,7 +109,7 @@ func (d *Frame) checkSetUp(f chain.Frame, c connection.Clear) {
 	}
 }
 
-func (d *Frame) cutShort() {
+func (d *Frame) truncated() {
 	d.Malformed = fmt.Sprintf("%d bytes are too few for this %s", d.Length, d.Message)
 }
 
@@ -119,23 +121,25 @@ func (d *Frame) readLink(f chain.Frame) {
 	case len(f.Chain) > 0:
 		d.Malformed = "a link frame cannot have hops"
 	case err != nil:
-		d.refused(f.Payload)
-	case len(f.Payload) < len(message.Encode()) && (d.Message == "solicit" || d.Message == "probe"): // the kernel answers nothing shorter than an offer
-		d.cutShort()
+		d.explainMalformed(f.Payload)
+	case len(f.Payload) < len(message.Encode()) && (d.Message == "solicit" || d.Message == "probe"):
+		// The datapath ignores a solicitation or probe that is shorter than an offer.
+		d.truncated()
 	default:
 		d.readMessage(message)
 	}
 }
 
-// refused says why a link message of a known type does not decode.
-func (d *Frame) refused(payload []byte) {
-	const askCountAt, longestHello, voucherSize, vouchedAt = 45, 361, 167, 46
-	switch d.cutShort(); {
+// explainMalformed records why a link message of a known type does not decode.
+func (d *Frame) explainMalformed(payload []byte) {
+	const askCountAt, longestHello, voucherSize, hasVoucherAt = 45, 361, 167, 46
+	d.truncated()
+	switch {
 	case d.Message == "revocations" && len(payload) > 1 && payload[1] > link.MaxRevocations:
 		d.Malformed = fmt.Sprintf("%d revocations are more than %d", payload[1], link.MaxRevocations)
 	case d.Message == "ask" && len(payload) > askCountAt && payload[askCountAt] > link.MaxAsked:
 		d.Malformed = fmt.Sprintf("%d pieces are more than %d", payload[askCountAt], link.MaxAsked)
-	case d.Message == "hello" && (len(payload) >= longestHello || len(payload) >= longestHello-voucherSize && payload[vouchedAt] == 0):
+	case d.Message == "hello" && (len(payload) >= longestHello || len(payload) >= longestHello-voucherSize && payload[hasVoucherAt] == 0):
 		d.Malformed = "its advert and its announcement name different origins or sequences"
 	}
 }

@@ -10,14 +10,14 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// headlines are the fields that the one line has.
-var headlines = []string{"node", "rank", "metric", "origin", "counter", "exceed", "count", "serial", "piece"}
+// summaryFields are the fields that [Frame.String] shows.
+var summaryFields = []string{"node", "rank", "metric", "origin", "counter", "exceed", "count", "serial", "piece"}
 
 // String is the frame on one line, as in "up 79a631eede1bf9c9 sealed counter=7 via 02:00:00:00:00:02/5 < 02:00:00:00:00:01/1".
 func (d Frame) String() string {
 	words := []string{d.Kind, d.Connection, d.Message}
 	for _, f := range d.Fields {
-		if slices.Contains(headlines, f.Name) {
+		if slices.Contains(summaryFields, f.Name) {
 			words = append(words, f.Name+"="+f.Value)
 		}
 	}
@@ -30,7 +30,7 @@ func (d Frame) String() string {
 	return join(" ", words)
 }
 
-// Path is the nodes and ports of the chain, newest first.
+// Path returns the nodes and ports of the chain, newest first.
 func (d Frame) Path() string {
 	var hops []string
 	for _, h := range d.Hops {
@@ -39,7 +39,7 @@ func (d Frame) Path() string {
 	return strings.Join(hops, " < ")
 }
 
-// Details are a line for each hop and each field.
+// Details returns a line for the header, for each hop and for each field.
 func (d Frame) Details() (lines []string) {
 	if d.Connection != "" {
 		lines = append(lines, fmt.Sprintf("header: hops %d, payload %d bytes%s", len(d.Hops), d.Length,
@@ -60,13 +60,20 @@ func (h Hop) name() string {
 }
 
 func (h Hop) String() string {
-	return h.name() + when(h.NodeName != "", fmt.Sprintf(" %q", h.NodeName)) + ": " + join(", ", []string{
-		when(h.Medium != chain.MediumUnknown.String(), h.Medium+" ") + "from " + h.Source.String(), when(h.VLAN != 0, fmt.Sprint("VLAN ", h.VLAN)), when(h.Edge, "edge"), when(h.Gateway, "by gateway"),
+	name := h.name() + when(h.NodeName != "", fmt.Sprintf(" %q", h.NodeName))
+	details := []string{
+		when(h.Medium != chain.MediumUnknown.String(), h.Medium+" ") + "from " + h.Source.String(),
+		when(h.VLAN != 0, fmt.Sprint("VLAN ", h.VLAN)),
+		when(h.Edge, "edge"),
+		when(h.Gateway, "by gateway"),
 		when(h.Position.Known(), "at "+location.Location{Position: h.Position}.String()),
-		cmp.Or(when(h.KeyNumber != 0, fmt.Sprint("key ", h.KeyNumber)), "no key"), h.Check,
-	}) + when(h.Place != "", "; "+h.Place)
+		cmp.Or(when(h.KeyNumber != 0, fmt.Sprint("key ", h.KeyNumber)), "no key"),
+		h.Check,
+	}
+	return name + ": " + join(", ", details) + when(h.Place != "", "; "+h.Place)
 }
 
+// when returns text if a condition holds, and otherwise "".
 func when(is bool, text string) string {
 	if is {
 		return text

@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 )
 
-// Facts are all that is judged. Exactly one of Relay and PONA is set.
+// Facts are the input of [Judge]. Exactly one of Relay and PONA is set.
 type Facts struct {
 	Config node.Config
 	Kernel Kernel
@@ -19,7 +19,7 @@ type Facts struct {
 	Isolation map[string]hostapd.Isolation // by port
 	Clock     Clock
 	Key       KeyFile
-	// Daemon is its status, or else DaemonErr says why there is none.
+	// Daemon is the running daemon's status. If it is nil, DaemonErr says why.
 	Daemon    *node.Status
 	DaemonErr error
 	Listeners []Listener // tried only while no daemon runs
@@ -28,12 +28,13 @@ type Facts struct {
 	PONA  *PONA
 }
 
-// Kernel is what probing has shown. An error that matches [fs.ErrPermission] shows nothing.
+// Kernel holds the results of probing the kernel. An error that matches [fs.ErrPermission] means that the result is
+// unknown.
 type Kernel struct {
 	Release  string
 	Features []Feature
-	// Rehearsal is the outcome of loading the real datapath and attaching it in a namespace of our own.
-	Rehearsal error
+	// TrialLoad is the result of loading the real datapath and attaching it in a private network namespace.
+	TrialLoad error
 }
 
 // Feature is something that the daemon needs of the kernel.
@@ -43,7 +44,8 @@ type Feature struct {
 	Err   error
 }
 
-// Directory describes a directory, or the nearest above it that exists.
+// Directory describes a directory. If that does not exist, the file system's fields describe its nearest existing
+// parent.
 type Directory struct {
 	Exists, Empty bool
 	FileSystem    uint32 // as statfs names it
@@ -51,7 +53,7 @@ type Directory struct {
 	Unwritable    error
 }
 
-// Clock is the machine's.
+// Clock is the state of the system clock.
 type Clock struct {
 	Now          time.Time
 	Synchronised bool
@@ -71,26 +73,26 @@ type Listener struct {
 	Err                   error
 }
 
-// Relay is what only a relay has.
+// Relay holds the facts that apply only to a relay.
 type Relay struct{ AsksSwitch bool }
 
-// PONA is what only a PONA has.
+// PONA holds the facts that apply only to a PONA.
 type PONA struct {
 	Clustered    bool
 	Files        error // of reading the passwords, certificates and boundaries that the configuration names
 	Certificates []Certificate
 	Routes       []Route
 	TestRoutes   bool
-	Advice       []string // on what the configuration allows but is unwise
+	Advice       []string // warnings about settings that are valid but unwise
 }
 
-// Certificate is one of the PONA's own.
+// Certificate is the validity of one of the PONA's TLS certificates. Key is its configuration key.
 type Certificate struct {
 	Key                 string
 	NotBefore, NotAfter time.Time
 }
 
-// Route is how a way to a PSAP took an OPTIONS request.
+// Route is the result of sending SIP OPTIONS over one route to a PSAP.
 type Route struct {
 	URI, Via    string
 	Status      int  // 0 without an answer
@@ -99,10 +101,14 @@ type Route struct {
 	Problem     string
 }
 
-// Judge weighs the facts.
+// Judge runs every check on the facts.
 func Judge(f Facts) *Report {
 	r := new(Report)
-	for _, check := range []func(*Report){f.kernel, f.privileges, f.directories, f.ports, f.listeners, f.offloads, f.qdiscs, f.isolation, f.keys, f.clock, f.location, f.routes, f.daemon} {
+	checks := []func(*Report){
+		f.kernel, f.privileges, f.directories, f.ports, f.listeners, f.offloads, f.qdiscs,
+		f.isolation, f.keys, f.clock, f.location, f.routes, f.daemon,
+	}
+	for _, check := range checks {
 		check(r)
 	}
 	return r
@@ -115,8 +121,8 @@ func (f Facts) program() string {
 	return "relay"
 }
 
-// graver is a fault if a condition holds, and a warning if not.
-func graver(is bool) Level {
+// faultIf returns Fault if a condition holds, and otherwise Warning.
+func faultIf(is bool) Level {
 	if is {
 		return Fault
 	}

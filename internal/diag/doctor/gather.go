@@ -17,30 +17,35 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 )
 
-// Gather adds what the machine shows to the facts that a command has from its configuration.
+// Gather probes the machine, and adds the results to the facts that the caller took from the configuration.
 func Gather(ctx context.Context, f Facts, uplink *node.FixedUplink) (_ Facts, err error) {
 	c := &f.Config
-	if f.Inspection, err = c.Inspect(uplink); err != nil {
+	f.Inspection, err = c.Inspect(uplink)
+	if err != nil {
 		return f, err
 	}
-	f.Kernel, f.Lacks, f.Clock = probeKernel(c, f.PONA != nil), lackedCapabilities(), readClock()
+	f.Kernel = probeKernel(c, f.PONA != nil)
+	f.Lacks = lackedCapabilities()
+	f.Clock = readClock()
 	f.State, f.Pins = describe(c.StateDir), describe(c.PinDir)
 	if info, err := os.Stat(f.Key.Path); err == nil {
 		f.Key.Mode = info.Mode()
 	}
 	f.Isolation = map[string]hostapd.Isolation{}
 	for _, p := range f.Ports {
-		if f.Isolation[p.Name] = c.Hostapd.Isolation(ctx, p.Name); f.Isolation[p.Name] == hostapd.NoBSS && p.Medium.Radio() {
+		f.Isolation[p.Name] = c.Hostapd.Isolation(ctx, p.Name)
+		if f.Isolation[p.Name] == hostapd.NoBSS && p.Medium.Radio() {
 			bss, _, _ := strings.Cut(p.Name, ".") // of a dynamic VLAN
 			f.Isolation[p.Name] = c.Hostapd.Isolation(ctx, bss)
 		}
 	}
 	status, err := control.Ask[node.Status](c.StateDir)
-	if f.DaemonErr = err; err == nil {
+	f.DaemonErr = err
+	if err == nil {
 		f.Daemon = &status
 	}
 	if !errors.Is(err, control.ErrNotRunning) {
-		f.Listeners = nil // it has them itself
+		f.Listeners = nil // The running daemon holds these addresses.
 	}
 	for i, l := range f.Listeners {
 		f.Listeners[i].Err = tryListening(l)
@@ -56,7 +61,7 @@ func tryListening(l Listener) (err error) {
 		socket, err = net.Listen(l.Network, l.Address)
 	}
 	if errno, ok := errors.AsType[unix.Errno](err); ok {
-		return errno // the rest repeats the address
+		return errno // The rest of the error only repeats the address.
 	} else if err != nil {
 		return err
 	}
@@ -71,12 +76,12 @@ func describe(path string) (d Directory) {
 		path = filepath.Dir(path)
 	}
 	d.FileSystem, d.Free = uint32(fs.Type), fs.Bavail*uint64(fs.Bsize)
-	d.Unwritable = unix.Access(path+"/.", unix.W_OK) // with the dot, a file is no directory
+	d.Unwritable = unix.Access(path+"/.", unix.W_OK) // The dot makes this fail if the path is a file.
 	return d
 }
 
 func readClock() Clock {
-	state, err := unix.Adjtimex(new(unix.Timex)) // which only reads, with no mode set
+	state, err := unix.Adjtimex(new(unix.Timex)) // With no mode set, this only reads.
 	return Clock{Now: time.Now(), Synchronised: err == nil && state != unix.TIME_ERROR}
 }
 

@@ -45,14 +45,14 @@ func healthyPONA() Facts {
 
 func stopped(f *Facts) { f.Daemon, f.DaemonErr = nil, control.ErrNotRunning }
 
-// summary is what is not OK.
+// summary returns a line for each finding that is not OK.
 func summary(t *testing.T, r *Report) (lines []string) {
 	for _, f := range r.Findings {
 		if f.Level != OK {
-			lines = append(lines, string(f.Level)+" "+f.Check+": "+f.Text+" | "+f.Mend+" | "+f.Command)
+			lines = append(lines, string(f.Level)+" "+f.Check+": "+f.Text+" | "+f.Fix+" | "+f.Command)
 		}
-		if (f.Level == OK) != (f.Mend+f.Command == "") {
-			t.Errorf("%+v has a mend that it should not, or lacks one", f)
+		if (f.Level == OK) != (f.Fix+f.Command == "") {
+			t.Errorf("%+v must have a fix if and only if it is not OK", f)
 		}
 	}
 	return lines
@@ -62,15 +62,15 @@ func TestJudge(t *testing.T) {
 	relay, pona := healthyRelay, healthyPONA
 	for _, c := range []struct {
 		healthy     func() Facts
-		spoil       func(*Facts)
+		change      func(*Facts)
 		first, says string // the level and check of the first finding, if any, and a part of it
 	}{
 		{relay, func(*Facts) {}, "", ""},
 		{pona, func(*Facts) {}, "", ""},
 		{relay, func(f *Facts) { f.Kernel.Features[0].Err = errBroken }, "fault kernel", "Linux 5.8"},
 		{relay, func(f *Facts) { f.Kernel.Features[0].Err = unix.EPERM }, "skipped kernel", "as root"},
-		{relay, func(f *Facts) { f.Kernel.Rehearsal = errBroken }, "fault kernel", "CONFIG_NET_CLS_BPF"},
-		{relay, func(f *Facts) { f.Kernel.Rehearsal = unix.EPERM }, "skipped kernel", "CAP_SYS_ADMIN"},
+		{relay, func(f *Facts) { f.Kernel.TrialLoad = errBroken }, "fault kernel", "CONFIG_NET_CLS_BPF"},
+		{relay, func(f *Facts) { f.Kernel.TrialLoad = unix.EPERM }, "skipped kernel", "CAP_SYS_ADMIN"},
 		{relay, func(f *Facts) { f.Kernel.Release = "5.15.150" }, "warning kernel", "6.1 or later"},
 		{relay, func(f *Facts) { f.Kernel.Release = "7.0" }, "", ""},
 		{pona, func(f *Facts) { f.Lacks = []string{"CAP_BPF"} }, "warning privileges", "emsvc-pona"},
@@ -135,10 +135,10 @@ func TestJudge(t *testing.T) {
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"a PONA of another site is heard"} }, "fault daemon", "pona enroll"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"NOT CONFINED: br0 is a bridge"} }, "fault daemon", "br0"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"location check: has no floor"} }, "warning daemon", "pona audit"},
-		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"port eth0 has an MTU of 1000"} }, "", ""}, // mended since
+		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"port eth0 has an MTU of 1000"} }, "", ""}, // The MTU has been fixed since.
 	} {
 		f := c.healthy()
-		c.spoil(&f)
+		c.change(&f)
 		report := Judge(f)
 		found := append(summary(t, report), ":")
 		if !strings.HasPrefix(found[0], c.first+":") || !strings.Contains(found[0], c.says) || (report.Err() != nil) != strings.HasPrefix(c.first, "fault") {

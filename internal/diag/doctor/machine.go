@@ -13,13 +13,13 @@ import (
 )
 
 const (
-	systemBPFFS = "/sys/fs/bpf"
-	leastFree   = 1 << 20 // a relay's files are a few kB, but a PONA's databases grow by megabytes
-	asRoot      = "run this as root"
+	systemBPFFS  = "/sys/fs/bpf"
+	minFreeBytes = 1 << 20 // a relay's files are a few kB, but a PONA's databases grow by megabytes
+	asRoot       = "run this as root"
 )
 
-// written is a day that has passed, so a clock before it was never set.
-var written = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
+// earliestPlausible is a date in the past. A clock that shows an earlier time was never set.
+var earliestPlausible = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
 
 func denied(err error) bool { return errors.Is(err, fs.ErrPermission) }
 
@@ -31,34 +31,34 @@ func (f Facts) kernel(r *Report) {
 		if denied(feature.Err) {
 			unknown = append(unknown, feature.Name)
 		} else if feature.Err != nil {
-			r.add(check, Fault, "Linux %s lacks %s: %v", k.Release, feature.Name, feature.Err).mend("use a kernel that has it: %s", feature.Needs)
+			r.add(check, Fault, "Linux %s lacks %s: %v", k.Release, feature.Name, feature.Err).fix("use a kernel that has it: %s", feature.Needs)
 		}
 	}
 	switch {
-	case r.Faults > faults: // and the rehearsal fails for the same reason
+	case r.Faults > faults: // The trial load fails for the same reason.
 		return
 	case len(unknown) > 0:
-		r.add(check, Skipped, "Linux %s may not be asked about %s", k.Release, strings.Join(unknown, ", ")).mend(asRoot)
-	case denied(k.Rehearsal):
-		r.add(check, Skipped, "Linux %s has the features, but the datapath may not be tried out", k.Release).mend(asRoot + ", with CAP_SYS_ADMIN")
-	case k.Rehearsal != nil:
-		r.add(check, Fault, "Linux %s does not take the datapath: %v", k.Release, k.Rehearsal).
-			mend("use Linux 6.1 or later; before 6.6, and with clsact = true, it needs CONFIG_NET_SCH_INGRESS and CONFIG_NET_CLS_BPF")
+		r.add(check, Skipped, "Linux %s may not be asked about %s", k.Release, strings.Join(unknown, ", ")).fix(asRoot)
+	case denied(k.TrialLoad):
+		r.add(check, Skipped, "Linux %s has the features, but the datapath may not be tried out", k.Release).fix(asRoot + ", with CAP_SYS_ADMIN")
+	case k.TrialLoad != nil:
+		r.add(check, Fault, "Linux %s does not take the datapath: %v", k.Release, k.TrialLoad).
+			fix("use Linux 6.1 or later; before 6.6, and with clsact = true, it needs CONFIG_NET_SCH_INGRESS and CONFIG_NET_CLS_BPF")
 	}
 	var major, minor int
 	if _, err := fmt.Sscanf(k.Release, "%d.%d", &major, &minor); err == nil && (major < 6 || major == 6 && minor < 1) {
-		r.add(check, Warning, "Linux %s is older than any that this is tested on", k.Release).mend("use Linux 6.1 or later")
+		r.add(check, Warning, "Linux %s is older than any that this is tested on", k.Release).fix("use Linux 6.1 or later")
 	}
-	r.otherwise(check, "Linux %s loads and attaches the datapath", k.Release)
+	r.okIfNoFindings(check, "Linux %s loads and attaches the datapath", k.Release)
 }
 
 func (f Facts) privileges(r *Report) {
 	const check = "privileges"
 	if len(f.Lacks) > 0 {
 		r.add(check, Warning, "this process lacks %s, so `%s run` would fail from here", strings.Join(f.Lacks, ", "), f.program()).
-			mend("start the daemon as root, or as the service emsvc-%s, which has them", f.program())
+			fix("start the daemon as root, or as the service emsvc-%s, which has them", f.program())
 	}
-	r.otherwise(check, "this process has all that the daemon needs")
+	r.okIfNoFindings(check, "this process has all that the daemon needs")
 }
 
 func (f Facts) directories(r *Report) {
@@ -66,49 +66,49 @@ func (f Facts) directories(r *Report) {
 	state, pins := f.Config.StateDir, f.Config.PinDir
 	switch d := f.State; {
 	case denied(d.Unwritable):
-		r.add(check, Skipped, "this user may not write to state_dir, %s", state).mend(asRoot + ", or as the daemon's user")
+		r.add(check, Skipped, "this user may not write to state_dir, %s", state).fix(asRoot + ", or as the daemon's user")
 	case d.Unwritable != nil:
-		r.add(check, Fault, "state_dir, %s, cannot be written: %v", state, d.Unwritable).mend("set state_dir to a directory on a writable disk")
-	case d.FileSystem != unix.RAMFS_MAGIC && (d.Free == 0 || d.Free < leastFree && f.PONA != nil): // ramfs has no size
-		r.add(check, Fault, "state_dir, %s, has %d kB free, so callbacks may not survive a restart", state, d.Free>>10).mend("make room on its disk")
+		r.add(check, Fault, "state_dir, %s, cannot be written: %v", state, d.Unwritable).fix("set state_dir to a directory on a writable disk")
+	case d.FileSystem != unix.RAMFS_MAGIC && (d.Free == 0 || d.Free < minFreeBytes && f.PONA != nil): // ramfs has no size
+		r.add(check, Fault, "state_dir, %s, has %d kB free, so callbacks may not survive a restart", state, d.Free>>10).fix("make room on its disk")
 	case d.FileSystem == unix.TMPFS_MAGIC || d.FileSystem == unix.RAMFS_MAGIC:
 		lost := "the way back for callbacks"
 		if f.PONA != nil {
 			lost = "the site's secret and every callback"
 		}
-		r.add(check, Warning, "state_dir, %s, is in memory, so a reboot loses %s", state, lost).mend("move it to a disk or to flash, and set state_dir")
+		r.add(check, Warning, "state_dir, %s, is in memory, so a reboot loses %s", state, lost).fix("move it to a disk or to flash, and set state_dir")
 	}
 	switch d, usual := f.Pins, strings.HasPrefix(pins, systemBPFFS+"/"); {
-	case d.FileSystem == unix.BPF_FS_MAGIC, f.Daemon != nil: // which may have mounted one that we cannot see
+	case d.FileSystem == unix.BPF_FS_MAGIC, f.Daemon != nil: // A running daemon may have mounted one that we cannot see.
 	case d.Exists && !d.Empty && !usual:
-		r.add(check, Fault, "pin_dir, %s, holds ordinary files", pins).mend("set pin_dir to an empty directory, or to one under %s", systemBPFFS)
+		r.add(check, Fault, "pin_dir, %s, holds ordinary files", pins).fix("set pin_dir to an empty directory, or to one under %s", systemBPFFS)
 	default:
 		finding := r.add(check, Warning, "pin_dir, %s, is on no BPF file system; the daemon mounts one if it may, "+
-			"but in a service, a container or `ip netns exec` the datapath then stops with it", pins).mend("mount one outside, and at each boot")
+			"but in a service, a container or `ip netns exec` the datapath then stops with it", pins).fix("mount one outside, and at each boot")
 		if usual {
 			finding.run("mount -t bpf bpf %s", systemBPFFS)
 		} else {
 			finding.run("mkdir -p %s && mount -t bpf bpf %[1]s", shell.Quote(pins))
 		}
 	}
-	r.otherwise(check, "state_dir is on a disk with room, and pin_dir will do")
+	r.okIfNoFindings(check, "state_dir is on a disk with room, and pin_dir will do")
 }
 
 func (f Facts) clock(r *Report) {
-	const check, mend = "clock", "run an NTP client, such as chrony or systemd-timesyncd"
+	const check, advice = "clock", "run an NTP client, such as chrony or systemd-timesyncd"
 	now := f.Clock.Now.UTC().Format(time.DateTime + " UTC")
-	switch unset := f.Clock.Now.Before(written); {
+	switch unset := f.Clock.Now.Before(earliestPlausible); {
 	case unset && f.PONA != nil:
-		r.add(check, Fault, "it says %s, so certificates are refused and alerts never expire", now).mend(mend)
+		r.add(check, Fault, "it says %s, so certificates are refused and alerts never expire", now).fix(advice)
 	case unset:
-		r.add(check, Warning, "it says %s; calls do not mind, but after a reboot alerts wait for a neighbour's time", now).mend(mend)
+		r.add(check, Warning, "it says %s; calls do not mind, but after a reboot alerts wait for a neighbour's time", now).fix(advice)
 	case f.Clock.Synchronised || f.PONA == nil:
 	case f.PONA.Clustered:
-		r.add(check, Fault, "it is not synchronised, and times decide which PONA of a cluster has a call").mend(mend)
+		r.add(check, Fault, "it is not synchronised, and times decide which PONA of a cluster has a call").fix(advice)
 	default:
-		r.add(check, Warning, "it is not synchronised, and call records and the whole site's alerts go by it").mend(mend)
+		r.add(check, Warning, "it is not synchronised, and call records and the whole site's alerts go by it").fix(advice)
 	}
-	r.otherwise(check, "%s", now)
+	r.okIfNoFindings(check, "%s", now)
 }
 
 func (f Facts) listeners(r *Report) {
@@ -119,14 +119,14 @@ func (f Facts) listeners(r *Report) {
 		switch {
 		case l.Err == nil:
 		case denied(l.Err):
-			report(Skipped).mend(asRoot)
+			report(Skipped).fix(asRoot)
 		case errors.Is(l.Err, unix.EADDRINUSE):
-			report(graver(l.Vital)).mend("stop the program that has it, which `ss -tulpn` names, or change %s", l.Key)
+			report(faultIf(l.Vital)).fix("stop the program that has it, which `ss -tulpn` names, or change %s", l.Key)
 		default:
-			report(graver(l.Vital)).mend("set %s to an address that this machine has", l.Key)
+			report(faultIf(l.Vital)).fix("set %s to an address that this machine has", l.Key)
 		}
 	}
 	if len(f.Listeners) > 0 {
-		r.otherwise("listeners", "the daemon's addresses are free")
+		r.okIfNoFindings("listeners", "the daemon's addresses are free")
 	}
 }

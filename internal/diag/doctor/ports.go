@@ -33,19 +33,20 @@ func (f Facts) ports(r *Report) {
 	faults := r.Faults
 	for _, name := range f.Config.Ports {
 		if !isPattern(name) && !slices.Contains(f.Interfaces, name) {
-			r.add(check, Fault, "there is no interface %s", name).mend("correct it in ports; this machine has %s", list(f.Interfaces))
+			r.add(check, Fault, "there is no interface %s", name).fix("correct it in ports; this machine has %s", list(f.Interfaces))
 		}
 	}
 	if len(f.Ports) == 0 && r.Faults == faults {
-		r.add(check, Fault, "no Ethernet interface matches ports").mend("name some in ports, or a bridge that has some; this machine has %s", list(f.Interfaces))
+		r.add(check, Fault, "no Ethernet interface matches ports").fix("name some in ports, or a bridge that has some; this machine has %s", list(f.Interfaces))
 	}
 	var names []string
 	alive := f.anyPort(func(p node.InspectedPort) bool { return p.Carrier })
 	for _, p := range f.Ports {
-		if names = append(names, p.Name); !p.Enabled {
+		names = append(names, p.Name)
+		if !p.Enabled {
 			r.add(check, Fault, "%s is switched off", p.Name).run("ip link set dev %s up", shell.Quote(p.Name))
 		} else if !p.Carrier {
-			r.add(check, graver(!alive), "%s has no link", p.Name).mend("if it is in use, check its cable and the far end, or start its hostapd")
+			r.add(check, faultIf(!alive), "%s has no link", p.Name).fix("if it is in use, check its cable and the far end, or start its hostapd")
 		}
 		if p.MTU < chain.MaxFrame {
 			r.add(check, Fault, "%s has an MTU of %d, and long chains need %d", p.Name, p.MTU, chain.MaxFrame).run("ip link set dev %s mtu 1280", shell.Quote(p.Name))
@@ -53,10 +54,10 @@ func (f Facts) ports(r *Report) {
 	}
 	for _, table := range slices.Sorted(maps.Keys(f.Config.Port)) {
 		if !isPattern(table) && !f.anyPort(func(p node.InspectedPort) bool { return p.Table == table }) {
-			r.add(check, Fault, "[%s] is for no port, so it has no effect", config.Key{"port", table}).mend("correct its name, or add it to ports; those are %s", list(names))
+			r.add(check, Fault, "[%s] is for no port, so it has no effect", config.Key{"port", table}).fix("correct its name, or add it to ports; those are %s", list(names))
 		}
 	}
-	r.otherwise(check, "%s", list(names))
+	r.okIfNoFindings(check, "%s", list(names))
 }
 
 func (f Facts) offloads(r *Report) {
@@ -69,17 +70,17 @@ func (f Facts) offloads(r *Report) {
 		switch {
 		case p.Hook != node.HookXDP:
 		case p.Medium.Radio():
-			r.add(check, Warning, "%s is a radio, which has no native XDP, so it uses tc", p.Name).mend(`set hook = "tc" for it`)
+			r.add(check, Warning, "%s is a radio, which has no native XDP, so it uses tc", p.Name).fix(`set hook = "tc" for it`)
 		case p.Kind == "veth":
-			r.add(check, Warning, "XDP on the veth %s slows its other traffic to under a third", p.Name).mend(`set hook = "tc" for it, unless it carries nothing else`)
+			r.add(check, Warning, "XDP on the veth %s slows its other traffic to under a third", p.Name).fix(`set hook = "tc" for it, unless it carries nothing else`)
 		case p.StripsTags:
 			r.add(check, Warning, "%s strips VLAN tags before XDP, so once it has had a tagged frame all go through tc", p.Name).run("ethtool -K %s rxvlan off", name)
 		}
 		if p.Confined && p.HardwareSwitch {
-			r.add(check, Fault, "%s is emergency-only, but a switch chip may forward its frames unseen", p.Name).mend("take it out of the bridge, or confine it on the switch")
+			r.add(check, Fault, "%s is emergency-only, but a switch chip may forward its frames unseen", p.Name).fix("take it out of the bridge, or confine it on the switch")
 		}
 	}
-	r.otherwise(check, "none is in the way")
+	r.okIfNoFindings(check, "none is in the way")
 }
 
 func (f Facts) qdiscs(r *Report) {
@@ -88,11 +89,11 @@ func (f Facts) qdiscs(r *Report) {
 		name := shell.Quote(p.Name)
 		if p.Queue == node.FIFOQueue {
 			remedy := strings.Replace(p.Remedy, " dev "+p.Name+" ", " dev "+name+" ", 1)
-			finding := r.add(check, graver(strings.Contains(remedy, "DROPS")), "%s has a queue that ignores priority, so calls suffer when it is full", p.Name)
+			finding := r.add(check, faultIf(strings.Contains(remedy, "DROPS")), "%s has a queue that ignores priority, so calls suffer when it is full", p.Name)
 			if command, is := strings.CutPrefix(remedy, "run `"); is {
 				finding.run("%s", strings.TrimSuffix(command, "`"))
 			} else {
-				finding.mend("%s", remedy)
+				finding.fix("%s", remedy)
 			}
 		}
 		if p.Unmarked {
@@ -100,7 +101,7 @@ func (f Facts) qdiscs(r *Report) {
 				run("ip link set dev %s type vlan egress-qos-map %d:%d", name, ether.LinuxPriority(f.Config.Priority), f.Config.Priority)
 		}
 	}
-	r.otherwise(check, "no queue holds calls behind other traffic")
+	r.okIfNoFindings(check, "no queue holds calls behind other traffic")
 }
 
 func (f Facts) isolation(r *Report) {
@@ -115,14 +116,14 @@ func (f Facts) isolation(r *Report) {
 			if p.Confined {
 				harm = "emergency_only cannot confine them"
 			}
-			r.add(check, graver(p.Confined), "stations on %s reach each other inside the driver, so %s", p.Name, harm).
-				mend("set ap_isolate=1 for %s in hostapd's file (isolate '1' on OpenWrt), and restart hostapd", p.Name)
+			r.add(check, faultIf(p.Confined), "stations on %s reach each other inside the driver, so %s", p.Name, harm).
+				fix("set ap_isolate=1 for %s in hostapd's file (isolate '1' on OpenWrt), and restart hostapd", p.Name)
 		case state == hostapd.Unreadable, p.Medium == chain.MediumWiFi:
-			r.add(check, Skipped, "no hostapd configuration was found for %s", p.Name).mend("if it is an access point, " + asRoot + ", or name the file in hostapd.files")
+			r.add(check, Skipped, "no hostapd configuration was found for %s", p.Name).fix("if it is an access point, " + asRoot + ", or name the file in hostapd.files")
 		}
 	}
 	if len(isolated) > 0 {
 		r.add(check, OK, "stations are isolated on %s", list(isolated))
 	}
-	r.otherwise(check, "no port is an access point")
+	r.okIfNoFindings(check, "no port is an access point")
 }

@@ -30,10 +30,12 @@ func probeKernel(c *node.Config, needsTAP bool) Kernel {
 	if needsTAP {
 		k.Features = append(k.Features, Feature{"TAP devices", "CONFIG_TUN, with `modprobe tun`, and /dev/net/tun in a container", haveTAP()})
 	}
-	if k.Rehearsal = fs.ErrPermission; len(lackedCapabilities()) == 0 {
-		k.Rehearsal = rehearse(c)
+	k.TrialLoad = fs.ErrPermission
+	if len(lackedCapabilities()) == 0 {
+		k.TrialLoad = trialLoad(c)
 	} else {
-		for i, feature := range k.Features[:3] { // a kernel that refuses us may seem to lack them
+		// Without the capabilities, a probe can report a feature as missing although the kernel has it.
+		for i, feature := range k.Features[:3] {
 			if feature.Err != nil && !errors.Is(feature.Err, unix.ENOSYS) {
 				k.Features[i].Err = fs.ErrPermission
 			}
@@ -68,8 +70,9 @@ func haveTAP() error {
 	return device.Close()
 }
 
-// rehearse does what the daemon would, in a namespace and on a file system that nobody else sees.
-func rehearse(c *node.Config) error {
+// trialLoad loads and attaches the datapath as the daemon would, in a private namespace and on a private BPF file
+// system.
+func trialLoad(c *node.Config) error {
 	const loopback = 1
 	pins, err := netns.NewMount("bpf")
 	if err != nil {
@@ -78,7 +81,7 @@ func rehearse(c *node.Config) error {
 	defer pins.Close()
 	namespace, err := netns.NewNamespace()
 	if err != nil {
-		return errors.Join(fs.ErrPermission, err) // the daemon needs none, so this says nothing about it
+		return errors.Join(fs.ErrPermission, err) // The daemon needs no namespace, so the result is unknown.
 	}
 	defer namespace.Close()
 	err = namespace.Do(func() error {
@@ -89,7 +92,7 @@ func rehearse(c *node.Config) error {
 		return errors.Join(datapath.Attach(loopback, false), datapath.Close())
 	})
 	if err != nil {
-		return errors.New(err.Error()) // the verifier's EACCES is no lack of privilege
+		return errors.New(err.Error()) // Do not wrap: the verifier's EACCES must not be taken for missing privileges.
 	}
 	return nil
 }

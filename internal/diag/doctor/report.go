@@ -1,5 +1,5 @@
-// Package doctor finds what would keep a call from getting through a node, and says how to mend it.
-// [Gather] looks at the machine and changes nothing. [Judge] sees only the facts that it is given.
+// Package doctor implements the doctor command: it finds what would keep a call from getting through a node, and says
+// how to fix it. [Gather] probes the machine and changes nothing. [Judge] uses only the facts that it is given.
 package doctor
 
 import (
@@ -10,7 +10,7 @@ import (
 	"unicode"
 )
 
-// Level is how bad a finding is.
+// Level is the severity of a finding.
 type Level string
 
 // The levels.
@@ -18,7 +18,7 @@ const (
 	OK      Level = "ok"
 	Skipped Level = "skipped" // it could not be checked
 	Warning Level = "warning" // calls go through, but less well or less surely than they could
-	Fault   Level = "fault"   // calls fail or are misplaced, or the node is open to abuse
+	Fault   Level = "fault"   // calls fail or get a wrong location, or the node is open to abuse
 )
 
 // Finding is the outcome of one check.
@@ -26,13 +26,13 @@ type Finding struct {
 	Check string `json:"check"`
 	Level Level  `json:"level"`
 	Text  string `json:"text"`
-	// Mend is in words, and Command is for root's shell. All that is not OK has one or both.
-	Mend    string `json:"mend,omitempty"`
+	// Fix is advice in words, and Command is a shell command to run as root. A finding that is not OK has one or both.
+	Fix     string `json:"mend,omitempty"`
 	Command string `json:"command,omitempty"`
 }
 
-func (f *Finding) mend(format string, args ...any) *Finding {
-	f.Mend = printable(fmt.Sprintf(format, args...))
+func (f *Finding) fix(format string, args ...any) *Finding {
+	f.Fix = printable(fmt.Sprintf(format, args...))
 	return f
 }
 
@@ -40,7 +40,7 @@ func (f *Finding) run(format string, args ...any) {
 	f.Command = printable(fmt.Sprintf(format, args...))
 }
 
-// printable keeps what a peer or an interface's name holds from steering the terminal.
+// printable replaces control characters, so that text from a peer or an interface name cannot inject terminal escapes.
 func printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if !unicode.IsGraphic(r) {
@@ -72,8 +72,8 @@ func (r *Report) add(check string, level Level, format string, args ...any) *Fin
 	return f
 }
 
-// otherwise says that all is well, unless the check has found something.
-func (r *Report) otherwise(check, format string, args ...any) {
+// okIfNoFindings adds an OK finding, unless the check has already added a finding.
+func (r *Report) okIfNoFindings(check, format string, args ...any) {
 	if !slices.ContainsFunc(r.Findings, func(f *Finding) bool { return f.Check == check }) {
 		r.add(check, OK, format, args...)
 	}
@@ -93,8 +93,8 @@ func (r *Report) Print(out io.Writer) error {
 	row := func(level, check, rest string) { fmt.Fprintf(&text, "%-8s %-11s %s\n", level, check, rest) }
 	for _, f := range r.Findings {
 		row(strings.Replace(string(f.Level), string(Fault), "FAULT", 1), f.Check, f.Text)
-		if f.Mend != "" {
-			row("", "", "mend: "+f.Mend)
+		if f.Fix != "" {
+			row("", "", "mend: "+f.Fix)
 		}
 		if f.Command != "" {
 			row("", "", "run:  "+f.Command)

@@ -13,8 +13,8 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// renewal is how long before it expires a certificate is a warning. Those of an ACME client are renewed earlier.
-const renewal = 14 * 24 * time.Hour
+// expiryWarning is how long before its expiry a certificate causes a warning. ACME clients renew earlier than that.
+const expiryWarning = 14 * 24 * time.Hour
 
 func (f Facts) keys(r *Report) {
 	const check, worldReadable = "keys", 0o004
@@ -25,35 +25,35 @@ func (f Facts) keys(r *Report) {
 	switch k := f.Key; {
 	case k.Path == "":
 		r.add(check, Warning, "this relay is not enrolled: calls work, but the PONA cannot believe where they come from").
-			mend("run `pona enroll %s` on the PONA, copy the result here, and name it in key_file", enroll)
+			fix("run `pona enroll %s` on the PONA, copy the result here, and name it in key_file", enroll)
 	case denied(k.Err):
-		r.add(check, Skipped, "this user may not read %s", k.Path).mend(asRoot)
+		r.add(check, Skipped, "this user may not read %s", k.Path).fix(asRoot)
 	case f.PONA != nil && errors.Is(k.Err, fs.ErrNotExist):
-		r.add(check, graver(f.PONA.Clustered || f.Daemon != nil), "there is no %s, so the next start makes the secret of a NEW site", k.Path).
-			mend("for a new site, start the PONA or enroll a relay; else copy site.key from another PONA or from the backup")
+		r.add(check, faultIf(f.PONA.Clustered || f.Daemon != nil), "there is no %s, so the next start makes the secret of a NEW site", k.Path).
+			fix("for a new site, start the PONA or enroll a relay; else copy site.key from another PONA or from the backup")
 	case f.PONA != nil && k.Err != nil:
-		r.add(check, Fault, "%v", k.Err).mend("restore it from the backup, or from another PONA of the site")
+		r.add(check, Fault, "%v", k.Err).fix("restore it from the backup, or from another PONA of the site")
 	case k.Err != nil:
-		r.add(check, Fault, "%v", k.Err).mend("run `pona enroll %s` on the PONA, and copy the result to %s", enroll, k.Path)
+		r.add(check, Fault, "%v", k.Err).fix("run `pona enroll %s` on the PONA, and copy the result to %s", enroll, k.Path)
 	case k.Mode&worldReadable != 0:
 		r.add(check, Fault, "every user may read %s, and so forge locations", k.Path).run("chmod o= %s", shell.Quote(k.Path))
 	}
 	if f.PONA == nil {
-		r.otherwise(check, "enrolled as %s", f.Address)
+		r.okIfNoFindings(check, "enrolled as %s", f.Address)
 		return
 	}
 	for _, c := range f.PONA.Certificates {
-		if now := f.Clock.Now; now.Before(c.NotBefore) || now.Add(renewal).After(c.NotAfter) {
-			r.add(check, graver(now.Before(c.NotBefore) || now.After(c.NotAfter)), "%s is valid only from %s to %s", c.Key,
-				c.NotBefore.Format(time.DateOnly), c.NotAfter.Format(time.DateOnly)).mend("renew it, and restart the PONA")
+		if now := f.Clock.Now; now.Before(c.NotBefore) || now.Add(expiryWarning).After(c.NotAfter) {
+			r.add(check, faultIf(now.Before(c.NotBefore) || now.After(c.NotAfter)), "%s is valid only from %s to %s", c.Key,
+				c.NotBefore.Format(time.DateOnly), c.NotAfter.Format(time.DateOnly)).fix("renew it, and restart the PONA")
 		}
 	}
 	if err := f.PONA.Files; denied(err) {
-		r.add(check, Skipped, "%v", err).mend(asRoot)
+		r.add(check, Skipped, "%v", err).fix(asRoot)
 	} else if err != nil {
-		r.add(check, Fault, "%v", err).mend("supply or correct that file: without it the PONA does not start, or runs without the feature that needs it")
+		r.add(check, Fault, "%v", err).fix("supply or correct that file: without it the PONA does not start, or runs without the feature that needs it")
 	}
-	r.otherwise(check, "the site's secret is %s: keep a backup", f.Key.Path)
+	r.okIfNoFindings(check, "the site's secret is %s: keep a backup", f.Key.Path)
 }
 
 func (f Facts) location(r *Report) {
@@ -64,7 +64,7 @@ func (f Facts) location(r *Report) {
 	case l.IsZero() && f.Config.GPSD != "":
 		r.add(check, OK, "it follows gpsd")
 	case l.IsZero() && f.PONA != nil:
-		r.add(check, Fault, "there is none, so a caller whose relays know none is sent without one").mend("give this machine's address in [location]")
+		r.add(check, Fault, "there is none, so a caller whose relays know none is sent without one").fix("give this machine's address in [location]")
 	case l.IsZero() && f.Relay.AsksSwitch:
 		r.add(check, OK, "it is learned from the switch")
 	case l.IsZero() && !onPorts && f.Daemon != nil && f.Daemon.LocationCheck == node.VerdictOK:
@@ -74,22 +74,23 @@ func (f Facts) location(r *Report) {
 		if f.Address.Unicast() {
 			name = f.Address.String()
 		}
-		r.add(check, Skipped, "this relay has none of its own").mend("give it in [location], or see with `pona locate --node %s` that the PONA's database has it", name)
+		r.add(check, Skipped, "this relay has none of its own").fix("give it in [location], or see with `pona locate --node %s` that the PONA's database has it", name)
 	case l.IsZero():
 		r.add(check, OK, "ports have their own")
 	case l.Known() && *l.Latitude == 0 && *l.Longitude == 0:
-		r.add(check, Fault, "0, 0 is in the Gulf of Guinea").mend("correct latitude and longitude in [location], or leave them out")
-	case f.PONA != nil && len(gaps(l)) > 0: // a relay's is completed from the nodes above it
-		r.add(check, Warning, "%s is not enough to send help to", l).mend("add %s to [location]", strings.Join(gaps(l), ", "))
+		r.add(check, Fault, "0, 0 is in the Gulf of Guinea").fix("correct latitude and longitude in [location], or leave them out")
+	case f.PONA != nil && len(missingKeys(l)) > 0: // A relay's location is completed from the nodes upstream.
+		r.add(check, Warning, "%s is not enough to send help to", l).fix("add %s to [location]", strings.Join(missingKeys(l), ", "))
 	}
-	if l.Room != "" && len(f.Ports) > 0 && !f.anyPort(func(p node.InspectedPort) bool { return p.Medium.Radio() || f.Config.Port[p.Table].Location.Room != "" }) {
-		r.add(check, Warning, "the room in [location] is given for radios only, since a cable may lead anywhere").mend("put it in [port.NAME.location]")
+	roomApplies := f.anyPort(func(p node.InspectedPort) bool { return p.Medium.Radio() || f.Config.Port[p.Table].Location.Room != "" })
+	if l.Room != "" && len(f.Ports) > 0 && !roomApplies {
+		r.add(check, Warning, "the room in [location] is given for radios only, since a cable may lead anywhere").fix("put it in [port.NAME.location]")
 	}
-	r.otherwise(check, "%s", l)
+	r.okIfNoFindings(check, "%s", l)
 }
 
-// gaps are the keys that an address lacks. A position alone will do.
-func gaps(l location.Location) (keys []string) {
+// missingKeys returns the configuration keys that an address lacks. A position without any address is sufficient.
+func missingKeys(l location.Location) (keys []string) {
 	if l.Known() && l.Civic == (location.Civic{}) {
 		return nil
 	}
@@ -98,7 +99,8 @@ func gaps(l location.Location) (keys []string) {
 			keys = append(keys, key)
 		}
 	}
-	if lacks("country", l.Country); !l.Known() {
+	lacks("country", l.Country)
+	if !l.Known() {
 		lacks("city", l.City, l.PostalCommunity, l.County)
 		lacks("street", l.Street, l.StreetGroup, l.Landmark)
 		lacks("number", l.Number, l.Building, l.Landmark)
@@ -114,29 +116,30 @@ func (f Facts) routes(r *Report) {
 	for _, route := range f.PONA.Routes {
 		switch {
 		case route.Status == 0 && route.Connected:
-			r.add(check, Warning, "%s takes a connection, but does not answer OPTIONS", route.URI).mend("some never do: make a test call, and ask its operator to answer them")
+			r.add(check, Warning, "%s takes a connection, but does not answer OPTIONS", route.URI).fix("some never do: make a test call, and ask its operator to answer them")
 		case route.Status == 0:
-			r.add(check, Fault, "%s does not answer: %s", route.URI, route.Problem).mend("check the URI, DNS and the firewall, and that its operator knows this machine's address")
+			r.add(check, Fault, "%s does not answer: %s", route.URI, route.Problem).fix("check the URI, DNS and the firewall, and that its operator knows this machine's address")
 		case route.Status == unavailable:
-			r.add(check, Fault, "%s says that it is out of service (503)", route.URI).mend("tell its operator, and list a second route in routing.default")
+			r.add(check, Fault, "%s says that it is out of service (503)", route.URI).fix("tell its operator, and list a second route in routing.default")
 		case route.Unencrypted:
-			r.add(check, Warning, "%s is reached only without TLS: %s", route.URI, route.Problem).mend("correct its name or port, or put its authority in sip.ca")
+			r.add(check, Warning, "%s is reached only without TLS: %s", route.URI, route.Problem).fix("correct its name or port, or put its authority in sip.ca")
 		case route.Status == forbidden:
-			r.add(check, Warning, "%s forbids OPTIONS (403), and may forbid calls too", route.URI).mend("have its operator allow this machine's address, and make a test call")
+			r.add(check, Warning, "%s forbids OPTIONS (403), and may forbid calls too", route.URI).fix("have its operator allow this machine's address, and make a test call")
 		default:
 			r.add(check, OK, "%s answers OPTIONS with %d, at %s", route.URI, route.Status, route.Via)
 		}
 	}
 	if !f.PONA.TestRoutes {
-		r.add(check, Skipped, "the PONA answers test calls itself, so they prove nothing beyond it").mend("agree on tests with the PSAP or the carrier, and name the route in routing.test")
+		r.add(check, Skipped, "the PONA answers test calls itself, so they prove nothing beyond it").fix("agree on tests with the PSAP or the carrier, and name the route in routing.test")
 	}
 	for _, advice := range f.PONA.Advice {
-		r.add("settings", Warning, "%s", advice).mend("change that in the configuration")
+		r.add("settings", Warning, "%s", advice).fix("change that in the configuration")
 	}
 }
 
-// judgedHere are parts of the alarms whose causes other checks report, with their mends.
-var judgedHere = []string{
+// reportedElsewhere holds substrings of the daemon's alarms whose causes are already reported, with a fix, by another
+// check.
+var reportedElsewhere = []string{
 	"NOT ENROLLED", "no way up", "no live way up", "a PONA of another site", "cannot verify this relay", "no interface", "ignores priority", "filters out VLAN",
 	"has an MTU", "no 802.1p", "the room in [location]", "is for no port", "no [location]", " does not answer: ",
 }
@@ -145,11 +148,11 @@ func (f Facts) daemon(r *Report) {
 	const check = "daemon"
 	switch {
 	case errors.Is(f.DaemonErr, control.ErrNotRunning):
-		r.add(check, Skipped, "it is not running, so what it hears from other nodes is unknown").mend("start it, and run this again")
+		r.add(check, Skipped, "it is not running, so what it hears from other nodes is unknown").fix("start it, and run this again")
 	case f.Daemon == nil && denied(f.State.Unwritable):
-		r.add(check, Skipped, "this user may not ask it").mend(asRoot)
+		r.add(check, Skipped, "this user may not ask it").fix(asRoot)
 	case f.Daemon == nil:
-		r.add(check, Fault, "it does not answer: %v", f.DaemonErr).mend("restart it")
+		r.add(check, Fault, "it does not answer: %v", f.DaemonErr).fix("restart it")
 	default:
 		f.alarms(r, check)
 	}
@@ -163,23 +166,23 @@ func (f Facts) alarms(r *Report, check string) {
 	switch {
 	case f.PONA != nil:
 	case raised("a PONA of another site"):
-		r.add(check, Fault, "it hears a PONA of another site than its key's").mend("run `pona enroll %s` on that PONA, copy the result to key_file, and send SIGHUP", s.Node)
+		r.add(check, Fault, "it hears a PONA of another site than its key's").fix("run `pona enroll %s` on that PONA, copy the result to key_file, and send SIGHUP", s.Node)
 	case s.Uplink == nil || !s.Uplink.Live:
 		r.add(check, Fault, "it has no live way up to a PONA").
-			mend("see that the PONA runs, that the port towards it is in ports at both ends, and that the link's VLAN is in [port.NAME] vlans")
+			fix("see that the PONA runs, that the port towards it is in ports at both ends, and that the link's VLAN is in [port.NAME] vlans")
 	case raised("cannot verify this relay"):
-		r.add(check, Fault, "the PONA cannot verify its hops").mend("enroll each relay above this one; if this one's key was revoked, run `pona enroll %s` again", s.Node)
+		r.add(check, Fault, "the PONA cannot verify its hops").fix("enroll each relay above this one; if this one's key was revoked, run `pona enroll %s` again", s.Node)
 	}
 	for _, alarm := range s.Alarms {
 		switch {
-		case slices.ContainsFunc(judgedHere, func(part string) bool { return strings.Contains(alarm, part) }):
+		case slices.ContainsFunc(reportedElsewhere, func(part string) bool { return strings.Contains(alarm, part) }):
 		case f.PONA != nil && slices.Contains(f.PONA.Advice, alarm):
 		case strings.HasPrefix(alarm, "location check: "):
-			r.add(check, Warning, "%s", alarm).mend("correct [location] or [port.NAME.location] here, or the place in the PONA's database; `pona audit` lists all such")
+			r.add(check, Warning, "%s", alarm).fix("correct [location] or [port.NAME.location] here, or the place in the PONA's database; `pona audit` lists all such")
 		default:
-			grave := strings.HasPrefix(alarm, "NOT CONFINED") || strings.Contains(alarm, "the test connection fails")
-			r.add(check, graver(grave), "%s", alarm).mend("remove the cause that this alarm names; the daemon's log has when it began")
+			isFault := strings.HasPrefix(alarm, "NOT CONFINED") || strings.Contains(alarm, "the test connection fails")
+			r.add(check, faultIf(isFault), "%s", alarm).fix("remove the cause that this alarm names; the daemon's log has when it began")
 		}
 	}
-	r.otherwise(check, "it is running, and has no other alarm")
+	r.okIfNoFindings(check, "it is running, and has no other alarm")
 }

@@ -1,4 +1,5 @@
-// Package trace is the trace command of both daemons: the frames that a datapath sees, as it sees them.
+// Package trace implements the trace command of both daemons, which prints the frames that the datapath handles and its
+// verdict on each.
 package trace
 
 import (
@@ -47,18 +48,18 @@ type Line struct {
 
 // Print writes it on one line.
 func (l Line) Print(w io.Writer) error {
-	way := l.Port
+	ports := l.Port
 	if l.VLAN != 0 {
-		way += fmt.Sprint(" vlan ", l.VLAN)
+		ports += fmt.Sprint(" vlan ", l.VLAN)
 	}
 	if l.Exit != "" {
-		way += " > " + l.Exit
+		ports += " > " + l.Exit
 	}
-	_, err := fmt.Fprintf(w, "%s %-14s %-14s from %s %s\n", l.Time.Format("15:04:05.000000"), way, l.Verdict, l.Source, l.Frame)
+	_, err := fmt.Fprintf(w, "%s %-14s %-14s from %s %s\n", l.Time.Format("15:04:05.000000"), ports, l.Verdict, l.Source, l.Frame)
 	return err
 }
 
-// Follow prints what the datapath in pinDir sees. It fails if that was nothing.
+// Follow prints the frames that the datapath in pinDir handles. It fails if no frame matched the flags.
 func (f Flags) Follow(env *cli.Env, pinDir string) (err error) {
 	if _, err := path.Match(f.Port, ""); err != nil {
 		return config.Mistake(fmt.Errorf("--port %q: %w", f.Port, err))
@@ -111,7 +112,8 @@ func (f Flags) wants(l Line) bool {
 		(!f.Dropped || strings.HasPrefix(l.Verdict, "drop_"))
 }
 
-// describe may rely on a whole Ethernet header, by which the datapath knew the frame.
+// describe decodes a traced frame. The Ethernet header is always complete, because the datapath has matched its
+// Ethertype.
 func describe(seen bpf.Sighting, names interfaceNames) Line {
 	l := Line{
 		Time: seen.Time, Port: names.of(seen.Ifindex), VLAN: seen.VLAN, Verdict: seen.Outcome, Exit: names.of(seen.Exit),
