@@ -15,7 +15,8 @@ func (a *Address) UnmarshalText(text []byte) (err error) {
 	if strings.HasPrefix(address, ":") {
 		address = "0.0.0.0" + address
 	}
-	if a.AddrPort, err = netip.ParseAddrPort(address); err != nil {
+	a.AddrPort, err = netip.ParseAddrPort(address)
+	if err != nil {
 		return fmt.Errorf("%q is not an IP address and port, such as \"192.0.2.1:5060\"", text)
 	}
 	return nil
@@ -26,7 +27,8 @@ type OptionalAddress struct{ Address }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (a *OptionalAddress) UnmarshalText(text []byte) error {
-	if *a = (OptionalAddress{}); len(text) == 0 {
+	*a = OptionalAddress{}
+	if len(text) == 0 {
 		return nil
 	}
 	return a.Address.UnmarshalText(text)

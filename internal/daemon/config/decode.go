@@ -14,8 +14,8 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// table is a TOML table before we know what it is for. The library could fill
-// in structs itself, but its errors speak of Go types and suggest nothing.
+// table is an untyped TOML table. The TOML library could fill in structs itself, but its errors name Go types and
+// suggest no correction.
 type table = map[string]any
 
 type decoder struct {
@@ -72,7 +72,7 @@ func (d decoder) decode(key Key, from any, into reflect.Value) error {
 	return nil
 }
 
-// setScalar returns what was wanted, if from is something else.
+// setScalar stores a scalar value. If the value has the wrong type, it returns a description of the right one.
 func setScalar(from any, into reflect.Value) (wanted string) {
 	whole, isWhole := from.(int64)
 	switch value := reflect.ValueOf(from); {
@@ -140,6 +140,7 @@ func fieldNamed(t reflect.Type, name string) (reflect.StructField, bool) {
 	return reflect.StructField{}, false
 }
 
+// suggest returns a hint to append to the error about an unknown key.
 func (d decoder) suggest(t reflect.Type, name string) string {
 	var names []string
 	for _, field := range fields(t) {
@@ -165,13 +166,13 @@ func (d decoder) suggest(t reflect.Type, name string) string {
 	return "; the keys here are " + strings.Join(names, ", ")
 }
 
-// Nearest returns the name that word is most likely a slip for, if any.
+// Nearest returns the name that word is most likely a misspelling of, or "".
 func Nearest(word string, names []string) (nearest string) {
 	word = strings.ToLower(word)
 	if len(word) > 64 {
 		return ""
 	}
-	// In halves of a slip, so that "lat" is nearer to "latitude" than to "seat".
+	// Distances are in half edits, so that "lat" can be nearer to "latitude" than to "seat".
 	best := 2 * (len(word)/3 + 2)
 	for _, name := range names {
 		distance := 2 * levenshtein.ComputeDistance(word, name)

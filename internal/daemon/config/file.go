@@ -19,10 +19,10 @@ import (
 
 const maxSize = 1 << 20
 
-// Error is a mistake in what the user gave us, rather than a failure.
+// Error is a mistake in the user's configuration or arguments, as opposed to a failure at run time.
 type Error struct{ error }
 
-// Mistake marks err as the user's.
+// Mistake wraps err as an [Error].
 func Mistake(err error) error { return Error{err} }
 
 func (e Error) Unwrap() error { return e.error }
@@ -47,7 +47,7 @@ func isBare(r rune) bool {
 	return r == '_' || r == '-' || '0' <= r && r <= '9' || 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z'
 }
 
-// File remembers where each key stood. The zero value stands for the command line.
+// File records the line of each key, for error messages. The zero value represents the command line.
 type File struct {
 	path  string
 	lines map[string]int
@@ -73,8 +73,8 @@ func parse[T any](path string, text []byte, into *T) (File, error) {
 	return f, d.decode(nil, document, reflect.ValueOf(into).Elem())
 }
 
-// pasted are the look-alikes of a space and of quotes. The parser would name only their first byte.
-const pasted = "\u00a0“”„‘’"
+// lookAlikes are Unicode characters that look like a space or a quote. The parser would report only their first byte.
+const lookAlikes = "\u00a0“”„‘’"
 
 func syntaxError(path string, text []byte, err error) error {
 	cause := strings.TrimPrefix(err.Error(), "toml: ")
@@ -85,12 +85,13 @@ func syntaxError(path string, text []byte, err error) error {
 	line, column := at.Position()
 	lines := strings.Split(string(text), "\n")
 	wrong := lines[min(line, len(lines))-1]
-	if rest := []rune(wrong[min(column-1, len(wrong)):]); len(rest) > 0 && strings.ContainsRune(pasted, rest[0]) {
+	if rest := []rune(wrong[min(column-1, len(wrong)):]); len(rest) > 0 && strings.ContainsRune(lookAlikes, rest[0]) {
 		cause = fmt.Sprintf("%U comes from a web page or a word processor: type a plain space or quote", rest[0])
 	}
 	return fmt.Errorf("%s:%d: %s, in %.80q", path, line, cause, strings.TrimSpace(wrong))
 }
 
+// index records the line of every key in the text.
 func (f File) index(text []byte) {
 	var (
 		parser  unstable.Parser
@@ -102,8 +103,10 @@ func (f File) index(text []byte) {
 	note = func(key Key, node *unstable.Node) Key {
 		for parts := node.Key(); parts.Next(); {
 			offset := max(counted, int(parts.Node().Raw.Offset))
-			line, counted = line+strings.Count(string(text[counted:offset]), "\n"), offset
-			if key = key.In(string(parts.Node().Data)); f.lines[key.String()] == 0 {
+			line += strings.Count(string(text[counted:offset]), "\n")
+			counted = offset
+			key = key.In(string(parts.Node().Data))
+			if f.lines[key.String()] == 0 {
 				f.lines[key.String()] = line
 			}
 		}
@@ -114,7 +117,8 @@ func (f File) index(text []byte) {
 		}
 		return key
 	}
-	for parser.Reset(text); parser.NextExpression(); {
+	parser.Reset(text)
+	for parser.NextExpression() {
 		if node := parser.Expression(); node.Kind == unstable.KeyValue {
 			note(current, node)
 		} else {
@@ -138,7 +142,7 @@ func (f File) Errorf(key Key, format string, args ...any) error {
 	return Error{fmt.Errorf("%s%s: %w", where, key, fmt.Errorf(format, args...))}
 }
 
-// Parsed reports whether the file is TOML, whatever is in it.
+// Parsed reports whether the file was syntactically valid TOML.
 func (f File) Parsed() bool { return f.lines != nil }
 
 // Has reports whether the file gives a key.

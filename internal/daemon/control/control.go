@@ -1,5 +1,8 @@
-// Package control is the socket through which commands ask a running daemon
-// a question, or tell it of a change. It lives in the state directory, which it also locks.
+// Package control is the Unix socket through which commands query a running daemon, or notify it of a change. The
+// socket is in the state directory, which this package also locks.
+//
+// Each connection is served on its own goroutine, so handlers must be safe for concurrent use. Handlers are registered
+// before the task starts, and their maps are read-only afterwards.
 package control
 
 import (
@@ -17,15 +20,16 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
-const patience = 10 * time.Second
+const requestTimeout = 10 * time.Second
 
 // ErrNotRunning means that no daemon uses the state directory.
 var ErrNotRunning = errors.New("the daemon is not running")
 
-// socketIn goes through a descriptor, because a socket's path may be only 107 bytes long.
+// socketIn returns the socket's path by way of the directory's descriptor, because a socket's path may be only 107
+// bytes long.
 func socketIn(dir *os.File) string { return fmt.Sprintf("/proc/self/fd/%d/control.sock", dir.Fd()) }
 
-// Server is a daemon's end.
+// Server is the daemon's end of the socket.
 type Server struct {
 	dir       *os.File
 	notices   map[string]func() error
@@ -39,15 +43,15 @@ type outcome struct {
 	Error string `json:"error,omitempty"`
 }
 
-// On has f answer [Tell]. It must come before [Task].
+// On registers f as the handler of a notice that [Tell] sends. It must be called before [Task].
 func (s *Server) On(notice string, f func() error) { s.notices[notice] = f }
 
-// Answer has f answer [Request]. It must come before [Task].
+// Answer registers f as the handler of a [Request]. It must be called before [Task].
 func Answer[T any](s *Server, question string, f func() T) {
 	s.questions[question] = func(conn io.ReadWriter) error { return json.NewEncoder(conn).Encode(f()) }
 }
 
-// Lock makes the state directory if need be, and claims it for this process.
+// Lock creates the state directory if necessary, and locks it against other daemons.
 func Lock(stateDir string) (*Server, error) {
 	err := os.MkdirAll(stateDir, 0o700)
 	if errors.Is(err, os.ErrPermission) {
@@ -86,17 +90,17 @@ func (s *Server) serve(ctx context.Context) error {
 		if errors.Is(err, net.ErrClosed) {
 			return nil
 		} else if err != nil {
-			time.Sleep(patience / 100) // The process is out of descriptors for now.
+			time.Sleep(requestTimeout / 100) // The process is out of descriptors for now.
 			continue
 		}
 		task.Go(ctx, func() { s.answer(conn) })
 	}
 }
 
-// answer ignores the errors of conn, which all mean that the caller has gone.
+// answer serves one request. It ignores I/O errors, which all mean that the client has gone.
 func (s *Server) answer(conn net.Conn) {
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(requestTimeout))
 	var request string
 	_, _ = fmt.Fscanln(io.LimitReader(conn, 64), &request)
 	if question := s.questions[request]; question != nil {
@@ -112,13 +116,13 @@ func (s *Server) answer(conn net.Conn) {
 	_ = json.NewEncoder(conn).Encode(result)
 }
 
-// Close gives the directory up. The server's task must have ended.
+// Close unlocks the state directory. The server's task must have ended.
 func (s *Server) Close() error { return s.dir.Close() }
 
 // Ask returns the status of the daemon that uses a state directory.
 func Ask[T any](stateDir string) (T, error) { return Request[T](stateDir, statusRequest) }
 
-// Tell returns once the daemon has acted on a notice.
+// Tell sends a notice to the daemon, and returns once the daemon has acted on it.
 func Tell(stateDir, notice string) error {
 	result, err := Request[outcome](stateDir, notice)
 	if err == nil && result.Error != "" {
@@ -139,7 +143,7 @@ func Request[T any](stateDir, name string) (status T, err error) {
 		return status, err
 	}
 	defer conn.Close()
-	if err := conn.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := conn.SetDeadline(time.Now().Add(requestTimeout)); err != nil {
 		return status, err
 	}
 	if _, err := fmt.Fprintln(conn, name); err != nil {
@@ -158,7 +162,7 @@ func dial(stateDir string) (net.Conn, error) {
 	return net.Dial("unix", socketIn(dir))
 }
 
-// Await asks until the status is ready or the wait is over, and returns the last answer.
+// Await polls the daemon's status until ready accepts it or wait has passed, and returns the last result.
 func Await[T any](ctx context.Context, stateDir string, wait time.Duration, ready func(T) bool) (T, error) {
 	for deadline := time.Now().Add(wait); ; time.Sleep(10 * time.Millisecond) {
 		status, err := Ask[T](stateDir)

@@ -13,7 +13,7 @@ type reply[T any] struct {
 	Result T `json:"result"`
 }
 
-// AnswerQuery has f answer [Query]. It must come before [Task].
+// AnswerQuery registers f as the handler of a [Query]. It must be called before [Task].
 func AnswerQuery[Q, T any](s *Server, question string, f func(Q) (T, error)) {
 	s.questions[question] = func(conn io.ReadWriter) error {
 		var (

@@ -1,4 +1,5 @@
-// Package metrics writes Prometheus's text format, and serves it where there is no room for net/http.
+// Package metrics writes the Prometheus text format. It also has a minimal HTTP server for the relay, which is too
+// small to link net/http.
 package metrics
 
 import (
@@ -10,7 +11,7 @@ import (
 	"sync"
 )
 
-// ContentType is that of a [Page].
+// ContentType is the media type of a [Page].
 const ContentType = "text/plain; version=0.0.4; charset=utf-8"
 
 const prefix = "emsvc_"
@@ -21,7 +22,7 @@ type Page struct {
 	last string
 }
 
-// Label tells the samples of a metric apart.
+// Label distinguishes the samples of one metric.
 type Label struct{ Name, Value string }
 
 var escaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
@@ -54,7 +55,11 @@ func (p *Page) Gauge(name, help string, value float64, labels ...Label) {
 
 // Flag adds a gauge that is 1 or 0.
 func (p *Page) Flag(name, help string, is bool, labels ...Label) {
-	p.Gauge(name, help, map[bool]float64{true: 1}[is], labels...)
+	value := 0.0
+	if is {
+		value = 1
+	}
+	p.Gauge(name, help, value, labels...)
 }
 
 // Counter adds a count, with "_total" after its name.
@@ -84,7 +89,7 @@ func (h *Seconds) Observe(seconds float64) {
 	h.sum += seconds
 }
 
-// Histogram adds one.
+// Histogram adds the buckets, the sum and the count of h.
 func (p *Page) Histogram(name, help string, h *Seconds) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -92,7 +97,8 @@ func (p *Page) Histogram(name, help string, h *Seconds) {
 	var total uint64
 	for i, count := range h.counts {
 		bound := "+Inf"
-		if total += count; i < len(bounds) {
+		total += count
+		if i < len(bounds) {
 			bound = number(bounds[i])
 		}
 		p.sample(name+"_bucket", float64(total), Label{"le", bound})

@@ -3,17 +3,25 @@ package metrics
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
+	"io"
+	"log/slog"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-type unwell struct{}
+type unhealthy struct{}
 
-func (unwell) Health() error { return errors.New("no way up") }
+func (unhealthy) Health() error { return errors.New("no way up") }
 
-func (unwell) Metrics() *Page {
+func (unhealthy) Metrics() *Page {
 	page := new(Page)
 	page.Flag("port_up", "Help.", true, Label{"port", "a\"b\\\n"})
 	return page
@@ -27,9 +35,32 @@ func TestAnswers(t *testing.T) {
 		"PUT /metrics HTTP/1.1\r\n\r\n":              "HTTP/1.1 405",
 		"GET /metrics HTTP/1.1\r\nHost: a":           "HTTP/1.1 400",
 	} {
-		if got := string(answer(strings.NewReader(request), unwell{})); !strings.Contains(got, want) {
+		if got := string(answer(strings.NewReader(request), unhealthy{})); !strings.Contains(got, want) {
 			t.Errorf("%q got %q", request, got)
 		}
+	}
+}
+
+type panicking struct{ unhealthy }
+
+func (panicking) Metrics() *Page { panic("injected") }
+
+func TestAPanicInAScrapeFailsOnlyTheTask(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	testenv.Check(t, err)
+	defer listener.Close()
+	conn, err := net.Dial("tcp", listener.Addr().String())
+	testenv.Check(t, err)
+	defer conn.Close()
+	_, err = io.WriteString(conn, "GET /metrics HTTP/1.1\n\n")
+	testenv.Check(t, err)
+
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	serve := task.Loop(func(ctx context.Context) { ServeContext(ctx, listener, panicking{}) })
+	err = task.NewSupervisor(slog.New(slog.DiscardHandler)).Run(ctx, task.Task{Name: "metrics", Critical: true, Run: serve})
+	if _, panicked := errors.AsType[*task.Panic](err); !panicked {
+		t.Errorf("the task ended with %v, want its panic", err)
 	}
 }
 
@@ -38,7 +69,7 @@ func FuzzEveryAnswerIsHTTP(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, request string) {
-		response, err := http.ReadResponse(bufio.NewReader(bytes.NewReader(answer(strings.NewReader(request), unwell{}))), nil)
+		response, err := http.ReadResponse(bufio.NewReader(bytes.NewReader(answer(strings.NewReader(request), unhealthy{}))), nil)
 		if err != nil {
 			t.Fatal(err)
 		}

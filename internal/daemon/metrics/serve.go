@@ -2,18 +2,21 @@ package metrics
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"strings"
 	"time"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
 	maxConnections = 16
 	maxRequest     = 16 << 10
-	patience       = 5 * time.Second
+	requestTimeout = 5 * time.Second
 )
 
 // Report is what a daemon shows to anybody who can reach its listener. It holds no personal data.
@@ -25,26 +28,40 @@ type Report interface {
 
 // Serve answers /metrics and /healthz, one request to a connection, until the listener is closed.
 func Serve(listener net.Listener, report Report) {
-	for slots := make(chan struct{}, maxConnections); ; {
-		slots <- struct{}{}
+	ServeContext(context.Background(), listener, report)
+}
+
+// ServeContext is [Serve] for a task. A panic while answering a request fails the task that ctx belongs to,
+// and does not end the process. The listener is closed when ctx ends.
+func ServeContext(ctx context.Context, listener net.Listener, report Report) {
+	stop := context.AfterFunc(ctx, func() { _ = listener.Close() }) // That ends Accept.
+	defer stop()
+	slots := make(chan struct{}, maxConnections)
+	for {
+		select {
+		case slots <- struct{}{}:
+		case <-ctx.Done():
+			return
+		}
 		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		go func() {
+		task.Go(ctx, func() {
 			defer func() { <-slots }()
 			if err != nil {
-				time.Sleep(patience) // out of descriptors, for now
+				time.Sleep(requestTimeout) // The process is out of descriptors for now.
 				return
 			}
 			defer conn.Close()
-			_ = conn.SetDeadline(time.Now().Add(patience)) // like the answer, it fails only if the client has gone
+			// These two calls fail only if the client has gone.
+			_ = conn.SetDeadline(time.Now().Add(requestTimeout))
 			_, _ = conn.Write(answer(conn, report))
-		}()
+		})
 	}
 }
 
-// readRequest reads up to the empty line, and needs none of the headers (RFC 9112 §2.1).
+// readRequest parses the request line, and skips the headers (RFC 9112 §2.1).
 func readRequest(from io.Reader) (method, path string, ok bool) {
 	lines := bufio.NewScanner(io.LimitReader(from, maxRequest))
 	lines.Scan()

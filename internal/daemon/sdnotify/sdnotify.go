@@ -1,4 +1,5 @@
-// Package sdnotify tells a service manager that a daemon is ready, and that its loops still turn. See sd_notify(3).
+// Package sdnotify tells systemd that a daemon is ready, and pings its watchdog while the daemon's loops make progress.
+// See sd_notify(3).
 package sdnotify
 
 import (
@@ -13,13 +14,14 @@ import (
 )
 
 const (
-	// feedings in each of the watchdog's periods, so that one slow piece of work kills nothing.
-	feedings = 5
-	patience = time.Second
+	// pingsPerPeriod is the number of pings in each watchdog period. With several, one slow piece of work does not get
+	// the daemon killed.
+	pingsPerPeriod = 5
+	sendTimeout    = time.Second
 )
 
-// Task says that the daemon is ready, and then feeds the watchdog for as long as no loop is stuck.
-// The loops are those of the daemon's critical tasks. Without a service manager it does nothing.
+// Task returns a task that reports readiness, and then pings the watchdog for as long as no loop is stuck. The loops
+// are those of the daemon's critical tasks. Without a service manager, the task does nothing.
 func Task(log *slog.Logger, loops []Watch) task.Task {
 	return task.Task{Name: "service manager", Run: task.Loop(func(ctx context.Context) { notify(ctx, log, loops) })}
 }
@@ -36,14 +38,15 @@ func notify(ctx context.Context, log *slog.Logger, loops []Watch) {
 	})
 }
 
-func report(ctx context.Context, log *slog.Logger, loops []Watch, period time.Duration, tell func(state string)) {
-	tell("READY=1")
-	for feeding := time.Tick(period / feedings); ; { // which never comes if the period is zero
+func report(ctx context.Context, log *slog.Logger, loops []Watch, period time.Duration, sendState func(state string)) {
+	sendState("READY=1")
+	ping := time.Tick(period / pingsPerPeriod) // It never fires if the period is zero.
+	for {
 		select {
 		case <-ctx.Done():
-			tell("STOPPING=1")
+			sendState("STOPPING=1")
 			return
-		case <-feeding:
+		case <-ping:
 		}
 		var stuck []string
 		for i := range loops {
@@ -52,14 +55,15 @@ func report(ctx context.Context, log *slog.Logger, loops []Watch, period time.Du
 			}
 		}
 		if len(stuck) == 0 {
-			tell("WATCHDOG=1")
+			sendState("WATCHDOG=1")
 		} else {
 			log.Error("not feeding the watchdog", "stuck", stuck)
 		}
 	}
 }
 
-// watchdogPeriod is zero if there is no watchdog, or it is another process's.
+// watchdogPeriod returns the watchdog's timeout. It returns zero if there is no watchdog, or it watches another
+// process.
 func watchdogPeriod() time.Duration {
 	microseconds, err := strconv.ParseUint(os.Getenv("WATCHDOG_USEC"), 10, 53) // as many bits as a Duration holds
 	if pid := os.Getenv("WATCHDOG_PID"); err != nil || pid != "" && pid != strconv.Itoa(os.Getpid()) {
@@ -68,14 +72,15 @@ func watchdogPeriod() time.Duration {
 	return time.Duration(microseconds) * time.Microsecond
 }
 
-// send dials each time, because the manager may have made its socket anew.
+// send sends one notification. It dials each time, because the service manager may have recreated its socket.
 func send(socket, state string) error {
 	conn, err := net.DialUnix("unixgram", nil, &net.UnixAddr{Name: socket})
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	if err = conn.SetDeadline(time.Now().Add(patience)); err == nil {
+	err = conn.SetDeadline(time.Now().Add(sendTimeout))
+	if err == nil {
 		_, err = conn.Write([]byte(state))
 	}
 	return err

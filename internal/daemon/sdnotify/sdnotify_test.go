@@ -17,16 +17,16 @@ func TestTheWatchdogIsFedOnlyWhileNoLoopIsStuck(t *testing.T) {
 			frames, timers Loop
 			log            strings.Builder
 		)
-		told := make(chan string, 100)
+		sent := make(chan string, 100)
 		go report(t.Context(), slog.New(slog.NewTextHandler(&log, nil)), []Watch{frames.Watch("frames"), timers.Watch("timers")},
-			feedings*time.Second, func(state string) { told <- state })
-		if first := <-told; first != "READY=1" {
+			pingsPerPeriod*time.Second, func(state string) { sent <- state })
+		if first := <-sent; first != "READY=1" {
 			t.Fatalf("it began with %q", first)
 		}
 		for _, step := range []struct {
 			what        string
 			everySecond func()
-			fed         int
+			pings       int
 		}{
 			{"waiting for input", func() {}, 5},
 			{"always at work, on something new", timers.Work, 5},
@@ -34,16 +34,16 @@ func TestTheWatchdogIsFedOnlyWhileNoLoopIsStuck(t *testing.T) {
 			{"stuck, while the other loop turns", func() { frames.Work(); frames.Wait() }, 0},
 			{"free again", timers.Wait, 5},
 		} {
-			for range feedings {
+			for range pingsPerPeriod {
 				step.everySecond()
 				time.Sleep(time.Second)
 				synctest.Wait()
 			}
-			if len(told) != step.fed {
-				t.Errorf("%s: fed %d times, not %d", step.what, len(told), step.fed)
+			if len(sent) != step.pings {
+				t.Errorf("%s: fed %d times, not %d", step.what, len(sent), step.pings)
 			}
-			for len(told) > 0 {
-				<-told
+			for len(sent) > 0 {
+				<-sent
 			}
 		}
 		if !strings.Contains(log.String(), "stuck=[timers]") {
@@ -56,10 +56,10 @@ func TestWithoutAWatchdogOnlyTheStartAndTheEndAreTold(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 		defer cancel()
-		var told string
-		report(ctx, slog.Default(), nil, 0, func(state string) { told += state + " " })
-		if told != "READY=1 STOPPING=1 " {
-			t.Error(told)
+		var sent string
+		report(ctx, slog.Default(), nil, 0, func(state string) { sent += state + " " })
+		if sent != "READY=1 STOPPING=1 " {
+			t.Error(sent)
 		}
 	})
 }

@@ -1,4 +1,4 @@
-// Package boltfile opens bbolt databases that say which version of their format they hold.
+// Package boltfile opens bbolt databases, checks them for damage, and records the version of their format.
 package boltfile
 
 import (
@@ -17,9 +17,10 @@ var (
 	versionKey = []byte("version")
 )
 
-// Open opens or makes a database with these buckets. It changes nothing in one of another version.
+// Open opens or creates a database with these buckets. If the database has another version, Open fails and changes
+// nothing.
 func Open(path string, version int, buckets ...[]byte) (*bbolt.DB, error) {
-	db, err := openWhole(path)
+	db, err := openChecked(path)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -41,10 +42,10 @@ func Open(path string, version int, buckets ...[]byte) (*bbolt.DB, error) {
 	return db, nil
 }
 
-// openWhole visits every page, because bbolt panics on a damaged one: better
-// here, where that becomes an error, than during a call.
-func openWhole(path string) (db *bbolt.DB, err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // a file cut short faults in its mapping
+// openChecked opens a database and reads every page. bbolt panics on a damaged page, so that must happen here, where it
+// becomes an error, and not during a call.
+func openChecked(path string) (db *bbolt.DB, err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // A truncated file causes a fault in its memory mapping.
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("damaged: move it away to start afresh (%v)", cause)

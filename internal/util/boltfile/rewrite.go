@@ -8,17 +8,18 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// Rewrite writes a database anew, because what has been removed stays in the file's free pages. It hands
-// the new one to replace, and then closes the old. Nothing may be written meanwhile.
+// Rewrite copies a database to a new file, to erase the deleted records that remain in free pages. It passes the new
+// database to replace, and then closes the old one. The caller must prevent writes until it returns.
 func Rewrite(path string, old *bbolt.DB, replace func(*bbolt.DB)) error {
 	const perTransaction = 4 << 20
 	fresh := path + ".new"
-	_ = os.Remove(fresh) // left by a crash, if it is there
+	_ = os.Remove(fresh) // A crash may have left it.
 	db, err := bbolt.Open(fresh, 0o600, nil)
 	if err != nil {
 		return err
 	}
-	if err = bbolt.Compact(db, old, perTransaction); err == nil {
+	err = bbolt.Compact(db, old, perTransaction)
+	if err == nil {
 		err = os.Rename(fresh, path)
 	}
 	if err != nil {
@@ -28,7 +29,7 @@ func Rewrite(path string, old *bbolt.DB, replace func(*bbolt.DB)) error {
 	return errors.Join(syncDirectory(path), old.Close())
 }
 
-// syncDirectory keeps a power cut from bringing the old file back, without what is written from now on.
+// syncDirectory makes the rename durable. Otherwise a power cut could restore the old file, and lose later writes.
 func syncDirectory(of string) error {
 	dir, err := os.Open(filepath.Dir(of))
 	if err != nil {

@@ -1,7 +1,7 @@
-// Package nowait sends on channels for goroutines that must not wait.
+// Package nowait has non-blocking channel sends, and a wake-up signal that is built on them.
 package nowait
 
-// Send reports whether there was room for the value.
+// Send sends a value unless that would block, and reports whether it did.
 func Send[T any](to chan<- T, value T) bool {
 	select {
 	case to <- value:

@@ -1,4 +1,4 @@
-// Package shell writes commands for people to paste.
+// Package shell quotes words for the shell commands that messages suggest to the operator.
 package shell
 
 import (
@@ -8,7 +8,7 @@ import (
 
 var plain = regexp.MustCompile(`^[A-Za-z0-9_@%+=:,./-]+$`)
 
-// Quote makes any text one word of a POSIX shell.
+// Quote returns any text as one word for a POSIX shell.
 func Quote(word string) string {
 	if plain.MatchString(word) {
 		return word

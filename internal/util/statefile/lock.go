@@ -8,12 +8,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Lock waits until no other process is changing a file.
+// Lock takes an exclusive lock on a state file, and waits if another process holds it.
 func Lock(path string) (unlock func(), err error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
 	}
-	// Not the file itself, which a change replaces.
+	// Lock a separate file, because each write replaces the state file itself.
 	lock, err := os.OpenFile(path+".lock", os.O_CREATE|os.O_RDONLY, 0o600)
 	if err != nil {
 		return nil, err

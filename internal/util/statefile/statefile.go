@@ -1,5 +1,5 @@
-// Package statefile keeps small values on disk as versioned JSON. A crash
-// leaves the old file or the new one, never a part.
+// Package statefile stores small values on disk as versioned JSON. Writes are atomic: a crash leaves the old file or
+// the new one.
 package statefile
 
 import (
@@ -20,7 +20,7 @@ const maxSize = 4 << 20
 type Format[T any] struct {
 	Name    string
 	Version int
-	// MaxSize is how many bytes Read takes, if not 4 MB.
+	// MaxSize is the largest file that Read accepts, in bytes. Zero means 4 MB.
 	MaxSize int
 }
 
@@ -77,8 +77,8 @@ func (f Format[T]) write(path string, value T, publish func(from, to string) err
 	return Publish(path, text, nil, publish)
 }
 
-// Publish writes any file whole or not at all. Only its owner may read it, unless prepare says otherwise.
-// With [os.Rename] as publish it replaces what is there, and with [os.Link] it does not.
+// Publish writes any content to a file atomically. Only its owner may read it, unless prepare changes the mode. With
+// [os.Rename] as publish it replaces an existing file, and with [os.Link] it does not.
 func Publish(path string, content []byte, prepare func(*os.File) error, publish func(from, to string) error) error {
 	dir := filepath.Dir(path)
 	temporary, err := os.CreateTemp(dir, ".new-*")
@@ -86,7 +86,8 @@ func Publish(path string, content []byte, prepare func(*os.File) error, publish 
 		return err
 	}
 	defer os.Remove(temporary.Name())
-	if _, err = temporary.Write(content); err == nil && prepare != nil {
+	_, err = temporary.Write(content)
+	if err == nil && prepare != nil {
 		err = prepare(temporary)
 	}
 	if err := errors.Join(err, temporary.Sync(), temporary.Close()); err != nil {

@@ -1,4 +1,5 @@
-// Package textfile reads small text files as editors and shells really save them.
+// Package textfile reads small text files in the encodings that editors and shells produce: UTF-8, and UTF-16 with a
+// byte-order mark.
 package textfile
 
 import (
@@ -12,8 +13,8 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// Read returns a file of at most limit bytes as UTF-8. It obeys a byte-order
-// mark, and refuses a legacy code page, which it could only guess at.
+// Read returns a file of at most limit bytes as UTF-8. It follows a byte-order mark. It rejects text in a legacy code
+// page, because it could only guess which one.
 func Read(path string, limit int) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -33,7 +34,8 @@ func Read(path string, limit int) ([]byte, error) {
 	}
 	number := 0
 	for line := range bytes.Lines(text) {
-		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+		number++
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
 			return nil, fmt.Errorf("%s:%d: not UTF-8 text: save the file as UTF-8", path, number)
 		}
 	}

@@ -19,7 +19,8 @@ const MaxDepth = 32
 // ErrTooBig means that a document is longer or deeper than allowed.
 var ErrTooBig = errors.New("the XML is too long or too deep")
 
-// Decode reads a stranger's document of at most limit bytes, in UTF-8, UTF-16 or what it declares, as [xml.Unmarshal] would.
+// Decode reads an untrusted document of at most limit bytes, as [xml.Unmarshal] would.
+// The document may be in UTF-8, in UTF-16 or in the encoding that it declares.
 func Decode[T any](r io.Reader, limit int64, into *T) error {
 	text, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if err != nil {

@@ -1,6 +1,6 @@
-// Package xmltree writes XML with the prefixes that the author chose, which
-// encoding/xml cannot, and some readers of PIDF-LO depend on. Every attribute
-// value and text is escaped: there is no way to put markup in but as elements.
+// Package xmltree writes XML with chosen namespace prefixes, and decodes untrusted XML within limits. Some readers of
+// PIDF-LO depend on the prefixes, which encoding/xml cannot control. All attribute values and text are escaped, so
+// input cannot inject markup.
 package xmltree
 
 import (
@@ -9,7 +9,7 @@ import (
 	"slices"
 )
 
-// Element is an XML element. The zero value is nothing, and is left out.
+// Element is an XML element. The zero value is omitted from the output.
 type Element struct {
 	name       string
 	attributes []attribute
@@ -22,7 +22,7 @@ type attribute struct{ name, value string }
 // New makes an element with children.
 func New(name string, children ...Element) Element { return Element{name: name, children: children} }
 
-// Text makes an element with text, or nothing if the text is empty.
+// Text makes an element with text. If the text is empty, it returns the zero Element.
 func Text(name, text string) Element {
 	if text == "" {
 		return Element{}
@@ -30,7 +30,7 @@ func Text(name, text string) Element {
 	return Element{name: name, text: text}
 }
 
-// IsZero reports whether e is nothing.
+// IsZero reports whether e is the zero Element.
 func (e Element) IsZero() bool { return e.name == "" }
 
 // With returns e with one more attribute, unless its value is empty.
@@ -41,7 +41,7 @@ func (e Element) With(name, value string) Element {
 	return e
 }
 
-// Document returns e as a whole document. Its lines end as MIME wants them to.
+// Document returns e as a whole document, with the CRLF line ends that MIME requires.
 func (e Element) Document() []byte { return e.AppendDocument(make([]byte, 0, 2048)) }
 
 // AppendDocument appends what [Element.Document] returns.
@@ -77,7 +77,8 @@ func appendLine(b []byte, depth int) []byte {
 	return b
 }
 
-// appendEscaped leaves to encoding/xml all from the first byte that is not plain ASCII.
+// appendEscaped appends text with XML escapes. For speed, it calls encoding/xml only from the first byte that may need
+// one.
 func appendEscaped(b []byte, text string) []byte {
 	for i := range len(text) {
 		if c := text[i]; c < ' ' || c > '~' || c == '<' || c == '>' || c == '&' || c == '"' || c == '\'' {
