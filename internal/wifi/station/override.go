@@ -11,7 +11,7 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/wpactrl"
 )
 
-// mark is the id_str of our entries in wpa_supplicant's list of networks.
+// entryName is the id_str of our entries in wpa_supplicant's list of networks.
 const entryName = `"emsvc-sos"`
 
 // settings returns the wpa_supplicant network block for n. Text received over the air is written in hex, so that it
