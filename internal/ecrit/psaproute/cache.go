@@ -9,33 +9,39 @@ import (
 )
 
 const (
-	maxEntries = 2*maxKnown + 2000 // the rest is for places that only calls have named
-	maxAnswers = 32                // for one spot
-	// forgetAfter is for a place that is no longer known, or called from.
-	forgetAfter = 30 * 24 * time.Hour
+	// maxEntries leaves room for 2,000 locations that are not prefetched, but that calls have come from.
+	maxEntries = 2*maxPrefetched + 2000
+	// maxAnswers limits the number of services that are cached for one location.
+	maxAnswers = 32
+	// unusedLifetime is how long an entry stays after its location was last prefetched or fetched for a call.
+	unusedLifetime = 30 * 24 * time.Hour
 
-	maxCoverages, maxCoveragePoints = 2000, 200_000
+	maxServiceBoundaries, maxServiceBoundaryPoints = 2000, 200_000
 )
 
-// entry is what LoST has said of one spot. Its answers are replaced, never changed, so that a copy is safe to read.
+// entry holds the LoST answers for one location. Answers is replaced and never changed in place, so a copy of an entry
+// is safe to read without the lock.
 type entry struct {
-	spot
+	locationKey
 	Answers []answer  `json:"answers"`
 	Used    time.Time `json:"used"`
-	known   bool
+	known   bool      // The location is prefetched, so the entry is never evicted.
 }
 
 // cache holds LoST's answers. It has no lock, clock or socket.
 type cache struct {
-	entries   map[spot]*entry
-	mappings  map[string]*mapping
-	coverages []*coverage
+	entries           map[locationKey]*entry
+	mappings          map[string]*mapping
+	serviceBoundaries []*serviceBoundary
 }
 
-func newCache() cache { return cache{entries: map[spot]*entry{}, mappings: map[string]*mapping{}} }
+func newCache() cache {
+	return cache{entries: map[locationKey]*entry{}, mappings: map[string]*mapping{}}
+}
 
-func (c *cache) exact(q question) answer {
-	if e := c.entries[q.spot]; e != nil {
+// exact returns the answer that is stored for this very location, or an empty answer.
+func (c *cache) exact(q query) answer {
+	if e := c.entries[q.locationKey]; e != nil {
 		if i := slices.IndexFunc(e.Answers, func(a answer) bool { return a.Service == q.service }); i >= 0 {
 			return e.Answers[i]
 		}
@@ -43,33 +49,37 @@ func (c *cache) exact(q question) answer {
 	return answer{Service: q.service}
 }
 
-// covered returns the answer that the newest boundary around the spot implies.
-func (c *cache) covered(q question) (a answer, found bool) {
+// covered returns the answer that follows from the newest service boundary around the location.
+func (c *cache) covered(q query) (a answer, found bool) {
 	covers := covering(q)
-	for _, coverage := range slices.Backward(c.coverages) {
-		if covers(coverage) {
-			return answer{Service: q.service, Mapping: coverage.Mapping, term: coverage.term}, true
+	for _, b := range slices.Backward(c.serviceBoundaries) {
+		if covers(b) {
+			return answer{Service: q.service, Mapping: b.Mapping, validity: b.validity}, true
 		}
 	}
 	return a, false
 }
 
-// best prefers what is fresh, and then what was said of this very spot.
-func (c *cache) best(now time.Time, q question) answer {
+// best returns the answer to route on. It prefers one that has not expired, and then an exact one to one that follows
+// from a service boundary.
+func (c *cache) best(now time.Time, q query) answer {
 	a := c.exact(q)
 	if a.fresh(now) {
 		return a
-	} else if implied, found := c.covered(q); found && (implied.fresh(now) || a.Mapping == "") {
+	}
+	if implied, found := c.covered(q); found && (implied.fresh(now) || a.Mapping == "") {
 		return implied
 	}
 	return a
 }
 
-// validates reports whether a question is the one that checks an address, for which a boundary is no substitute.
-func (q question) validates() bool { return q.service == serviceurn.SOS && !q.spot.isPoint() }
+// validates reports whether the query also asks the server to validate a civic address. Such a query is sent even if a
+// cached service boundary covers the address.
+func (q query) validates() bool { return q.service == serviceurn.SOS && !q.locationKey.isPoint() }
 
-// due reports whether the server should be asked. If a boundary spares that, it becomes the spot's answer.
-func (c *cache) due(now time.Time, q question) bool {
+// due reports whether the query should be sent. If a cached service boundary makes that unnecessary, due stores the
+// boundary's mapping as the location's answer.
+func (c *cache) due(now time.Time, q query) bool {
 	if now.Before(c.exact(q).Due) {
 		return false
 	} else if q.validates() {
@@ -83,7 +93,8 @@ func (c *cache) due(now time.Time, q question) bool {
 	return true
 }
 
-func (c *cache) entry(now time.Time, s spot) *entry {
+// entry returns the entry for a location, and creates it if need be. A full cache evicts entries that are not prefetched.
+func (c *cache) entry(now time.Time, s locationKey) *entry {
 	e := c.entries[s]
 	if e == nil {
 		for other, candidate := range c.entries {
@@ -93,54 +104,60 @@ func (c *cache) entry(now time.Time, s spot) *entry {
 				delete(c.entries, other)
 			}
 		}
-		e = &entry{spot: s}
+		e = &entry{locationKey: s}
 		c.entries[s] = e
 	}
 	e.Used = now
 	return e
 }
 
-func (c *cache) put(now time.Time, q question, a answer) {
-	e := c.entry(now, q.spot)
+// put replaces the answer to a query. There is always room for the answer for sos.
+func (c *cache) put(now time.Time, q query, a answer) {
+	e := c.entry(now, q.locationKey)
 	e.Answers = slices.DeleteFunc(slices.Clone(e.Answers), func(old answer) bool { return old.Service == q.service })
 	if len(e.Answers) < maxAnswers || q.service == serviceurn.SOS {
 		e.Answers = append(e.Answers, a)
 	}
 }
 
-// postpone keeps the old answer, if any.
-func (c *cache) postpone(now time.Time, q question) {
+// postpone delays the next attempt at a query that has failed. Any earlier answer stays in use.
+func (c *cache) postpone(now time.Time, q query) {
 	a := c.exact(q)
 	a.Due = now.Add(errorRetry)
 	c.put(now, q, a)
 }
 
-func (c *cache) store(now time.Time, q question, l lesson) {
-	if c.put(now, q, l.answer); l.mapping != nil {
-		c.mappings[l.answer.Mapping] = l.mapping
+// store applies a server's reply. If the service boundaries then exceed their limits, the oldest are dropped.
+func (c *cache) store(now time.Time, q query, update mappingUpdate) {
+	c.put(now, q, update.answer)
+	if update.mapping != nil {
+		c.mappings[update.answer.Mapping] = update.mapping
 	}
-	// An older boundary around this spot is either repeated now, or no longer right.
+	// An older boundary around this location is either repeated in the reply, or is out of date.
 	covers := covering(q)
-	c.coverages = slices.DeleteFunc(c.coverages, func(old *coverage) bool {
-		return covers(old) || slices.ContainsFunc(l.covers, func(c *coverage) bool { return c.key == old.key && c.service == old.service })
+	c.serviceBoundaries = slices.DeleteFunc(c.serviceBoundaries, func(old *serviceBoundary) bool {
+		same := func(b *serviceBoundary) bool { return b.key == old.key && b.service == old.service }
+		return covers(old) || slices.ContainsFunc(update.boundaries, same)
 	})
-	c.coverages = append(c.coverages, l.covers...)
+	c.serviceBoundaries = append(c.serviceBoundaries, update.boundaries...)
 	points := 0
-	for i, coverage := range slices.Backward(c.coverages) {
-		if points += coverage.part.Points(); points > maxCoveragePoints || len(c.coverages)-i > maxCoverages {
-			c.coverages = slices.Delete(c.coverages, 0, i+1)
+	for i, b := range slices.Backward(c.serviceBoundaries) {
+		points += b.part.Points()
+		if points > maxServiceBoundaryPoints || len(c.serviceBoundaries)-i > maxServiceBoundaries {
+			c.serviceBoundaries = slices.Delete(c.serviceBoundaries, 0, i+1)
 			break
 		}
 	}
 }
 
-// know replaces the spots that are kept whatever happens.
-func (c *cache) know(now time.Time, spots []spot) {
+// setKnown replaces the set of prefetched locations, whose entries are never evicted.
+func (c *cache) setKnown(now time.Time, keys []locationKey) {
 	for _, e := range c.entries {
 		e.known = false
 	}
-	var added []spot
-	for _, s := range spots { // first those that are here, so that making room takes none of them
+	var added []locationKey
+	// Existing entries are marked first, so that making room for the new ones evicts none of them.
+	for _, s := range keys {
 		if e := c.entries[s]; e != nil {
 			e.known, e.Used = true, now
 		} else {
@@ -148,7 +165,7 @@ func (c *cache) know(now time.Time, spots []spot) {
 		}
 	}
 	for s, e := range c.entries {
-		if !e.known && (len(c.entries)+len(added) >= maxEntries || now.Sub(e.Used) > forgetAfter) {
+		if !e.known && (len(c.entries)+len(added) >= maxEntries || now.Sub(e.Used) > unusedLifetime) {
 			delete(c.entries, s)
 		}
 	}
@@ -157,16 +174,16 @@ func (c *cache) know(now time.Time, spots []spot) {
 	}
 }
 
-// sweep drops the mappings that nothing refers to.
-func (c *cache) sweep() {
+// dropUnusedMappings drops the mappings that nothing refers to.
+func (c *cache) dropUnusedMappings() {
 	used := map[string]bool{}
 	for _, e := range c.entries {
 		for _, a := range e.Answers {
 			used[a.Mapping] = true
 		}
 	}
-	for _, coverage := range c.coverages {
-		used[coverage.Mapping] = true
+	for _, b := range c.serviceBoundaries {
+		used[b.Mapping] = true
 	}
 	maps.DeleteFunc(c.mappings, func(id string, _ *mapping) bool { return !used[id] })
 }

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	maxPEM       = 4 << 20
-	dialPatience = 2 * time.Second // for each address
+	maxPEM      = 4 << 20
+	dialTimeout = 2 * time.Second // This applies to each of a server's addresses.
 )
 
 // readRoots reads routing.lost_ca. It returns nil, which means the system's roots, if there is no such setting.
@@ -38,7 +38,7 @@ func readRoots(path string) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-// newClient uses the DNS servers that SIP does, and no proxy.
+// newClient returns a LoST client that uses the same DNS servers as SIP, and no HTTP proxy.
 func newClient(c Config, o Options, roots *x509.CertPool) *lost.Client {
 	trust := &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots}
 	resolver := &sipdns.Resolver{Servers: o.DNS}
@@ -49,7 +49,8 @@ func newClient(c Config, o Options, roots *x509.CertPool) *lost.Client {
 		}
 		addresses, err := resolver.Addresses(ctx, host)
 		for _, ip := range addresses {
-			if conn, err = (&net.Dialer{Timeout: dialPatience}).DialContext(ctx, network, net.JoinHostPort(ip.String(), port)); err == nil {
+			conn, err = (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, network, net.JoinHostPort(ip.String(), port))
+			if err == nil {
 				break
 			}
 		}
@@ -59,7 +60,7 @@ func newClient(c Config, o Options, roots *x509.CertPool) *lost.Client {
 		Domain: c.LoSTDomain, Servers: c.LoST, TLSOnly: c.LoSTTLSOnly,
 		Discover: func(ctx context.Context, domain string) ([]string, error) { return resolver.URIs(ctx, domain, "LoST") },
 		HTTP: &http.Client{
-			Transport: &http.Transport{DialContext: dial, TLSClientConfig: trust, TLSHandshakeTimeout: 2 * dialPatience, IdleConnTimeout: time.Minute},
+			Transport: &http.Transport{DialContext: dial, TLSClientConfig: trust, TLSHandshakeTimeout: 2 * dialTimeout, IdleConnTimeout: time.Minute},
 			// LoST has redirects of its own, and those of HTTP could lead away from TLS.
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},

@@ -14,8 +14,9 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// zone serves a NAPTR record for each domain, which leads to its mock by name.
-func zone(t *testing.T, servers map[string]*mock) Options {
+// serveNAPTR starts a DNS server with a NAPTR record for each domain. The record gives the host name of that domain's
+// mock server.
+func serveNAPTR(t *testing.T, servers map[string]*mockServer) Options {
 	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
 	testenv.Check(t, err)
 	records := "host.test. 60 A 127.0.0.1\n"
@@ -31,8 +32,8 @@ func redirect(target string) func(string) string {
 }
 
 func TestDiscoveryAndRedirects(t *testing.T) {
-	east, fixed := plainMock(t, always(mapped("east", inAnHour, "", ""))), plainMock(t, always(mapped("fixed", inAnHour, "", "")))
-	o := zone(t, map[string]*mock{"west.test": plainMock(t, redirect("east.test")), "east.test": east, "loop.test": plainMock(t, redirect("loop.test"))})
+	east, fixed := plainMock(t, always(mappingReply("east", inAnHour, "", ""))), plainMock(t, always(mappingReply("fixed", inAnHour, "", "")))
+	o := serveNAPTR(t, map[string]*mockServer{"west.test": plainMock(t, redirect("east.test")), "east.test": east, "loop.test": plainMock(t, redirect("loop.test"))})
 	for domain, want := range map[string]string{"west.test": "sos east", "none.test": "sos fixed", "loop.test": ""} {
 		r := open(t, fixed.config()+"lost_domain = '"+domain+"'", o)
 		if err := r.Fetch(t.Context(), "sos", boulder); (err != nil) != (want == "") || (len(r.Alarms()) > 0) != (domain != "west.test") {
@@ -40,34 +41,36 @@ func TestDiscoveryAndRedirects(t *testing.T) {
 		}
 		r.expect(t, "sos", boulder, want)
 	}
-	if asked := east.asked(); len(asked) != 1 || !strings.Contains(asked[0], `<via source="west.test">`) {
-		t.Error(asked)
+	if received := east.received(); len(received) != 1 || !strings.Contains(received[0], `<via source="west.test">`) {
+		t.Error(received)
 	}
 }
 
 func TestASecondServerIsAskedFirstOnceTheFirstIsDown(t *testing.T) {
-	first, second := plainMock(t, always("down")), plainMock(t, always(mapped("b", inAnHour, "", "")))
+	first, second := plainMock(t, always("down")), plainMock(t, always(mappingReply("b", inAnHour, "", "")))
 	r := open(t, fmt.Sprintf("lost = [%q, %q]", first.URL, second.URL), Options{})
-	r.fetchAhead(t, 0, boulder)
-	if r.expect(t, "sos.ambulance", boulder, "sos.ambulance b"); len(first.asked()) != 1 || !alarmed(r, first.URL) {
-		t.Error(len(first.asked()), r.Alarms())
+	r.prefetchAt(t, 0, boulder)
+	r.expect(t, "sos.ambulance", boulder, "sos.ambulance b")
+	if len(first.received()) != 1 || !hasAlarm(r, first.URL) {
+		t.Error(len(first.received()), r.Alarms())
 	}
 }
 
 func TestTLSThenPlain(t *testing.T) {
-	secure, plain := newMock(t, always(mapped("secure", inAnHour, "", "")), httptest.NewTLSServer), plainMock(t, always(mapped("plain", inAnHour, "", "")))
+	secure, plain := newMock(t, always(mappingReply("secure", inAnHour, "", "")), httptest.NewTLSServer), plainMock(t, always(mappingReply("plain", inAnHour, "", "")))
 	ca := filepath.Join(t.TempDir(), "ca.pem")
 	testenv.Check(t, os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}), 0o600))
 	withoutTLS := strings.Replace(plain.URL, "http://", "https://user:secret@", 1)
 	for text, want := range map[string]string{
 		fmt.Sprintf("lost = [%q, %q]\nlost_ca = %q", plain.URL, secure.URL, ca): "sos secure",
-		fmt.Sprintf("lost = [%q]", secure.URL):                                  "", // its certificate is unknown
+		fmt.Sprintf("lost = [%q]", secure.URL):                                  "", // Its certificate is not trusted.
 		fmt.Sprintf("lost = [%q]", withoutTLS):                                  "sos plain",
 		fmt.Sprintf("lost = [%q]\nlost_tls_only = true", withoutTLS):            "",
 	} {
 		r := open(t, text, Options{})
 		err := r.Fetch(t.Context(), "sos", boulder)
-		if r.expect(t, "sos", boulder, want); (err != nil) != (want == "") || alarmed(r, "https://") == (want == "sos secure") || alarmed(r, "secret") {
+		r.expect(t, "sos", boulder, want)
+		if (err != nil) != (want == "") || hasAlarm(r, "https://") == (want == "sos secure") || hasAlarm(r, "secret") {
 			t.Error(text, err, r.Alarms())
 		}
 	}
@@ -75,11 +78,11 @@ func TestTLSThenPlain(t *testing.T) {
 
 func TestARedirectToNowhereHoldsUpNoOtherPlace(t *testing.T) {
 	server := plainMock(t, redirect("none.test"))
-	r := open(t, server.config(), zone(t, nil))
-	if err := r.Fetch(t.Context(), "sos", boulder); err == nil || !alarmed(r, "none.test has no NAPTR") {
+	r := open(t, server.config(), serveNAPTR(t, nil))
+	if err := r.Fetch(t.Context(), "sos", boulder); err == nil || !hasAlarm(r, "none.test has no NAPTR") {
 		t.Error(err, r.Alarms())
 	}
-	server.say(mapped("a", inAnHour, "", ""))
+	server.setReply(mappingReply("a", inAnHour, "", ""))
 	testenv.Check(t, r.Fetch(t.Context(), "sos", at(1, 1)))
 	r.expect(t, "sos", at(1, 1), "sos a")
 }

@@ -21,7 +21,7 @@ type Config struct {
 	// LoST are the URLs of servers, tried in order after those found under LoSTDomain.
 	LoST       []string `toml:"lost"`
 	LoSTDomain string   `toml:"lost_domain"`
-	// LoSTServices are fetched ahead, beside sos. Nil means police, fire and ambulance.
+	// LoSTServices are the services that are prefetched in addition to sos. Nil means police, fire and ambulance.
 	LoSTServices []string           `toml:"lost_services"`
 	LoSTCA       string             `toml:"lost_ca"`
 	LoSTTLSOnly  bool               `toml:"lost_tls_only"`
@@ -29,7 +29,7 @@ type Config struct {
 	Services     map[string]Service `toml:"service"`
 }
 
-// Rule is a [[routing.rule]]: who serves the addresses that have all of its elements.
+// Rule is a [[routing.rule]] table. It gives the PSAP for every address that has all of the rule's civic elements.
 type Rule struct {
 	location.Civic
 	Service     string   `toml:"service"`
@@ -37,7 +37,8 @@ type Rule struct {
 	DisplayName string   `toml:"display_name"`
 }
 
-// Service is a [routing.service.NAME]: a service of the site's own, the same everywhere.
+// Service is a [routing.service.NAME] table. It defines a service of the site's own, which has the same URIs at every
+// location.
 type Service struct {
 	Numbers     []string `toml:"numbers"`
 	URIs        []string `toml:"uris"`
@@ -46,7 +47,7 @@ type Service struct {
 
 var table = config.Key{"routing"}
 
-// Check finds mistakes and resolves paths. It reads nothing.
+// Check reports mistakes in the configuration, and resolves relative paths. It reads no files.
 func (c *Config) Check(file config.File) error {
 	for i, path := range c.Boundaries {
 		c.Boundaries[i] = file.Resolve(path)
@@ -67,21 +68,23 @@ func (c *Config) URIs() (uris []string) {
 	return slices.Compact(uris)
 }
 
-// configured reads a service as a configuration may write it: also "fire", and nothing for sos.
-func configured(name string) (urn string, ok bool) {
+// parseConfiguredService returns the URN for a service name in the configuration. The name may be short, as in "fire",
+// and an empty name means sos.
+func parseConfiguredService(name string) (urn string, ok bool) {
 	if name == "" {
 		return serviceurn.SOS, true
-	} else if urn, ok = serviceurn.Parse(name); ok {
-		return urn, true
+	}
+	if parsed, ok := serviceurn.Parse(name); ok {
+		return parsed, true
 	}
 	return serviceurn.Parse("sos." + name)
 }
 
 // offered reports whether a caller can ask for the service at all.
 func (c *Config) offered(name string) bool {
-	urn, _ := configured(name)
+	urn, _ := parseConfiguredService(name)
 	return slices.ContainsFunc(slices.AppendSeq(dialplan.Services(), maps.Keys(c.Services)), func(other string) bool {
-		known, ok := configured(other)
+		known, ok := parseConfiguredService(other)
 		return ok && known == urn
 	})
 }
@@ -128,15 +131,20 @@ func (c *Config) checkRules(file config.File) error {
 
 func (c *Config) checkServices(file config.File) error {
 	var problems []error
-	owners := map[string]string{} // of each URN and number
+	owners := map[string]string{} // This gives the name of the service that has each URN and each number.
 	for _, name := range slices.Sorted(maps.Keys(c.Services)) {
 		key, service := table.In("service", name), c.Services[name]
-		if urn, ok := configured(name); !ok || urn == serviceurn.SOS {
+		urn, ok := parseConfiguredService(name)
+		switch {
+		case !ok || urn == serviceurn.SOS:
 			problems = append(problems, file.Errorf(key, "must be named for a sub-service, in letters, digits and hyphens, such as enterprise-security"))
-		} else if owners[urn] != "" {
+		case owners[urn] != "":
 			problems = append(problems, file.Errorf(key, "is another name for %s", owners[urn]))
-		} else if owners[urn] = name; len(service.URIs) == 0 && !file.Has(key.In("uris")...) && file.Parsed() {
-			problems = append(problems, file.Errorf(key.In("uris"), "is missing; write uris = [] if rules or boundaries give them"))
+		default:
+			owners[urn] = name
+			if len(service.URIs) == 0 && !file.Has(key.In("uris")...) && file.Parsed() {
+				problems = append(problems, file.Errorf(key.In("uris"), "is missing; write uris = [] if rules or boundaries give them"))
+			}
 		}
 		for _, number := range service.Numbers {
 			switch _, public := dialplan.Service(number, ""); {

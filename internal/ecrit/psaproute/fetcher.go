@@ -18,44 +18,55 @@ import (
 	"github.com/emsvc/emsvc/internal/ecrit/lost"
 	"github.com/emsvc/emsvc/internal/ecrit/pidf"
 	"github.com/emsvc/emsvc/internal/ecrit/serviceurn"
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
 const (
-	// When no server can be reached, none is asked for a time that doubles between these.
-	shortestPause, longestPause = time.Second, 30 * time.Second
-	passInterval                = 15 * time.Second
-	maxWanted                   = 256
+	// While no server can be reached, queries are held back for a time that doubles from minBackoff to maxBackoff.
+	minBackoff, maxBackoff = time.Second, 30 * time.Second
+	// prefetchInterval is the time between two checks for prefetched mappings that are due for a refresh.
+	prefetchInterval = 15 * time.Second
+	// maxMisses limits the cache misses that wait to be fetched.
+	maxMisses = 256
 )
 
-// fetcher keeps the cache filled. Its lock is never held while it waits for a server or the disk.
+// fetcher fills the cache from the LoST servers, and saves it to disk. The package comment has the rules for its lock.
 type fetcher struct {
-	client        *lost.Client
-	services      []string // fetched ahead
-	path, servers string
-	log           *slog.Logger
-	wanted        chan question // what calls have missed
-	wake, changed chan struct{}
+	client   *lost.Client
+	services []string // These are the URNs to prefetch.
+	path     string   // This names the cache file, and is empty if there is none.
+	servers  string   // This is a digest of the configured servers.
+	log      *slog.Logger
+
+	misses       chan query    // Calls put here the queries that the cache had no fresh answer to.
+	knownChanged nowait.Signal // It wakes the prefetch loop.
+	cacheChanged nowait.Signal // It wakes the save loop.
 
 	mu                   sync.Mutex
 	cache                cache
-	known                []spot
-	pause                time.Duration
-	pausedUntil          time.Time
-	outage               error
+	known                []locationKey // These are the locations to prefetch. The slice is replaced, and never changed in place.
+	backoff              time.Duration
+	backoffUntil         time.Time
+	outage               error // This is the failure that started the back-off.
 	diskAlarm, sizeAlarm string
 }
 
 func newFetcher(c Config, o Options, roots *x509.CertPool, now time.Time) *fetcher {
 	f := &fetcher{
-		client: newClient(c, o, roots), services: []string{serviceurn.SOS}, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), cache: newCache(),
-		servers: fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, c.LoSTDomain, c.LoST))),
-		wanted:  make(chan question, maxWanted), wake: make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		client:       newClient(c, o, roots),
+		services:     []string{serviceurn.SOS},
+		servers:      fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, c.LoSTDomain, c.LoST))),
+		log:          cmp.Or(o.Log, slog.New(slog.DiscardHandler)),
+		misses:       make(chan query, maxMisses),
+		knownChanged: nowait.NewSignal(),
+		cacheChanged: nowait.NewSignal(),
+		cache:        newCache(),
 	}
 	if c.LoSTServices == nil {
 		c.LoSTServices = []string{"police", "fire", "ambulance"}
 	}
 	for _, name := range c.LoSTServices {
-		if urn, _ := configured(name); !slices.Contains(f.services, urn) {
+		if urn, _ := parseConfiguredService(name); !slices.Contains(f.services, urn) {
 			f.services = append(f.services, urn)
 		}
 	}
@@ -66,46 +77,71 @@ func newFetcher(c Config, o Options, roots *x509.CertPool, now time.Time) *fetch
 	return f
 }
 
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+// locked runs work under the lock, and releases the lock even if work panics.
+func (f *fetcher) locked(work func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	work()
 }
 
-// recall returns what is cached, and has it fetched for next time if that is due.
-func (f *fetcher) recall(now time.Time, q question) (answer, *mapping) {
+// lookUp returns the cached answer. If the answer is missing or due for a refresh, it queues the query for the next call.
+func (f *fetcher) lookUp(now time.Time, q query) (answer, *mapping) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	a := f.cache.best(now, q)
 	if !now.Before(a.Due) {
-		select {
-		case f.wanted <- q:
-		default: // the next call asks again
-		}
+		nowait.Send(f.misses, q) // If the queue is full, the next call tries again.
 	}
 	return a, f.cache.mappings[a.Mapping]
 }
 
-// ask puts one question to the servers. A refusal is an answer, and no error.
-func (f *fetcher) ask(ctx context.Context, clock func() time.Time, q question, path []string) error {
+// missing returns the queries for a service, and for its parents, that the cache has no fresh answer to.
+func (f *fetcher) missing(now time.Time, urn string, keys []locationKey) (queries []query) {
 	f.mu.Lock()
-	paused, outage := clock().Before(f.pausedUntil), f.outage
-	f.mu.Unlock()
-	if paused {
+	defer f.mu.Unlock()
+	for _, service := range serviceurn.Lineage(urn) {
+		for _, key := range keys {
+			q := query{service, key}
+			cached := f.cache.best(now, q)
+			if q.validates() {
+				cached = f.cache.exact(q)
+			}
+			if !cached.fresh(now) {
+				queries = append(queries, q)
+			}
+		}
+	}
+	return queries
+}
+
+// currentOutage returns the error that started the back-off, or nil if queries may be sent.
+func (f *fetcher) currentOutage(now time.Time) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if now.Before(f.backoffUntil) {
+		return f.outage
+	}
+	return nil
+}
+
+// send sends one query to the servers, and caches the result. A refusal such as notFound is an answer, not an error.
+// The path lists the LoST servers that a forwarded request has passed through.
+func (f *fetcher) send(ctx context.Context, clock func() time.Time, q query, path []string) error {
+	if outage := f.currentOutage(clock()); outage != nil {
 		return outage
 	}
 	reply, err := f.client.Find(ctx, lost.Query{
-		Service: q.service, Address: q.spot.Address, Area: pidf.Area{Centre: q.spot.position()}, Path: path, Validate: q.validates(),
+		Service: q.service, Address: q.locationKey.Address, Area: pidf.Area{Centre: q.locationKey.position()}, Path: path, Validate: q.validates(),
 	})
 	now := clock()
-	reported, alive := errors.AsType[*lost.Error](err)
-	var l lesson
+	reported, responded := errors.AsType[*lost.Error](err)
+	var update mappingUpdate
 	switch {
 	case err == nil:
-		l = learn(now, q, reply)
-	case alive && reported.Final():
-		l, err = refused(now, q, reported), nil
+		update = updateFromReply(now, q, reply)
+	case responded && reported.Final():
+		update = updateFromRefusal(now, q, reported)
+		err = nil
 	case ctx.Err() != nil:
 		return fmt.Errorf("LoST did not answer in time: %w", ctx.Err())
 	default:
@@ -115,87 +151,99 @@ func (f *fetcher) ask(ctx context.Context, clock func() time.Time, q question, p
 	defer f.mu.Unlock()
 	switch {
 	case err == nil:
-		f.cache.store(now, q, l)
-		signal(f.changed)
-	case alive:
+		f.cache.store(now, q, update)
+		f.cacheChanged.Raise()
+	case responded:
 		f.cache.postpone(now, q)
 	default:
-		if !now.Before(f.pausedUntil) {
-			f.pause = min(max(2*f.pause, shortestPause), longestPause)
+		// Queries that fail together double the back-off only once.
+		if !now.Before(f.backoffUntil) {
+			f.backoff = min(max(2*f.backoff, minBackoff), maxBackoff)
 		}
-		f.outage, f.pausedUntil = err, now.Add(f.pause)
+		f.outage, f.backoffUntil = err, now.Add(f.backoff)
 		return err
 	}
-	f.outage, f.pause, f.pausedUntil = nil, 0, time.Time{}
+	f.outage, f.backoff, f.backoffUntil = nil, 0, time.Time{}
 	return err
 }
 
-// refresh asks if it is time to, and reports whether the servers can be reached.
-func (f *fetcher) refresh(ctx context.Context, clock func() time.Time, q question) (reachable bool) {
-	f.mu.Lock()
-	due := f.cache.due(clock(), q)
-	f.mu.Unlock()
+// refresh sends a query if it is due, and reports whether the servers can be reached.
+func (f *fetcher) refresh(ctx context.Context, clock func() time.Time, q query) (reachable bool) {
+	var due bool
+	f.locked(func() { due = f.cache.due(clock(), q) })
 	if !due {
 		return true
 	}
-	err := f.ask(ctx, clock, q, nil)
+	err := f.send(ctx, clock, q, nil)
 	if err != nil {
 		f.log.Debug("no LoST mapping", "service", q.service, "error", err)
 	}
-	_, alive := errors.AsType[*lost.Error](err)
-	return err == nil || alive
+	_, responded := errors.AsType[*lost.Error](err)
+	return err == nil || responded
 }
 
-// pass goes over the known places, sos first, and returns when to do so again.
-func (f *fetcher) pass(ctx context.Context, clock func() time.Time) time.Duration {
-	f.mu.Lock()
-	known := f.known
-	f.mu.Unlock()
-	start := rand.IntN(len(known) + 1) // so that a place that breaks the server cannot starve those after it
+// prefetch refreshes the mappings of all known locations, those for sos first. It returns the time until its next run.
+func (f *fetcher) prefetch(ctx context.Context, clock func() time.Time) (wait time.Duration) {
+	var known []locationKey
+	f.locked(func() { known = f.known })
+	// The start is random, so that a location that makes the server fail cannot starve the locations after it.
+	start := rand.IntN(len(known) + 1)
 	for _, service := range f.services {
 		for i := range known {
-			if ctx.Err() != nil || !f.refresh(ctx, clock, question{service, known[(start+i)%len(known)]}) {
-				f.mu.Lock()
-				defer f.mu.Unlock()
-				return f.pausedUntil.Sub(clock())
+			q := query{service, known[(start+i)%len(known)]}
+			if ctx.Err() != nil || !f.refresh(ctx, clock, q) {
+				f.locked(func() { wait = f.backoffUntil.Sub(clock()) })
+				return wait
 			}
 		}
 	}
-	return passInterval
+	return prefetchInterval
 }
 
+// run fetches and saves mappings until ctx ends, and then saves any last changes.
 func (f *fetcher) run(ctx context.Context, clock func() time.Time) {
-	var tasks task.Group
-	tasks.Go(ctx, func() { f.keepSaved(ctx) })
-	tasks.Go(ctx, func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case q := <-f.wanted:
-				f.refresh(ctx, clock, q)
-			}
-		}
-	})
-	for ctx.Err() == nil {
-		select {
-		case <-time.After(f.pass(ctx, clock)):
-		case <-f.wake:
-		case <-ctx.Done():
-		}
-	}
-	tasks.Wait()
-	f.client.HTTP.CloseIdleConnections()
-	if len(f.changed) > 0 {
+	defer f.client.HTTP.CloseIdleConnections()
+	f.runLoops(ctx, clock)
+	if len(f.cacheChanged) > 0 {
 		if err := f.save(); err != nil {
 			f.log.Warn("LoST's mappings are not saved", "error", err)
 		}
 	}
 }
 
+// runLoops leaves no goroutine behind even if it panics, so a restart never has two loops that write the cache file.
+func (f *fetcher) runLoops(ctx context.Context, clock func() time.Time) {
+	var loops task.Group
+	defer loops.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	loops.Go(ctx, func() { f.saveLoop(ctx) })
+	loops.Go(ctx, func() { f.fetchMissesLoop(ctx, clock) })
+	for ctx.Err() == nil {
+		wait := f.prefetch(ctx, clock)
+		select {
+		case <-time.After(wait):
+		case <-f.knownChanged:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// fetchMissesLoop sends the queries that calls have queued, in order.
+func (f *fetcher) fetchMissesLoop(ctx context.Context, clock func() time.Time) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case q := <-f.misses:
+			f.refresh(ctx, clock, q)
+		}
+	}
+}
+
 func (f *fetcher) alarms(now time.Time) (alarms []string) {
-	for _, failure := range f.client.Failures() {
-		alarms = append(alarms, "LoST: "+failure)
+	for _, problem := range f.client.Failures() {
+		alarms = append(alarms, "LoST: "+problem)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()

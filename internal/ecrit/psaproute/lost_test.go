@@ -3,45 +3,48 @@ package psaproute
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/paulmach/orb"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/ecrit/lost"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/location"
 )
 
-func alarmed(r *Router, want string) bool {
+func hasAlarm(r *Router, want string) bool {
 	return strings.Contains(strings.Join(r.Alarms(), "\n"), want)
 }
 
 func TestAnExpiredMappingOutlivesItsServerAndARestart(t *testing.T) {
-	server, o := plainMock(t, always(mapped("a", inAnHour, unitBoundary, ""))), Options{StateDir: t.TempDir()}
+	server, o := plainMock(t, always(mappingReply("a", inAnHour, unitBoundary, ""))), Options{StateDir: t.TempDir()}
 	r := open(t, server.config(), o)
-	r.fetchAhead(t, 0, boulder, at(0.5, 0.5))
+	r.prefetchAt(t, 0, boulder, at(0.5, 0.5))
 	testenv.Check(t, r.lost.save())
 	server.Close()
 
 	r = open(t, server.config(), o)
-	r.fetchAhead(t, 48*time.Hour, boulder)
+	r.prefetchAt(t, 48*time.Hour, boulder)
 	r.expect(t, "sos", at(0.1, 0.9), "sos a")
 	if d := r.expect(t, "sos.fire", boulder, "sos a"); d.Pending || !strings.Contains(strings.Join(d.Why, ""), "expired at "+inAnHour) {
 		t.Error(d)
 	}
-	if !alarmed(r, "refused") || !alarmed(r, "expired mappings are in use for 1 of 1") {
+	if !hasAlarm(r, "refused") || !hasAlarm(r, "expired mappings are in use for 1 of 1") {
 		t.Error(r.Alarms())
 	}
 }
 
-func TestManyPlacesMakeFewQuestions(t *testing.T) {
-	server := plainMock(t, always(mapped("a", inAnHour, unitBoundary, "")))
+func TestManyLocationsNeedFewQueries(t *testing.T) {
+	server := plainMock(t, always(mappingReply("a", inAnHour, unitBoundary, "")))
 	r := open(t, server.config(), Options{})
 	var rooms []location.Location
 	for i := range 1000 {
@@ -49,42 +52,43 @@ func TestManyPlacesMakeFewQuestions(t *testing.T) {
 		room.Room = fmt.Sprint("R", i)
 		rooms = append(rooms, room)
 	}
-	r.fetchAhead(t, 0, rooms...)
-	r.fetchAhead(t, 47*time.Minute, rooms...)
-	if asked := server.asked(); len(asked) != 2 || strings.Contains(strings.Join(asked, ""), "ROOM") {
-		t.Errorf("want one address without its room, and one point: %q", asked)
+	r.prefetchAt(t, 0, rooms...)
+	r.prefetchAt(t, 47*time.Minute, rooms...)
+	if received := server.received(); len(received) != 2 || strings.Contains(strings.Join(received, ""), "ROOM") {
+		t.Errorf("want one address without its room, and one point: %q", received)
 	}
-	server.say(mapped("b", "NO-EXPIRATION", unitBoundary, ""))
-	r.fetchAhead(t, 49*time.Minute, rooms...)
+	server.setReply(mappingReply("b", "NO-EXPIRATION", unitBoundary, ""))
+	r.prefetchAt(t, 49*time.Minute, rooms...)
 	r.expect(t, "sos", rooms[7], "sos b")
-	if r.expect(t, "sos", at(0.9, 0.9), "sos b"); len(server.asked()) != 4 {
-		t.Errorf("%d questions after a refresh", len(server.asked()))
+	r.expect(t, "sos", at(0.9, 0.9), "sos b")
+	if len(server.received()) != 4 {
+		t.Errorf("%d questions after a refresh", len(server.received()))
 	}
 }
 
-func TestWhatAServerMaySay(t *testing.T) {
+func TestEveryKindOfServerReply(t *testing.T) {
 	const substituted, guessed = "<service>urn:service:sos</service>", "<warnings><defaultMappingReturned/></warnings>"
 	for name, c := range map[string]struct {
 		fire, want string
 		fails      bool
 	}{
-		"a mapping":              {mapped("fire", inAnHour, "", ""), "sos.fire fire a", false},
-		"an expired one":         {mapped("fire", "2007-01-01T00:00:00Z", "", ""), "sos.fire fire a", false},
-		"a substitute":           {mapped("a", inAnHour, substituted, ""), "sos a", false},
-		"a default":              {mapped("guess", inAnHour, "", guessed), "sos a guess", false},
-		"no such service":        {failure("serviceNotImplemented"), "sos a", false},
-		"no SIP":                 {mapped("a b", inAnHour, "", ""), "sos a", false},
-		"an error in HTTP 200":   {failure("internalError"), "sos a", true},
+		"a mapping":              {mappingReply("fire", inAnHour, "", ""), "sos.fire fire a", false},
+		"an expired one":         {mappingReply("fire", "2007-01-01T00:00:00Z", "", ""), "sos.fire fire a", false},
+		"a substitute":           {mappingReply("a", inAnHour, substituted, ""), "sos a", false},
+		"a default":              {mappingReply("guess", inAnHour, "", guessed), "sos a guess", false},
+		"no such service":        {errorReply("serviceNotImplemented"), "sos a", false},
+		"no SIP":                 {mappingReply("a b", inAnHour, "", ""), "sos a", false},
+		"an error in HTTP 200":   {errorReply("internalError"), "sos a", true},
 		"a web page":             {"<html>sip:x@psap.test</html>", "sos a", true},
 		"too deep":               {strings.Repeat("<a>", 100), "sos a", true},
 		"an answer to something": {"<listServicesResponse/>", "sos a", true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			server := plainMock(t, always(mapped("a", inAnHour, "", "")))
+			server := plainMock(t, always(mappingReply("a", inAnHour, "", "")))
 			r := open(t, server.config(), Options{})
-			r.fetchAhead(t, 0, boulder)
-			server.say(c.fire)
-			if err := r.Fetch(t.Context(), "sos.fire", boulder); (err != nil) != c.fails || alarmed(r, server.URL) != c.fails {
+			r.prefetchAt(t, 0, boulder)
+			server.setReply(c.fire)
+			if err := r.Fetch(t.Context(), "sos.fire", boulder); (err != nil) != c.fails || hasAlarm(r, server.URL) != c.fails {
 				t.Error(err, r.Alarms())
 			}
 			r.expect(t, "sos.fire", boulder, c.want)
@@ -93,15 +97,15 @@ func TestWhatAServerMaySay(t *testing.T) {
 }
 
 func TestAFailureKeepsAMappingAndARefusalEndsIt(t *testing.T) {
-	server := plainMock(t, always(mapped("a", inAnHour, unitBoundary, "")))
-	r, place := open(t, server.config(), Options{}), at(0.5, 0.5)
-	r.fetchAhead(t, 0, place)
-	server.say(failure("serverError"))
-	r.fetchAhead(t, 2*time.Hour, place)
-	r.expect(t, "sos", place, "sos a")
-	server.say(failure("notFound"))
-	r.fetchAhead(t, 3*time.Hour, place)
-	if d := r.expect(t, "sos", place, ""); d.Pending || len(r.Alarms()) > 0 {
+	server := plainMock(t, always(mappingReply("a", inAnHour, unitBoundary, "")))
+	r, loc := open(t, server.config(), Options{}), at(0.5, 0.5)
+	r.prefetchAt(t, 0, loc)
+	server.setReply(errorReply("serverError"))
+	r.prefetchAt(t, 2*time.Hour, loc)
+	r.expect(t, "sos", loc, "sos a")
+	server.setReply(errorReply("notFound"))
+	r.prefetchAt(t, 3*time.Hour, loc)
+	if d := r.expect(t, "sos", loc, ""); d.Pending || len(r.Alarms()) > 0 {
 		t.Error(d, r.Alarms())
 	}
 }
@@ -109,27 +113,27 @@ func TestAFailureKeepsAMappingAndARefusalEndsIt(t *testing.T) {
 func TestAnUnknownAddressIsRoutedByItsPosition(t *testing.T) {
 	server := plainMock(t, func(request string) string {
 		if strings.Contains(request, `profile="civic"`) {
-			return failure("notFound")
+			return errorReply("notFound")
 		}
-		return mapped("a", inAnHour, "", "")
+		return mappingReply("a", inAnHour, "", "")
 	})
-	r, place := open(t, server.config(), Options{}), location.Location{Civic: boulder.Civic, Position: at(1, 1).Position}
-	testenv.Check(t, r.Fetch(t.Context(), "sos", place))
-	r.expect(t, "sos", place, "sos a")
+	r, loc := open(t, server.config(), Options{}), location.Location{Civic: boulder.Civic, Position: at(1, 1).Position}
+	testenv.Check(t, r.Fetch(t.Context(), "sos", loc))
+	r.expect(t, "sos", loc, "sos a")
 }
 
 func TestValidation(t *testing.T) {
-	server := plainMock(t, always(mapped("a", inAnHour, "", "<locationValidation><invalid> ca:PC\nRD </invalid></locationValidation>")))
+	server := plainMock(t, always(mappingReply("a", inAnHour, "", "<locationValidation><invalid> ca:PC\nRD </invalid></locationValidation>")))
 	r := open(t, server.config(), Options{})
 	testenv.Check(t, r.Fetch(t.Context(), "sos", boulder))
 	testenv.Check(t, r.Fetch(t.Context(), "sos", boulder))
-	if got, asked := r.Invalid(boulder), server.asked(); !slices.Equal(got, []string{"PC", "RD"}) || len(asked) != 1 || !strings.Contains(asked[0], `validateLocation="true"`) {
-		t.Error(got, asked)
+	if got, received := r.Invalid(boulder), server.received(); !slices.Equal(got, []string{"PC", "RD"}) || len(received) != 1 || !strings.Contains(received[0], `validateLocation="true"`) {
+		t.Error(got, received)
 	}
 }
 
 func TestNoCacheIsUsedButNotKept(t *testing.T) {
-	server, o := plainMock(t, always(mapped("a", "NO-CACHE", unitBoundary, ""))), Options{StateDir: t.TempDir()}
+	server, o := plainMock(t, always(mappingReply("a", "NO-CACHE", unitBoundary, ""))), Options{StateDir: t.TempDir()}
 	r := open(t, server.config(), o)
 	for range 2 {
 		testenv.Check(t, r.Fetch(t.Context(), "sos", at(0.5, 0.5)))
@@ -137,30 +141,31 @@ func TestNoCacheIsUsedButNotKept(t *testing.T) {
 	r.expect(t, "sos", at(0.5, 0.5), "sos a")
 	r.expect(t, "sos", at(0.6, 0.6), "")
 	testenv.Check(t, r.lost.save())
-	if text, err := os.ReadFile(r.lost.path); err != nil || strings.Contains(string(text), "psap.test") || len(server.asked()) != 2 {
-		t.Error(err, len(server.asked()), string(text))
+	if text, err := os.ReadFile(r.lost.path); err != nil || strings.Contains(string(text), "psap.test") || len(server.received()) != 2 {
+		t.Error(err, len(server.received()), string(text))
 	}
 }
 
-func TestALongBoundaryIsDoneWithout(t *testing.T) {
+func TestAnOversizedBoundaryIsLeftOut(t *testing.T) {
 	server := plainMock(t, func(request string) string {
-		return mapped("a", inAnHour, strings.Repeat(" ", strings.Count(request, `serviceBoundary="value"`)*3<<20), "")
+		return mappingReply("a", inAnHour, strings.Repeat(" ", strings.Count(request, `serviceBoundary="value"`)*3<<20), "")
 	})
 	r := open(t, server.config(), Options{})
 	testenv.Check(t, r.Fetch(t.Context(), "sos", boulder))
 	r.expect(t, "sos", boulder, "sos a")
 }
 
-func TestADeadServerIsLeftAloneForAWhile(t *testing.T) {
+func TestAnUnreachableServerIsRetriedAfterABackoff(t *testing.T) {
 	server := plainMock(t, always("down"))
 	r := open(t, server.config(), Options{})
-	r.fetchAhead(t, 0, boulder, at(1, 1), at(2, 2))
-	if err := r.Fetch(t.Context(), "sos", boulder); err == nil || len(server.asked()) != 1 {
-		t.Error(err, len(server.asked()))
+	r.prefetchAt(t, 0, boulder, at(1, 1), at(2, 2))
+	if err := r.Fetch(t.Context(), "sos", boulder); err == nil || len(server.received()) != 1 {
+		t.Error(err, len(server.received()))
 	}
-	server.say(mapped("a", inAnHour, "", ""))
-	r.fetchAhead(t, shortestPause, boulder)
-	if r.expect(t, "sos", boulder, "sos a"); len(r.Alarms()) > 0 {
+	server.setReply(mappingReply("a", inAnHour, "", ""))
+	r.prefetchAt(t, minBackoff, boulder)
+	r.expect(t, "sos", boulder, "sos a")
+	if len(r.Alarms()) > 0 {
 		t.Error(r.Alarms())
 	}
 }
@@ -168,10 +173,11 @@ func TestADeadServerIsLeftAloneForAWhile(t *testing.T) {
 func TestACallWaitsForNoServerAndTeachesTheNext(t *testing.T) {
 	arrived, release := make(chan struct{}, 8), make(chan struct{})
 	server := plainMock(t, func(request string) string {
-		if arrived <- struct{}{}; strings.Contains(request, "BOULDER") {
+		arrived <- struct{}{}
+		if strings.Contains(request, "BOULDER") {
 			<-release
 		}
-		return mapped("a", inAnHour, "", "")
+		return mappingReply("a", inAnHour, "", "")
 	})
 	o := Options{StateDir: t.TempDir()}
 	r := open(t, server.config(), o)
@@ -180,74 +186,127 @@ func TestACallWaitsForNoServerAndTeachesTheNext(t *testing.T) {
 	go func() { r.Run(ctx); close(done) }()
 	r.expect(t, "sos", boulder, "")
 	<-arrived
-	if d := r.expect(t, "sos", boulder, ""); !d.Pending { // while the server hangs
+	if d := r.expect(t, "sos", boulder, ""); !d.Pending { // The server has not answered yet.
 		t.Error(d)
 	}
 	r.expect(t, "sos", at(1, 1), "")
 	close(release)
-	<-arrived // questions go in order, so the first has been answered
+	<-arrived // Queries are sent in order, so the first has been answered.
 	r.expect(t, "sos", boulder, "sos a")
 	stop()
 	<-done
 	open(t, server.config(), o).expect(t, "sos", boulder, "sos a")
 }
 
-func TestAnotherServersMappingsServeUntilReplaced(t *testing.T) {
-	first, o := plainMock(t, always(mapped("a", "NO-EXPIRATION", "", ""))), Options{StateDir: t.TempDir()}
-	r := open(t, first.config(), o)
-	r.fetchAhead(t, 0, boulder)
-	testenv.Check(t, r.lost.save())
-	r = open(t, plainMock(t, always(mapped("b", inAnHour, "", ""))).config(), o)
+func TestRunWorksAgainAfterAPanicUnderTheLock(t *testing.T) {
+	arrived := make(chan struct{}, 8)
+	server := plainMock(t, func(string) string {
+		arrived <- struct{}{}
+		return mappingReply("a", inAnHour, "", "")
+	})
+	r := open(t, server.config(), Options{StateDir: t.TempDir()})
+	r.Know(slices.Values([]location.Location{boulder, at(1, 1)}))
+	// The prefetch loop first reads the clock while it holds the lock.
+	var crashed atomic.Bool
+	r.now = func() time.Time {
+		if !crashed.Swap(true) {
+			panic("broken clock")
+		}
+		return today
+	}
+	if task.Recover(func() { r.Run(t.Context()) }) == nil {
+		t.Fatal("Run did not panic")
+	}
+	r.expect(t, "sos", location.Location{}, "")
+	if !r.lost.mu.TryLock() {
+		t.Fatal("the lock is still held")
+	}
+	r.lost.mu.Unlock()
+
+	ctx, stop := context.WithCancel(t.Context())
+	var running task.Group
+	running.Go(ctx, func() { r.Run(ctx) })
+	<-arrived
+	<-arrived // The first answer has been stored, since the second query has been sent.
+	stop()
+	running.Wait()
+	if len(r.Route(today, "sos", boulder).URIs)+len(r.Route(today, "sos", at(1, 1)).URIs) == 0 {
+		t.Error("nothing was prefetched after the panic")
+	}
+}
+
+func TestAPanicInFetchFailsOnlyThatFetch(t *testing.T) {
+	server := plainMock(t, always(mappingReply("a", inAnHour, "", "")))
+	r := open(t, server.config(), Options{})
+	client := r.lost.client
+	r.lost.client = nil
+	if _, crashed := errors.AsType[*task.Panic](r.Fetch(t.Context(), "sos", boulder)); !crashed {
+		t.Error("Fetch did not return the panic")
+	}
+	r.lost.client = client
+	testenv.Check(t, r.Fetch(t.Context(), "sos", boulder))
 	r.expect(t, "sos", boulder, "sos a")
-	r.fetchAhead(t, 0, boulder)
+}
+
+func TestAnotherServersMappingsServeUntilReplaced(t *testing.T) {
+	first, o := plainMock(t, always(mappingReply("a", "NO-EXPIRATION", "", ""))), Options{StateDir: t.TempDir()}
+	r := open(t, first.config(), o)
+	r.prefetchAt(t, 0, boulder)
+	testenv.Check(t, r.lost.save())
+	r = open(t, plainMock(t, always(mappingReply("b", inAnHour, "", ""))).config(), o)
+	r.expect(t, "sos", boulder, "sos a")
+	r.prefetchAt(t, 0, boulder)
 	r.expect(t, "sos", boulder, "sos b")
 }
 
 func TestTheDiskStopsNoCall(t *testing.T) {
-	server, dir := plainMock(t, always(mapped("a", inAnHour, "", ""))), t.TempDir()
+	server, dir := plainMock(t, always(mappingReply("a", inAnHour, "", ""))), t.TempDir()
 	path := filepath.Join(dir, cacheFile)
 	for _, text := range []string{`{"format":`, `{"format":"LoST mappings","version":2}`} {
 		testenv.Check(t, os.WriteFile(path, []byte(text), 0o600))
-		if r := open(t, server.config(), Options{StateDir: dir}); !alarmed(r, "fetched anew") {
+		if r := open(t, server.config(), Options{StateDir: dir}); !hasAlarm(r, "fetched anew") {
 			t.Error(r.Alarms())
 		}
 	}
-	r := open(t, server.config(), Options{StateDir: path}) // not a directory
-	r.fetchAhead(t, 0, boulder)
-	if r.expect(t, "sos", boulder, "sos a"); r.lost.save() == nil || !alarmed(r, "will not outlast a restart") {
+	r := open(t, server.config(), Options{StateDir: path}) // The path is not a directory.
+	r.prefetchAt(t, 0, boulder)
+	r.expect(t, "sos", boulder, "sos a")
+	if r.lost.save() == nil || !hasAlarm(r, "will not outlast a restart") {
 		t.Error(r.Alarms())
 	}
 }
 
 func TestTheCacheIsBoundedAndKeepsKnownPlaces(t *testing.T) {
-	c, known := newCache(), question{"urn:service:sos", spot{Address: boulder.Civic}}
-	c.know(today, []spot{known.spot})
+	c, known := newCache(), query{"urn:service:sos", locationKey{Address: boulder.Civic}}
+	c.setKnown(today, []locationKey{known.locationKey})
 	c.postpone(today, known)
 	for i := range int32(2 * maxEntries) {
-		c.postpone(today, question{known.service, spot{Point: gridPoint{i, i}}})
+		c.postpone(today, query{known.service, locationKey{Point: gridPoint{i, i}}})
 	}
 	if len(c.entries) != maxEntries || c.exact(known).Due.IsZero() {
 		t.Error(len(c.entries), c.exact(known))
 	}
-	if c.know(today.Add(forgetAfter+time.Hour), nil); len(c.entries) > 0 {
+	c.setKnown(today.Add(unusedLifetime+time.Hour), nil)
+	if len(c.entries) > 0 {
 		t.Error(len(c.entries))
 	}
 }
 
 func FuzzRestore(f *testing.F) {
-	c, q := newCache(), question{"urn:service:sos", spot{Point: gridPoint{1, 1}}}
+	c, q := newCache(), query{"urn:service:sos", locationKey{Point: gridPoint{1, 1}}}
 	region := lost.Region{Polygon: orb.Bound{Max: orb.Point{1, 1}}.ToPolygon()}
-	c.store(today, q, learn(today, q, lost.Answer{Mappings: []lost.Mapping{{URIs: []string{"sip:a@psap.test"}, Regions: []lost.Region{region}}}}))
+	c.store(today, q, updateFromReply(today, q, lost.Answer{Mappings: []lost.Mapping{{URIs: []string{"sip:a@psap.test"}, Regions: []lost.Region{region}}}}))
 	text, err := json.Marshal(c.snapshot(""))
 	testenv.Check(f, err)
 	f.Add(text)
 	f.Fuzz(func(t *testing.T, text []byte) {
-		var s saved
+		var s savedCache
 		if json.Unmarshal(text, &s) != nil {
 			return
 		}
 		c := newCache()
-		if c.restore(today, s, ""); c.best(today, q).Mapping != "" && c.mappings[c.best(today, q).Mapping] == nil {
+		c.restore(today, s, "")
+		if c.best(today, q).Mapping != "" && c.mappings[c.best(today, q).Mapping] == nil {
 			t.Error("an answer without its mapping")
 		}
 	})

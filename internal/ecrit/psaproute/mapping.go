@@ -16,54 +16,57 @@ import (
 )
 
 const (
-	// A mapping is asked for again at four fifths of its life, within these bounds.
+	// A mapping is refreshed after four fifths of its lifetime, within these bounds.
 	soonestRefresh, latestRefresh = time.Minute, 24 * time.Hour
-	refusalLife                   = time.Hour
-	// errorRetry is for a query that a live server failed on, or answered with what had expired.
+	// refusalLifetime is how long a refusal such as notFound is cached.
+	refusalLifetime = time.Hour
+	// errorRetry is the wait before a query is repeated, if the server reported an error or gave an expired mapping.
 	errorRetry = 5 * time.Minute
 	maxURIs    = 4
 )
 
-type question struct {
-	service string
-	spot    spot
+// query asks which PSAP provides a service at a location.
+type query struct {
+	service     string
+	locationKey locationKey
 }
 
-// term is how long something from LoST holds.
-type term struct {
-	Expires time.Time `json:"expires,omitzero"` // zero is never
-	Due     time.Time `json:"due,omitzero"`     // when to ask again
+// validity says how long a LoST answer may be used, and when to refresh it.
+type validity struct {
+	Expires time.Time `json:"expires,omitzero"` // The zero time means never.
+	Due     time.Time `json:"due,omitzero"`     // This is when to query again.
 }
 
-func (t term) expired(now time.Time) bool { return !t.Expires.IsZero() && !now.Before(t.Expires) }
+func (t validity) expired(now time.Time) bool { return !t.Expires.IsZero() && !now.Before(t.Expires) }
 
-func termUntil(now, expires time.Time) term {
-	switch t := (term{Expires: expires}); {
+func validUntil(now, expires time.Time) validity {
+	switch t := (validity{Expires: expires}); {
 	case expires.IsZero():
-		return term{Due: now.Add(latestRefresh)}
+		return validity{Due: now.Add(latestRefresh)}
 	case t.expired(now):
-		return term{expires, now.Add(errorRetry)}
+		return validity{expires, now.Add(errorRetry)}
 	}
-	return term{expires, now.Add(min(max(expires.Sub(now)/5*4, soonestRefresh), latestRefresh))}
+	return validity{expires, now.Add(min(max(expires.Sub(now)/5*4, soonestRefresh), latestRefresh))}
 }
 
-// answer is LoST's last word on one question: a mapping's id, a refusal, or so far neither.
+// answer is the latest result of one query. It has a mapping's ID or a refusal, or neither if no server has answered
+// yet.
 type answer struct {
 	Service string `json:"service"`
 	Mapping string `json:"mapping,omitempty"`
 	Refusal string `json:"refusal,omitempty"`
-	// Warning says why the mapping only stands in for the right one.
+	// Warning is the LoST warning that marks the mapping as a default or as a substitute.
 	Warning string   `json:"warning,omitempty"`
 	Invalid []string `json:"invalid,omitempty"`
 	NoCache bool     `json:"-"`
-	term
+	validity
 }
 
 func (a answer) fresh(now time.Time) bool {
 	return (a.Mapping != "" || a.Refusal != "") && !a.expired(now)
 }
 
-// mapping is shared by every answer that gave it, and never changes.
+// mapping is a LoST mapping. All answers with the same mapping share one value, which never changes.
 type mapping struct {
 	Service  string    `json:"service"`
 	Name     string    `json:"name,omitempty"`
@@ -79,11 +82,11 @@ func (m *mapping) id() string {
 	return hex.EncodeToString(sum[:12])
 }
 
-// coverage is a service boundary, inside which a mapping holds without asking (RFC 5222 §5.5). It never changes.
-type coverage struct {
+// serviceBoundary is a region in which a mapping applies without a further query (RFC 5222 §5.5). It never changes.
+type serviceBoundary struct {
 	Mapping string      `json:"mapping"`
 	Region  lost.Region `json:"region"`
-	term
+	validity
 
 	key     string
 	service string
@@ -91,9 +94,9 @@ type coverage struct {
 	part    boundary.Part
 }
 
-// newCoverage returns nil for a region that is no polygon, as a damaged file may hold.
-func newCoverage(m *mapping, region lost.Region, t term) *coverage {
-	c := &coverage{Mapping: m.id(), Region: region, term: t, service: m.Service, pattern: civicmatch.PatternOf(region.Address)}
+// newServiceBoundary returns nil if a ring of the region has too few points, as can happen in a damaged cache file.
+func newServiceBoundary(m *mapping, region lost.Region, t validity) *serviceBoundary {
+	c := &serviceBoundary{Mapping: m.id(), Region: region, validity: t, service: m.Service, pattern: civicmatch.PatternOf(region.Address)}
 	for _, ring := range region.Polygon {
 		if len(ring) < 4 {
 			return nil
@@ -106,35 +109,35 @@ func newCoverage(m *mapping, region lost.Region, t term) *coverage {
 	return c
 }
 
-// covering returns a test of whether a boundary holds the question's spot, for its service.
-func covering(q question) func(*coverage) bool {
-	if q.spot.isPoint() {
-		point := pointOf(q.spot.position())
-		return func(c *coverage) bool {
+// covering returns a test of whether a service boundary is for the query's service and contains the query's location.
+func covering(q query) func(*serviceBoundary) bool {
+	if q.locationKey.isPoint() {
+		point := pointOf(q.locationKey.position())
+		return func(c *serviceBoundary) bool {
 			return c.service == q.service && len(c.part.Polygon) > 0 && c.part.Contains(point)
 		}
 	}
-	address := civicmatch.PatternOf(q.spot.Address)
-	return func(c *coverage) bool { return c.service == q.service && c.pattern.Matches(address) }
+	address := civicmatch.PatternOf(q.locationKey.Address)
+	return func(c *serviceBoundary) bool { return c.service == q.service && c.pattern.Matches(address) }
 }
 
-// lesson is what one reply teaches.
-type lesson struct {
-	answer  answer
-	mapping *mapping
-	covers  []*coverage
+// mappingUpdate is what one LoST reply adds to the cache.
+type mappingUpdate struct {
+	answer     answer
+	mapping    *mapping
+	boundaries []*serviceBoundary
 }
 
-func refused(now time.Time, q question, refusal *lost.Error) lesson {
-	a := answer{Service: q.service, Refusal: refusal.Error(), term: termUntil(now, now.Add(refusalLife))}
-	if refusal.Kind == lost.LocationInvalid && !q.spot.isPoint() {
+func updateFromRefusal(now time.Time, q query, refusal *lost.Error) mappingUpdate {
+	a := answer{Service: q.service, Refusal: refusal.Error(), validity: validUntil(now, now.Add(refusalLifetime))}
+	if refusal.Kind == lost.LocationInvalid && !q.locationKey.isPoint() {
 		a.Invalid = []string{"address"}
 	}
-	return lesson{answer: a}
+	return mappingUpdate{answer: a}
 }
 
-// learn takes the first mapping that SIP can reach.
-func learn(now time.Time, q question, reply lost.Answer) lesson {
+// updateFromReply uses the first mapping in the reply that has a SIP URI.
+func updateFromReply(now time.Time, q query, reply lost.Answer) mappingUpdate {
 	for _, given := range reply.Mappings {
 		uris := sipURIs(given.URIs)
 		if len(uris) == 0 {
@@ -142,31 +145,32 @@ func learn(now time.Time, q question, reply lost.Answer) lesson {
 		}
 		service, _ := serviceurn.Parse(given.Service)
 		m := &mapping{cmp.Or(service, q.service), given.Name, given.Number, uris, given.Source, given.SourceID, given.Updated}
-		l := lesson{mapping: m, answer: answer{Service: q.service, Mapping: m.id(), Invalid: reply.Invalid, NoCache: given.NoCache, term: termUntil(now, given.Expires)}}
+		update := mappingUpdate{mapping: m, answer: answer{Service: q.service, Mapping: m.id(), Invalid: reply.Invalid, NoCache: given.NoCache, validity: validUntil(now, given.Expires)}}
 		if given.NoCache {
-			l.answer.term = termUntil(now, now)
+			update.answer.validity = validUntil(now, now)
 		}
 		if slices.Contains(reply.Warnings, lost.DefaultMappingReturned) {
-			l.answer.Warning = lost.DefaultMappingReturned
+			update.answer.Warning = lost.DefaultMappingReturned
 		} else if m.Service != q.service {
-			l.answer.Warning = lost.ServiceSubstitution
+			update.answer.Warning = lost.ServiceSubstitution
 		}
-		// A stand-in's boundary says nothing of where the right service is missing.
-		if l.answer.Warning == "" && !given.NoCache {
+		// The boundary of a default or a substitute does not show where the requested service is missing, so it is not cached.
+		if update.answer.Warning == "" && !given.NoCache {
 			for _, region := range given.Regions {
-				if c := newCoverage(m, region, l.answer.term); c != nil {
-					l.covers = append(l.covers, c)
+				if c := newServiceBoundary(m, region, update.answer.validity); c != nil {
+					update.boundaries = append(update.boundaries, c)
 				}
 			}
 		}
-		return l
+		return update
 	}
-	l := refused(now, q, &lost.Error{Kind: lost.NotFound, Message: "the mapping has no SIP URI"})
-	l.answer.Invalid = reply.Invalid
-	return l
+	update := updateFromRefusal(now, q, &lost.Error{Kind: lost.NotFound, Message: "the mapping has no SIP URI"})
+	update.answer.Invalid = reply.Invalid
+	return update
 }
 
-// sipURIs puts sips first, since the server's order means nothing (RFC 5222 §5.8).
+// sipURIs returns the SIP URIs of a mapping. It puts sips first, since the server's order means nothing (RFC 5222
+// §5.8).
 func sipURIs(all []string) []string {
 	var secure, plain []string
 	for _, uri := range all {

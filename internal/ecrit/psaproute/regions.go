@@ -18,12 +18,14 @@ const (
 	outlineSamples  = 64
 )
 
-// expressible reports whether the shape profile of RFC 5491 can hold a part.
-func expressible(p *boundary.Part) bool {
+// fitsShapeProfile reports whether a polygon can be sent as a shape of RFC 5491. It must have no holes, must not cross
+// the 180th meridian, and must not be too large.
+func fitsShapeProfile(p *boundary.Part) bool {
 	return len(p.Polygon) == 1 && p.Points() <= maxServedPoints && p.Polygon.Bound().Max.Lon() <= 180
 }
 
-// regionOf returns where a client may reuse a match. There is no such region if a better match lies inside it.
+// regionOf returns the service boundary in which a client may reuse a match. It returns none if a better match applies
+// to part of that region.
 func (r *Router) regionOf(now time.Time, m match) (region lost.Region, ok bool) {
 	switch {
 	case m.rule != nil:
@@ -35,15 +37,16 @@ func (r *Router) regionOf(now time.Time, m match) (region lost.Region, ok bool) 
 			}
 		}
 		return lost.Region{Address: m.rule.Civic}, true
-	case m.hit.Boundary != nil && expressible(m.hit.Part):
+	case m.hit.Boundary != nil && fitsShapeProfile(m.hit.Part):
 		better := func(h boundary.Hit) bool {
-			return h.Service == m.urn && h.Part.Smaller(m.hit.Part) && (h.InForce(now) || h.InForce(now.Add(servedLife)))
+			return h.Service == m.urn && h.Part.Smaller(m.hit.Part) && (h.InForce(now) || h.InForce(now.Add(servedLifetime)))
 		}
 		return lost.Region{Polygon: m.hit.Part.Polygon}, len(r.index.Within(m.hit.Part, better)) == 0
 	}
 	return region, false
 }
 
+// allRegions returns every service boundary that a client can ask for, by its key.
 func (r *Router) allRegions() map[string]lost.Region {
 	regions := map[string]lost.Region{}
 	for _, rule := range r.rules {
@@ -52,7 +55,7 @@ func (r *Router) allRegions() map[string]lost.Region {
 	}
 	for _, b := range r.boundaries {
 		for i := range b.Parts {
-			if region := (lost.Region{Polygon: b.Parts[i].Polygon}); expressible(&b.Parts[i]) {
+			if region := (lost.Region{Polygon: b.Parts[i].Polygon}); fitsShapeProfile(&b.Parts[i]) {
 				regions[region.Key()] = region
 			}
 		}
@@ -60,15 +63,18 @@ func (r *Router) allRegions() map[string]lost.Region {
 	return regions
 }
 
-// nearby serves a shape whose centre no boundary holds: by one within the shape, or else by one under its outline.
+// nearby finds matches for a shape whose centre is in no boundary. It tries the largest boundary inside the shape, and
+// then points along the shape's outline.
 func (r *Router) nearby(now time.Time, urn string, outline orb.Polygon) []match {
 	if outline == nil {
 		return nil
 	}
 	area, lineage := boundary.NewPart(outline.Clone()), serviceurn.Lineage(urn)
 	var points []orb.Point
-	if within := r.index.Within(&area, func(h boundary.Hit) bool { return h.InForce(now) && slices.Contains(lineage, h.Service) }); len(within) > 0 {
-		points = append(points, within[len(within)-1].Part.Inside()) // the largest
+	relevant := func(h boundary.Hit) bool { return h.InForce(now) && slices.Contains(lineage, h.Service) }
+	if within := r.index.Within(&area, relevant); len(within) > 0 {
+		largest := within[len(within)-1]
+		points = append(points, largest.Part.Inside())
 	}
 	ring := area.Polygon[0]
 	for i := range outlineSamples {
@@ -77,8 +83,8 @@ func (r *Router) nearby(now time.Time, urn string, outline orb.Polygon) []match 
 		points = append(points, orb.Point{a.Lon() + along*(b.Lon()-a.Lon()), a.Lat() + along*(b.Lat()-a.Lat())})
 	}
 	for _, p := range points {
-		place := location.Location{Position: location.Position{Latitude: new(p.Lat()), Longitude: new(p.Lon())}}
-		if matches := r.search(now, urn, place, nil).matches; len(matches) > 0 {
+		loc := location.Location{Position: location.Position{Latitude: new(p.Lat()), Longitude: new(p.Lon())}}
+		if matches := r.search(now, urn, loc, nil).matches; len(matches) > 0 {
 			return matches
 		}
 	}

@@ -21,30 +21,30 @@ const testPrefix = "test."
 type Decision struct {
 	// URIs are SIP URIs or names of routes, best first. The default route follows them.
 	URIs []string `json:"uris"`
-	// Service is the URN that the first of them serves, if any. That of a test call stays a test.
+	// Service is the URN that the first URI serves, if there is a URI. For a test call it is a test URN.
 	Service string   `json:"service,omitempty"`
 	Name    string   `json:"name,omitempty"`
 	Why     []string `json:"why"`
-	// Pending means that there are no URIs, and LoST has yet to answer: only then can [Router.Fetch] help a call.
+	// Pending means that there are no URIs, and that LoST has not answered yet. Only then can [Router.Fetch] help a call.
 	Pending bool `json:"-"`
 }
 
-// match is somebody who serves a place. Its rule, hit or mapping says why.
+// match is a PSAP that serves a location. Its rule, hit or mapping is the source of the match.
 type match struct {
 	urn, name, number string
 	uris              []string
 	expires           time.Time
-	// warning marks a stand-in from LoST, which ranks below a broader service that is sure.
+	// warning is set for a default or a substitute from LoST. Such a match ranks below an exact match for a parent service.
 	warning string
 	rule    *rule
 	hit     boundary.Hit
 	mapping *mapping
 }
 
-// search is the matches for one place, best first.
+// search collects the matches for one location, best first, and the explanation that operators see.
 type search struct {
 	now     time.Time
-	place   location.Location
+	loc     location.Location
 	address civicmatch.Pattern
 	hits    []boundary.Hit
 	matches []match
@@ -52,28 +52,30 @@ type search struct {
 	pending bool
 }
 
-func (s *search) say(urn, format string, args ...any) {
+func (s *search) explain(urn, format string, args ...any) {
 	s.why = append(s.why, serviceurn.Label(urn)+": "+fmt.Sprintf(format, args...))
 }
 
 func (s *search) add(m match, source string) {
 	s.matches = append(s.matches, m)
-	s.say(m.urn, "%s gives %s", source, strings.Join(m.uris, ", "))
+	s.explain(m.urn, "%s gives %s", source, strings.Join(m.uris, ", "))
 }
 
 func pointOf(p location.Position) orb.Point { return orb.Point{*p.Longitude, *p.Latitude} }
 
-// asked reads a caller's service. A test goes where the real call would, and what is unknown is sos.
-func asked(service string) (urn string, test bool) {
+// parseCallerService returns the URN to route a call on. A test call is routed like the real call, and an unknown
+// service is routed as sos.
+func parseCallerService(service string) (urn string, test bool) {
 	label, test := strings.CutPrefix(serviceurn.Label(strings.ToLower(strings.TrimSpace(service))), testPrefix)
-	urn, _ = configured(label)
+	urn, _ = parseConfiguredService(label)
 	return cmp.Or(urn, serviceurn.SOS), test
 }
 
-// Route chooses from what is in memory, and never waits. What LoST has not been asked is fetched for the next call.
-func (r *Router) Route(now time.Time, service string, place location.Location) Decision {
-	urn, test := asked(service)
-	s := r.search(now, urn, place, r.lost)
+// Route chooses the PSAP from the data in memory, and never waits for a server. A LoST mapping that is not cached is
+// fetched in the background, for the next call.
+func (r *Router) Route(now time.Time, service string, loc location.Location) Decision {
+	urn, test := parseCallerService(service)
+	s := r.search(now, urn, loc, r.lost)
 	if len(s.matches) == 0 {
 		return Decision{Why: append(s.why, "nothing serves this place, so the call takes the default route"), Pending: s.pending}
 	}
@@ -91,11 +93,11 @@ func (r *Router) Route(now time.Time, service string, place location.Location) D
 	return d
 }
 
-// search consults remote too, unless it is nil.
-func (r *Router) search(now time.Time, urn string, place location.Location, remote *fetcher) *search {
-	s := &search{now: now, place: place, address: civicmatch.PatternOf(place.Civic)}
-	if place.Known() {
-		s.hits = r.index.At(pointOf(place.Position))
+// search finds the matches for a service and for its parents. It also uses the LoST cache, unless remote is nil.
+func (r *Router) search(now time.Time, urn string, loc location.Location, remote *fetcher) *search {
+	s := &search{now: now, loc: loc, address: civicmatch.PatternOf(loc.Civic)}
+	if loc.Known() {
+		s.hits = r.index.At(pointOf(loc.Position))
 	} else if len(r.boundaries) > 0 {
 		s.why = append(s.why, "the place has no latitude and longitude, so boundaries cannot be used")
 	}
@@ -110,18 +112,18 @@ func (r *Router) search(now time.Time, urn string, place location.Location, remo
 			s.byLoST(urn, remote)
 		}
 		if len(s.matches) == before && urn != serviceurn.SOS {
-			s.say(urn, "nothing serves it here, so its parent is tried")
+			s.explain(urn, "nothing serves it here, so its parent is tried")
 		}
 	}
-	var sure, standIns []match
+	var exact, substitutes []match
 	for _, m := range s.matches {
 		if m.warning != "" {
-			standIns = append(standIns, m)
+			substitutes = append(substitutes, m)
 		} else {
-			sure = append(sure, m)
+			exact = append(exact, m)
 		}
 	}
-	s.matches = slices.Concat(sure, standIns)
+	s.matches = slices.Concat(exact, substitutes)
 	return s
 }
 
@@ -140,25 +142,25 @@ func (s *search) byBoundary(urn string) {
 		case h.InForce(s.now):
 			s.add(match{urn: urn, name: h.Name, number: h.Number, uris: []string{h.URI}, expires: h.Expire, hit: h}, "boundary "+h.String())
 		case s.now.Before(h.Effective):
-			s.say(urn, "boundary %s is not in force until %s", h, h.Effective.Format(time.RFC3339))
+			s.explain(urn, "boundary %s is not in force until %s", h, h.Effective.Format(time.RFC3339))
 		default:
-			s.say(urn, "boundary %s expired at %s", h, h.Expire.Format(time.RFC3339))
+			s.explain(urn, "boundary %s expired at %s", h, h.Expire.Format(time.RFC3339))
 		}
 	}
 }
 
 func (s *search) byLoST(urn string, remote *fetcher) {
-	for _, spot := range spotsOf(s.place) {
-		a, m := remote.recall(s.now, question{urn, spot})
+	for _, key := range locationKeysOf(s.loc) {
+		a, m := remote.lookUp(s.now, query{urn, key})
 		if m == nil && a.Refusal == "" {
 			s.pending = true
-			s.say(urn, "LoST has not yet answered for %s", spot)
+			s.explain(urn, "LoST has not yet answered for %s", key)
 			continue
 		} else if m == nil {
-			s.say(urn, "LoST has no mapping for %s: %s", spot, a.Refusal)
+			s.explain(urn, "LoST has no mapping for %s: %s", key, a.Refusal)
 			continue
 		}
-		source := fmt.Sprintf("LoST's mapping %q from %s for %s", m.Name, m.Source, spot)
+		source := fmt.Sprintf("LoST's mapping %q from %s for %s", m.Name, m.Source, key)
 		if a.Warning != "" {
 			source += " (" + a.Warning + ")"
 		}
@@ -166,7 +168,8 @@ func (s *search) byLoST(urn string, remote *fetcher) {
 			source += ", which expired at " + a.Expires.UTC().Format(time.RFC3339) + ","
 		}
 		s.matches = append(s.matches, match{urn: m.Service, name: m.Name, number: m.Number, uris: m.URIs, expires: a.Expires, warning: a.Warning, mapping: m})
-		if s.say(urn, "%s gives %s", source, strings.Join(m.URIs, ", ")); a.Warning == "" {
+		s.explain(urn, "%s gives %s", source, strings.Join(m.URIs, ", "))
+		if a.Warning == "" {
 			return
 		}
 	}

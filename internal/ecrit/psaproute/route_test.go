@@ -15,7 +15,7 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// box is a feature from 0° to size° north, and from west to west+size east.
+// box returns a GeoJSON feature that reaches from 0° to size° north, and from west° to west+size° east.
 func box(user, properties string, west, size float64) string {
 	return fmt.Sprintf(`{"properties":{"DsplayName":"%[1]s & <Co>","ServiceURI":"sip:%[1]s@psap.test"%[2]s},"geometry":{"type":"Polygon",
 		"coordinates":[[[%[3]v,0],[%[3]v,%[5]v],[%[4]v,%[5]v],[%[4]v,0]]]}}`, user, properties, west, west+size, size)
@@ -87,7 +87,7 @@ func TestRoute(t *testing.T) {
 	both := location.Location{Civic: boulder.Civic, Position: at(3, 3).Position}
 	for _, c := range []struct {
 		service   string
-		place     location.Location
+		loc       location.Location
 		years     int
 		want, why string
 	}{
@@ -106,9 +106,9 @@ func TestRoute(t *testing.T) {
 		{"sos.police", both, 0, "sos.police police boulder carrier county", ""},
 		{"sos.enterprise-security", at(3, 3), 0, "sos.enterprise-security desk county", ""},
 	} {
-		d := r.Route(today.AddDate(c.years, 0, 0), c.service, c.place)
+		d := r.Route(today.AddDate(c.years, 0, 0), c.service, c.loc)
 		if users(d) != c.want || d.Pending || !strings.Contains(strings.Join(d.Why, "\n"), c.why) {
-			t.Errorf("%s at %v: got %q because %q, want %q because %q", c.service, c.place, users(d), d.Why, c.want, c.why)
+			t.Errorf("%s at %v: got %q because %q, want %q because %q", c.service, c.loc, users(d), d.Why, c.want, c.why)
 		}
 	}
 }

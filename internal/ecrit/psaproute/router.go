@@ -1,5 +1,13 @@
-// Package psaproute chooses the PSAP for a service at a place: from the site's own
-// services, civic rules, boundaries, and mappings fetched ahead from LoST.
+// Package psaproute chooses the public safety answering point (PSAP) for a service at a location.
+//
+// A [Router] tries the site's own services, rules on the civic address, boundary polygons from files, and
+// mappings from Location-to-Service Translation servers (LoST, RFC 5222), in that order. It prefetches and
+// caches the LoST mappings, so that a call rarely waits for a server. It can also act as a LoST server.
+//
+// # Concurrency
+//
+// Only the LoST cache and the back-off change after [Open], and fetcher.mu guards them. Calls take that lock, so
+// it is always released by defer, and is never held during network or disk I/O. No other lock is taken under it.
 package psaproute
 
 import (
@@ -17,7 +25,7 @@ import (
 
 // Options are what a router needs from the rest of the PONA.
 type Options struct {
-	// StateDir keeps LoST's mappings. Without one they last as long as the process.
+	// StateDir is where LoST mappings are saved. Without it they last as long as the process.
 	StateDir string
 	DNS      []netip.AddrPort
 	Log      *slog.Logger
@@ -25,30 +33,31 @@ type Options struct {
 	Routes map[string]string
 }
 
-// Router is safe for concurrent use.
+// Router chooses PSAPs for one configuration. It is safe for concurrent use.
 type Router struct {
 	rules      []rule
-	services   map[string]Service // by URN
+	services   map[string]Service // The key is the URN.
 	boundaries []*boundary.Boundary
 	index      *boundary.Index
-	files      []stamp
+	files      []fileStamp
 	warnings   []string
 	routes     map[string]string
 	opened     time.Time
 	now        func() time.Time
-	lost       *fetcher // nil without a LoST server
+	lost       *fetcher // It is nil if no LoST server is configured.
 }
 
-type stamp struct {
+// fileStamp shows whether a boundary file has changed since it was read.
+type fileStamp struct {
 	path     string
 	modified int64
 }
 
-func stampOf(path string) stamp {
+func fileStampOf(path string) fileStamp {
 	if info, err := os.Stat(path); err == nil {
-		return stamp{path, info.ModTime().UnixNano()}
+		return fileStamp{path, info.ModTime().UnixNano()}
 	}
-	return stamp{path: path}
+	return fileStamp{path: path}
 }
 
 // Open reads the boundaries and the cache of a checked configuration. It takes no lock, and sends nothing.
@@ -68,15 +77,15 @@ func openAt(c Config, o Options, clock func() time.Time) (*Router, error) {
 		}
 	}
 	r := &Router{
-		rules: compile(c.Rules), services: map[string]Service{}, routes: o.Routes, opened: clock(), now: clock,
+		rules: compileRules(c.Rules), services: map[string]Service{}, routes: o.Routes, opened: clock(), now: clock,
 		boundaries: set.Boundaries, index: boundary.NewIndex(set.Boundaries), warnings: set.Warnings,
 	}
 	for name, service := range c.Services {
-		urn, _ := configured(name)
+		urn, _ := parseConfiguredService(name)
 		r.services[urn] = service
 	}
 	for _, path := range c.Boundaries {
-		r.files = append(r.files, stampOf(path))
+		r.files = append(r.files, fileStampOf(path))
 	}
 	if r.files != nil && len(r.boundaries) == 0 && unreadable == nil {
 		r.warnings = append(r.warnings, "the files of routing.boundaries hold no boundary")
@@ -92,12 +101,12 @@ func openAt(c Config, o Options, clock func() time.Time) (*Router, error) {
 	return r, errors.Join(unreadable...)
 }
 
-// Configured reports whether the place can make a difference to the route.
+// Configured reports whether the caller's location can make a difference to the route.
 func (r *Router) Configured() bool { return len(r.files) > 0 || len(r.rules) > 0 || r.lost != nil }
 
 // SiteService returns the site's own service that has this number or label.
 func (r *Router) SiteService(dialled string) (urn string, ok bool) {
-	named, _ := configured(dialled)
+	named, _ := parseConfiguredService(dialled)
 	for urn, service := range r.services {
 		if urn == named || slices.Contains(service.Numbers, dialled) {
 			return urn, true
@@ -106,16 +115,16 @@ func (r *Router) SiteService(dialled string) (urn string, ok bool) {
 	return "", false
 }
 
-// Alarms are what lowers the quality of routing now.
+// Alarms returns the current problems that make routing less exact.
 func (r *Router) Alarms() []string {
 	alarms, now := slices.Clone(r.warnings), r.now()
-	if lapsed := r.lapsed(now); len(lapsed) == 1 {
-		alarms = append(alarms, fmt.Sprintf("boundary %s has expired, and none replaces it", lapsed[0]))
-	} else if len(lapsed) > 1 {
-		alarms = append(alarms, fmt.Sprintf("boundary %s and %d more have expired, and none replaces them", lapsed[0], len(lapsed)-1))
+	if unreplaced := r.unreplaced(now); len(unreplaced) == 1 {
+		alarms = append(alarms, fmt.Sprintf("boundary %s has expired, and none replaces it", unreplaced[0]))
+	} else if len(unreplaced) > 1 {
+		alarms = append(alarms, fmt.Sprintf("boundary %s and %d more have expired, and none replaces them", unreplaced[0], len(unreplaced)-1))
 	}
 	for _, read := range r.files {
-		if stampOf(read.path) != read {
+		if fileStampOf(read.path) != read {
 			alarms = append(alarms, read.path+" has changed since it was read: send the PONA SIGHUP")
 		}
 	}
@@ -125,12 +134,16 @@ func (r *Router) Alarms() []string {
 	return alarms
 }
 
-func (r *Router) lapsed(now time.Time) (lapsed []*boundary.Boundary) {
+// unreplaced returns the boundaries that have expired, and that no boundary in force replaces.
+func (r *Router) unreplaced(now time.Time) (unreplaced []*boundary.Boundary) {
 	for _, b := range r.boundaries {
 		replaces := func(h boundary.Hit) bool { return h.Service == b.Service && h.InForce(now) }
 		if !b.Expire.IsZero() && !now.Before(b.Expire) && !slices.ContainsFunc(r.index.At(b.Parts[0].Inside()), replaces) {
-			lapsed = append(lapsed, b)
+			unreplaced = append(unreplaced, b)
 		}
 	}
-	return lapsed
+	return unreplaced
 }
+
+// Boundaries returns all boundaries that were read, including those not in force. The caller must not change them.
+func (r *Router) Boundaries() []*boundary.Boundary { return r.boundaries }

@@ -16,7 +16,7 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// country is n jagged boundaries of 200 corners, whose boxes overlap their neighbours', and places within them.
+// country returns n jagged boundaries of 200 corners, whose bounding boxes overlap, and locations inside them.
 func country(b *testing.B, n int) (Config, []location.Location) {
 	const corners = 200
 	random, side := rand.New(rand.NewPCG(1, 2)), int(math.Ceil(math.Sqrt(float64(n))))
@@ -37,14 +37,14 @@ func country(b *testing.B, n int) (Config, []location.Location) {
 	}
 	testenv.Check(b, w.Flush())
 	testenv.Check(b, file.Close())
-	places := make([]location.Location, 20_000)
-	for i := range places {
+	locations := make([]location.Location, 20_000)
+	for i := range locations {
 		north, east := centre(random.IntN(n))
 		sin, cos := math.Sincos(2 * math.Pi * random.Float64())
 		reach := cell * 0.44 * math.Sqrt(random.Float64())
-		places[i] = at(north+reach*sin, east+reach*cos)
+		locations[i] = at(north+reach*sin, east+reach*cos)
 	}
-	return Config{Boundaries: []string{file.Name()}}, places
+	return Config{Boundaries: []string{file.Name()}}, locations
 }
 
 func heap() float64 {
@@ -54,24 +54,24 @@ func heap() float64 {
 	return float64(stats.HeapAlloc) / (1 << 20)
 }
 
-// BenchmarkScale takes turns between the two sizes, so that a busy machine slows both, and gives medians.
+// BenchmarkScale reports median routing times. It alternates between the two sizes, so that a busy machine slows both.
 func BenchmarkScale(b *testing.B) {
 	var rounds [2]func() float64
 	var megabytes, seconds float64
 	for i, n := range []int{10, 6000} {
-		c, places := country(b, n)
+		c, locations := country(b, n)
 		before, began := heap(), time.Now()
 		r, err := Open(c, Options{})
 		testenv.Check(b, err)
 		seconds, megabytes = time.Since(began).Seconds(), heap()-before
 		rounds[i] = func() float64 {
 			began := time.Now()
-			for _, place := range places {
-				if len(r.Route(today, "urn:service:sos", place).URIs) == 0 {
-					b.Fatal("nothing serves", place)
+			for _, loc := range locations {
+				if len(r.Route(today, "urn:service:sos", loc).URIs) == 0 {
+					b.Fatal("nothing serves", loc)
 				}
 			}
-			return float64(time.Since(began)) / float64(len(places))
+			return float64(time.Since(began)) / float64(len(locations))
 		}
 	}
 	var few, many []float64
@@ -89,12 +89,13 @@ func BenchmarkScale(b *testing.B) {
 }
 
 func BenchmarkKnowAMillion(b *testing.B) {
-	r := open(b, "lost = ['http://lost.test']", Options{}) // never run, so never asked
-	place := location.Location{Civic: boulder.Civic, Position: at(1, 1).Position}
+	r := open(b, "lost = ['http://lost.test']", Options{}) // The router is never run, so it sends no query.
+	loc := location.Location{Civic: boulder.Civic, Position: at(1, 1).Position}
 	for b.Loop() {
 		r.Know(func(yield func(location.Location) bool) {
 			for i := range 1_000_000 {
-				if place.Number, place.Room = fmt.Sprint(i%100), "R"; !yield(place) {
+				loc.Number, loc.Room = fmt.Sprint(i%100), "R"
+				if !yield(loc) {
 					return
 				}
 			}

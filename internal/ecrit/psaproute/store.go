@@ -13,20 +13,20 @@ import (
 
 const cacheFile = "lost-mappings.json"
 
-// One file, replaced whole, lets a command read it while the daemon runs.
-var cacheFormat = statefile.Format[saved]{Name: "LoST mappings", Version: 1, MaxSize: 128 << 20}
+// cacheFormat is that of the cache file. The file is replaced whole, so a command can read it while the daemon runs.
+var cacheFormat = statefile.Format[savedCache]{Name: "LoST mappings", Version: 1, MaxSize: 128 << 20}
 
-type saved struct {
-	// Servers is a digest of who was asked, since a URL may hold a password.
-	Servers   string              `json:"servers"`
-	Mappings  map[string]*mapping `json:"mappings"`
-	Coverages []*coverage         `json:"boundaries"`
-	Entries   []entry             `json:"places"`
+type savedCache struct {
+	// Servers is a digest of the configured servers. The URLs are not stored, because they may hold a password.
+	Servers    string              `json:"servers"`
+	Mappings   map[string]*mapping `json:"mappings"`
+	Boundaries []*serviceBoundary  `json:"boundaries"`
+	Entries    []entry             `json:"places"`
 }
 
-func (c *cache) snapshot(servers string) saved {
-	c.sweep()
-	s := saved{servers, maps.Clone(c.mappings), slices.Clone(c.coverages), make([]entry, 0, len(c.entries))}
+func (c *cache) snapshot(servers string) savedCache {
+	c.dropUnusedMappings()
+	s := savedCache{servers, maps.Clone(c.mappings), slices.Clone(c.serviceBoundaries), make([]entry, 0, len(c.entries))}
 	for _, e := range c.entries {
 		if len(e.Answers) > 0 {
 			s.Entries = append(s.Entries, *e)
@@ -35,8 +35,8 @@ func (c *cache) snapshot(servers string) saved {
 	return s
 }
 
-// withoutNoCache leaves out what the server forbade us to keep (RFC 5222 §5.2).
-func (s saved) withoutNoCache() saved {
+// withoutNoCache leaves out the mappings that the server marked NO-CACHE (RFC 5222 §5.2).
+func (s savedCache) withoutNoCache() savedCache {
 	kept := map[string]bool{}
 	for i, e := range s.Entries {
 		s.Entries[i].Answers = slices.DeleteFunc(slices.Clone(e.Answers), func(a answer) bool { return a.NoCache })
@@ -44,18 +44,19 @@ func (s saved) withoutNoCache() saved {
 			kept[a.Mapping] = true
 		}
 	}
-	for _, c := range s.Coverages {
+	for _, c := range s.Boundaries {
 		kept[c.Mapping] = true
 	}
 	maps.DeleteFunc(s.Mappings, func(id string, _ *mapping) bool { return !kept[id] })
 	return s
 }
 
-// restore takes what other servers said, or what a wrong clock dated, as expired: better than nothing, until replaced.
-func (c *cache) restore(now time.Time, s saved, servers string) {
-	check := func(t term) term {
+// restore fills the cache from the file. Answers from other servers, or with dates from a wrong clock, are marked as
+// expired. They are still better than the default route until they are replaced.
+func (c *cache) restore(now time.Time, s savedCache, servers string) {
+	check := func(t validity) validity {
 		if s.Servers != servers || t.Due.After(now.Add(2*latestRefresh)) {
-			return term{Expires: now}
+			return validity{Expires: now}
 		}
 		return t
 	}
@@ -64,23 +65,23 @@ func (c *cache) restore(now time.Time, s saved, servers string) {
 			c.mappings[id] = m
 		}
 	}
-	for _, old := range s.Coverages {
+	for _, old := range s.Boundaries {
 		if old != nil && c.mappings[old.Mapping] != nil {
-			if coverage := newCoverage(c.mappings[old.Mapping], old.Region, check(old.term)); coverage != nil {
-				c.coverages = append(c.coverages, coverage)
+			if b := newServiceBoundary(c.mappings[old.Mapping], old.Region, check(old.validity)); b != nil {
+				c.serviceBoundaries = append(c.serviceBoundaries, b)
 			}
 		}
 	}
 	for _, e := range s.Entries {
 		e.Answers = slices.DeleteFunc(e.Answers, func(a answer) bool { return c.mappings[a.Mapping] == nil && (a.Mapping != "" || a.Refusal == "") })
 		for i := range e.Answers {
-			e.Answers[i].term = check(e.Answers[i].term)
+			e.Answers[i].validity = check(e.Answers[i].validity)
 		}
-		c.entries[e.spot] = &e
+		c.entries[e.locationKey] = &e
 	}
 }
 
-// load never fails: without its cache a PONA still takes calls.
+// load reads the cache file. A failure only raises an alarm, because a PONA can take calls without its cache.
 func (f *fetcher) load(now time.Time) {
 	if f.path == "" {
 		return
@@ -93,35 +94,30 @@ func (f *fetcher) load(now time.Time) {
 }
 
 func (f *fetcher) save() error {
-	f.mu.Lock()
-	s := f.cache.snapshot(f.servers)
-	f.mu.Unlock()
+	var s savedCache
+	f.locked(func() { s = f.cache.snapshot(f.servers) })
 	if f.path == "" {
 		return nil
 	}
 	err := cacheFormat.Write(f.path, s.withoutNoCache())
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.diskAlarm = ""; err != nil {
+	f.diskAlarm = ""
+	if err != nil {
 		f.diskAlarm = "LoST's mappings will not outlast a restart: " + err.Error()
 	}
 	return err
 }
 
-// keepSaved saves soon after each change, but spends at most a twentieth of its time on it.
-func (f *fetcher) keepSaved(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-f.changed:
-		}
+// saveLoop saves the cache soon after each change, but spends at most 5% of its time on saving.
+func (f *fetcher) saveLoop(ctx context.Context) {
+	for f.cacheChanged.Await(ctx) {
 		began := time.Now()
 		err := f.save()
 		rest := max(time.Second, 20*time.Since(began))
 		if err != nil {
 			rest = time.Minute
-			signal(f.changed)
+			f.cacheChanged.Raise()
 		}
 		select {
 		case <-ctx.Done():

@@ -18,22 +18,24 @@ import (
 )
 
 const (
-	// servedLife is how long a client may keep our mappings, and so how long an edit takes to reach it.
-	servedLife = time.Hour
-	// upstreamPatience is how long a client waits for our own LoST server.
-	upstreamPatience = 2 * time.Second
-	maxLabels        = 8
+	// servedLifetime is how long a client may cache our mappings, and so how long a change takes to reach that client.
+	servedLifetime = time.Hour
+	// upstreamTimeout is how long a client's request waits for the upstream LoST server.
+	upstreamTimeout = 2 * time.Second
+	// maxLabels limits the depth of a requested service URN.
+	maxLabels = 8
 )
 
-// directory answers other systems from what routes our own calls.
-type directory struct {
+// lostDirectory answers the LoST requests of other systems, from the data that routes this PONA's own calls.
+type lostDirectory struct {
 	*Router
 	fallback []string
 	regions  func() map[string]lost.Region
 	offered  []string
 }
 
-// Handler is a LoST server called source. It gives fallback where nothing serves a place.
+// Handler returns a LoST server whose name is source. It answers with the fallback URIs for a location that no PSAP
+// serves.
 func (r *Router) Handler(source string, fallback []string) http.Handler {
 	offered := map[string]bool{}
 	for urn := range r.services {
@@ -50,11 +52,12 @@ func (r *Router) Handler(source string, fallback []string) http.Handler {
 			offered[urn] = true
 		}
 	}
-	return lost.NewServer(source, directory{r, fallback, sync.OnceValue(r.allRegions), slices.Sorted(maps.Keys(offered))})
+	return lost.NewServer(source, lostDirectory{r, fallback, sync.OnceValue(r.allRegions), slices.Sorted(maps.Keys(offered))})
 }
 
-// served reads a request's service. Unlike a caller's, it may be refused.
-func served(service string) (urn, prefix string, problem *lost.Error) {
+// parseRequestedService reads the service URN of a LoST request. It refuses an unknown service, whereas a call for an
+// unknown service is routed as sos.
+func parseRequestedService(service string) (urn, prefix string, problem *lost.Error) {
 	label, test := strings.CutPrefix(serviceurn.Label(strings.ToLower(cmp.Or(service, serviceurn.SOS))), testPrefix)
 	urn, ok := serviceurn.Parse(label)
 	if !ok || strings.Count(urn, ".") >= maxLabels {
@@ -65,17 +68,18 @@ func served(service string) (urn, prefix string, problem *lost.Error) {
 	return urn, serviceurn.Prefix, nil
 }
 
-func (d directory) Find(ctx context.Context, q lost.Query) (a lost.Answer, problem *lost.Error) {
-	urn, prefix, problem := served(q.Service)
+func (d lostDirectory) Find(ctx context.Context, q lost.Query) (a lost.Answer, problem *lost.Error) {
+	urn, prefix, problem := parseRequestedService(q.Service)
 	if problem != nil {
 		return a, problem
 	}
 	now := d.now()
 	s := d.search(now, urn, q.Place(), d.lost)
 	if s.pending && len(s.matches) == 0 {
-		ctx, cancel := context.WithTimeout(ctx, upstreamPatience)
+		ctx, cancel := context.WithTimeout(ctx, upstreamTimeout)
 		defer cancel()
-		_ = d.fetch(ctx, urn, q.Place(), q.Path) // it raises an alarm, and the default stands in
+		// A failure raises an alarm, and the client gets the default mapping.
+		_ = d.fetch(ctx, urn, q.Place(), q.Path)
 		s = d.search(now, urn, q.Place(), d.lost)
 	}
 	if len(s.matches) == 0 {
@@ -88,7 +92,7 @@ func (d directory) Find(ctx context.Context, q lost.Query) (a lost.Answer, probl
 		}
 		if m.warning == lost.DefaultMappingReturned {
 			a.Warnings = append(a.Warnings, m.warning)
-			// Our own server's silence is not worth remembering.
+			// The client must not cache a default that is given only because the upstream server has not answered.
 			mapping.NoCache = s.pending
 		}
 		if m.urn != urn {
@@ -103,10 +107,11 @@ func (d directory) Find(ctx context.Context, q lost.Query) (a lost.Answer, probl
 	return a, &lost.Error{Kind: lost.NotFound, Message: "no PSAP is known for this location"}
 }
 
-func (d directory) mappingOf(now time.Time, m match) lost.Mapping {
-	mapping := lost.Mapping{Name: m.name, Number: m.number, Updated: d.opened, Expires: now.Add(servedLife)}
+func (d lostDirectory) mappingOf(now time.Time, m match) lost.Mapping {
+	mapping := lost.Mapping{Name: m.name, Number: m.number, Updated: d.opened, Expires: now.Add(servedLifetime)}
 	for _, uri := range m.uris {
-		if uri = cmp.Or(d.routes[uri], uri); boundary.IsSIP(uri) {
+		uri = cmp.Or(d.routes[uri], uri)
+		if boundary.IsSIP(uri) {
 			mapping.URIs = append(mapping.URIs, uri)
 		}
 	}
@@ -114,7 +119,7 @@ func (d directory) mappingOf(now time.Time, m match) lost.Mapping {
 		mapping.Expires = m.expires
 	}
 	switch {
-	case m.mapping != nil: // it keeps its identity (RFC 5222 §5.1)
+	case m.mapping != nil: // A mapping from upstream keeps its source and ID (RFC 5222 §5.1).
 		mapping.Source, mapping.SourceID, mapping.Updated = m.mapping.Source, m.mapping.SourceID, m.mapping.Updated
 	case m.hit.Boundary != nil:
 		mapping.SourceID = fmt.Sprintf("boundary-%d", slices.Index(d.boundaries, m.hit.Boundary)+1)
@@ -126,8 +131,8 @@ func (d directory) mappingOf(now time.Time, m match) lost.Mapping {
 	return mapping
 }
 
-func (d directory) Services(q lost.Query) (services []string, problem *lost.Error) {
-	parent, _, problem := served(q.Service)
+func (d lostDirectory) Services(q lost.Query) (services []string, problem *lost.Error) {
+	parent, _, problem := parseRequestedService(q.Service)
 	if problem != nil {
 		return nil, problem
 	} else if q.Service == "" {
@@ -142,11 +147,11 @@ func (d directory) Services(q lost.Query) (services []string, problem *lost.Erro
 	return services, nil
 }
 
-func (d directory) serves(urn string, place location.Location) bool {
-	return place.IsZero() || slices.ContainsFunc(d.search(d.now(), urn, place, d.lost).matches, func(m match) bool { return m.urn == urn })
+func (d lostDirectory) serves(urn string, loc location.Location) bool {
+	return loc.IsZero() || slices.ContainsFunc(d.search(d.now(), urn, loc, d.lost).matches, func(m match) bool { return m.urn == urn })
 }
 
-func (d directory) Region(key string) (lost.Region, bool) {
+func (d lostDirectory) Region(key string) (lost.Region, bool) {
 	region, found := d.regions()[key]
 	return region, found
 }

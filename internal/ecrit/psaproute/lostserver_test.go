@@ -16,11 +16,11 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-func request(kind, attributes, profile, place, service string) string {
-	if place != "" {
-		place = fmt.Sprintf(`<location id="l&amp;1" profile=%q>%s</location>`, profile, place)
+func request(kind, attributes, profile, loc, service string) string {
+	if loc != "" {
+		loc = fmt.Sprintf(`<location id="l&amp;1" profile=%q>%s</location>`, profile, loc)
 	}
-	return fmt.Sprintf(`<%s xmlns="urn:ietf:params:xml:ns:lost1" %s>%s<service>%s</service></%[1]s>`, kind, attributes, place, service)
+	return fmt.Sprintf(`<%s xmlns="urn:ietf:params:xml:ns:lost1" %s>%s<service>%s</service></%[1]s>`, kind, attributes, loc, service)
 }
 
 func find(shape string) string {
@@ -32,25 +32,31 @@ func civic(attributes, elements, service string) string {
 	return request("findService", attributes, "civic", "<civicAddress>"+elements+"</civicAddress>", "urn:service:"+service)
 }
 
-// poster checks every answer against the schema, where that is at hand.
-func poster(t *testing.T, handler http.Handler) func(request string) string {
+// newPoster returns a function that sends a request to the handler, and a function that validates
+// all answers so far against the LoST schemas. The validation is a subtest, which skips without the corpus.
+func newPoster(t *testing.T, handler http.Handler) (post func(request string) string, validate func()) {
 	var answers []string
 	dir := t.TempDir()
-	t.Cleanup(func() {
-		if os.Getenv("EMSVC_CORPUS") == "" {
-			return
-		}
-		lint := append([]string{"--nonet", "--noout", "--schema", testenv.Corpus(t, "schemas/lost.xsd")}, answers...)
-		if output, err := exec.Command(testenv.Program(t, "xmllint"), lint...).CombinedOutput(); err != nil {
+	check := func(t *testing.T, program string, args ...string) {
+		if output, err := exec.Command(program, append(args, answers...)...).CombinedOutput(); err != nil {
 			t.Errorf("%v\n%s", err, output)
 		}
-		if jing, err := exec.LookPath("jing"); err == nil {
-			if output, err := exec.Command(jing, append([]string{"-c", testenv.Corpus(t, "schemas/lost.rnc")}, answers...)...).CombinedOutput(); err != nil {
-				t.Errorf("%v\n%s", err, output)
+	}
+	validate = func() {
+		t.Run("XML Schema", func(t *testing.T) {
+			schema := testenv.Corpus(t, "schemas/lost.xsd")
+			check(t, testenv.Program(t, "xmllint"), "--nonet", "--noout", "--schema", schema)
+		})
+		t.Run("RELAX NG", func(t *testing.T) {
+			schema := testenv.Corpus(t, "schemas/lost.rnc")
+			jing, err := exec.LookPath("jing")
+			if err != nil {
+				t.Skip("needs jing")
 			}
-		}
-	})
-	return func(request string) string {
+			check(t, jing, "-c", schema)
+		})
+	}
+	post = func(request string) string {
 		response := httptest.NewRecorder()
 		handler.ServeHTTP(response, httptest.NewRequest(http.MethodPost, "/lost", strings.NewReader(request)))
 		if response.Code != http.StatusOK || response.Header().Get("Content-Type") != "application/lost+xml" {
@@ -60,6 +66,7 @@ func poster(t *testing.T, handler http.Handler) func(request string) string {
 		testenv.Check(t, os.WriteFile(answers[len(answers)-1], response.Body.Bytes(), 0o600))
 		return response.Body.String()
 	}
+	return post, validate
 }
 
 func siteServer(t *testing.T, fallback ...string) http.Handler {
@@ -74,8 +81,9 @@ func TestServer(t *testing.T) {
 	)
 	wide, err := unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(find(point("3 3")))
 	testenv.Check(t, err)
-	post := poster(t, siteServer(t, "sip:default@psap.test"))
-	for request, want := range map[string][]string{ // "!" marks what must be absent
+	post, validate := newPoster(t, siteServer(t, "sip:default@psap.test"))
+	defer validate()
+	for request, want := range map[string][]string{ // A leading "!" marks text that must be absent.
 		find(point("3 3")): {"sip:county@", "county &amp; &lt;Co&gt;", `locationUsed id="l&amp;1"`, `via source="pona.invalid"`, "!serviceBoundary", "!warnings"},
 		wide:               {"sip:county@"},
 		find("<Circle>" + fmt.Sprintf(round, "3 3") + "</Circle>"):          {"sip:county@"},
@@ -129,21 +137,27 @@ func TestServer(t *testing.T) {
 
 func TestServerWithOddDefaults(t *testing.T) {
 	for fallback, want := range map[string]string{"unknown-name": "<notFound", "sips:psap.test": "sips:psap.test"} {
-		if answer := poster(t, siteServer(t, fallback))(find(point("50 50"))); !strings.Contains(answer, want) {
+		post, validate := newPoster(t, siteServer(t, fallback))
+		if answer := post(find(point("50 50"))); !strings.Contains(answer, want) {
 			t.Error(answer)
 		}
+		validate()
 	}
 }
 
 func TestServerAnswersTheRFCExamples(t *testing.T) {
 	paths, _ := filepath.Glob(testenv.Corpus(t, "examples/lost/*-[fl]*[esn].xml"))
-	post, asked := poster(t, siteServer(t, "sip:default@psap.test")), 0
+	post, validate := newPoster(t, siteServer(t, "sip:default@psap.test"))
+	defer validate()
+	asked := 0
 	for _, path := range paths {
 		text, err := os.ReadFile(path)
 		testenv.Check(t, err)
 		if strings.Contains(path, "Response") {
 			continue
-		} else if asked++; !strings.Contains(post(string(text)), "Response>") {
+		}
+		asked++
+		if !strings.Contains(post(string(text)), "Response>") {
 			t.Error(path)
 		}
 	}
@@ -156,11 +170,14 @@ func TestOnePONAServesAnother(t *testing.T) {
 	upstream := httptest.NewServer(siteServer(t, "sip:default@psap.test"))
 	defer upstream.Close()
 	r := open(t, fmt.Sprintf("lost = [%q]", upstream.URL), Options{})
-	r.fetchAhead(t, 0, at(3, 3), at(0.5, 1.5), boulder)
+	r.prefetchAt(t, 0, at(3, 3), at(0.5, 1.5), boulder)
 	r.expect(t, "sos", at(3, 3), "sos county")
 	r.expect(t, "sos.fire", at(0.6, 1.6), "sos.fire fire campus")
 	r.expect(t, "sos.police", boulder, "sos.police police boulder")
-	if answer := poster(t, r.Handler("second.test", nil))(find(point("0.5 10.5"))); !strings.Contains(answer, "sip:old@") || !strings.Contains(answer, `source="pona.invalid" sourceId="boundary-4"`) {
+	post, validate := newPoster(t, r.Handler("second.test", nil))
+	defer validate()
+	answer := post(find(point("0.5 10.5")))
+	if !strings.Contains(answer, "sip:old@") || !strings.Contains(answer, `source="pona.invalid" sourceId="boundary-4"`) {
 		t.Error(answer)
 	}
 }
