@@ -1,4 +1,5 @@
-// Package directory makes a site's list of emergency numbers and its service table.
+// Package directory builds what a site advertises to terminals: its emergency numbers, its table of services and their
+// URIs, and the public credentials for emergency network access.
 package directory
 
 import (
@@ -15,7 +16,7 @@ import (
 )
 
 const (
-	// Some countries give one service a hundred numbers.
+	// maxPerService limits the numbers of one service, since some countries give a service a hundred numbers.
 	maxPerService = 8
 	maxNumbers    = 32
 )
@@ -24,9 +25,9 @@ var eapMethods = []string{"PWD", "PEAP", "TTLS"}
 
 // Config is a PONA's [advertise] table.
 type Config struct {
-	// Numbers stand in place of the country's.
+	// Numbers replace the country's emergency numbers.
 	Numbers []string `toml:"numbers"`
-	// Services gives the URIs of a label, in place of those that follow from the numbers and the routing.
+	// Services gives the URIs for a service label. They replace the URIs that follow from the numbers and the routing.
 	Services  map[string][]string `toml:"services"`
 	Realm     string              `toml:"realm"`
 	User      string              `toml:"user"`
@@ -34,7 +35,7 @@ type Config struct {
 	Password  string              `toml:"password"`
 }
 
-// Own is a service of the site's own.
+// Own is a service that the site provides itself, such as a security desk.
 type Own struct {
 	Label         string
 	Numbers, URIs []string
@@ -48,38 +49,38 @@ func label(name string) (string, bool) {
 	return serviceurn.Label(urn), ok
 }
 
-// Check finds the mistakes in the table.
+// Check reports the mistakes in the table.
 func (c Config) Check(file config.File) error {
 	var problems []error
 	table := config.Key{"advertise"}
-	wrong := func(is bool, key config.Key, problem string) {
+	reportIf := func(is bool, key config.Key, problem string) {
 		if is {
 			problems = append(problems, file.Errorf(key, "%s", problem))
 		}
 	}
-	fits := func(key config.Key, info anqp.Info, id anqp.ID) {
+	checkFits := func(key config.Key, info anqp.Info, id anqp.ID) {
 		if _, err := info.Encode(id, anqp.DefaultTableID); err != nil {
-			wrong(true, key, err.Error())
+			reportIf(true, key, err.Error())
 		}
 	}
 	notDigits := func(number string) bool {
 		return number == "" || len(number) > 32 || strings.Trim(number, "0123456789") != ""
 	}
-	wrong(len(c.Numbers) > maxNumbers || slices.ContainsFunc(c.Numbers, notDigits), table.In("numbers"), "must be at most 32 numbers, each of 1 to 32 digits")
-	wrong(strings.ContainsAny(c.Realm, "@ "), table.In("realm"), `must be a domain, such as "sos.example.org"`)
-	wrong(strings.ContainsAny(c.User, "@ "), table.In("user"), "must be the part before the @")
-	wrong(c.Realm == "" && c.User+c.Password != "", table.In("realm"), "is missing, and the emergency NAI needs it")
-	wrong(c.Password == "" && c.EAPMethod != "", table.In("password"), "is missing")
-	wrong(!slices.Contains(eapMethods, c.method()), table.In("eap_method"), "must be one of "+strings.Join(eapMethods, ", "))
-	fits(table.In("realm"), c.identity(), anqp.EmergencyNAI)
-	fits(table.In("password"), c.identity(), anqp.DefaultTableID+1)
+	reportIf(len(c.Numbers) > maxNumbers || slices.ContainsFunc(c.Numbers, notDigits), table.In("numbers"), "must be at most 32 numbers, each of 1 to 32 digits")
+	reportIf(strings.ContainsAny(c.Realm, "@ "), table.In("realm"), `must be a domain, such as "sos.example.org"`)
+	reportIf(strings.ContainsAny(c.User, "@ "), table.In("user"), "must be the part before the @")
+	reportIf(c.Realm == "" && c.User+c.Password != "", table.In("realm"), "is missing, and the emergency NAI needs it")
+	reportIf(c.Password == "" && c.EAPMethod != "", table.In("password"), "is missing")
+	reportIf(!slices.Contains(eapMethods, c.method()), table.In("eap_method"), "must be one of "+strings.Join(eapMethods, ", "))
+	checkFits(table.In("realm"), c.identity(), anqp.EmergencyNAI)
+	checkFits(table.In("password"), c.identity(), anqp.DefaultTableID+1)
 	var services []anqp.Service
 	for _, name := range slices.Sorted(maps.Keys(c.Services)) {
 		label, ok := label(name)
-		wrong(!ok, table.In("services", name), `must be a service, such as "sos.fire"`)
+		reportIf(!ok, table.In("services", name), `must be a service, such as "sos.fire"`)
 		services = append(services, anqp.Service{Label: label, URIs: c.Services[name]})
 	}
-	fits(table.In("services"), anqp.Info{Services: services}, anqp.DefaultTableID)
+	checkFits(table.In("services"), anqp.Info{Services: services}, anqp.DefaultTableID)
 	return errors.Join(problems...)
 }
 
@@ -103,13 +104,14 @@ func (c Config) Public() (identity, password string) {
 	return c.identity().NAI, c.Password
 }
 
-// Info returns what is offered in a country, and the labels that the service table has no room for.
+// Info returns what to advertise in a country, and the labels that do not fit in the service table.
 func (c Config) Info(country string, own []Own) (info anqp.Info, leftOut []string) {
 	info = c.identity()
 	uris := map[string][]string{}
 	number := func(label, digits string) {
 		if len(uris[label]) < maxPerService && len(info.Numbers) < maxNumbers && !slices.Contains(info.Numbers, digits) {
-			info.Numbers, uris[label] = append(info.Numbers, digits), append(uris[label], "tel:"+digits)
+			info.Numbers = append(info.Numbers, digits)
+			uris[label] = append(uris[label], "tel:"+digits)
 		}
 	}
 	for _, n := range c.public(country, own) {
@@ -119,7 +121,7 @@ func (c Config) Info(country string, own []Own) (info anqp.Info, leftOut []strin
 		for _, digits := range service.Numbers {
 			number(service.Label, digits)
 		}
-		uris[service.Label] = append(uris[service.Label], slices.DeleteFunc(slices.Clone(service.URIs), private)...)
+		uris[service.Label] = append(uris[service.Label], slices.DeleteFunc(slices.Clone(service.URIs), isPrivate)...)
 	}
 	for name, given := range c.Services {
 		label, _ := label(name)
@@ -136,6 +138,7 @@ func (c Config) Info(country string, own []Own) (info anqp.Info, leftOut []strin
 	return info, leftOut
 }
 
+// public returns the numbers to advertise that reach a PSAP, and not one of the site's own services.
 func (c Config) public(country string, own []Own) (numbers []dialplan.Number) {
 	if len(c.Numbers) == 0 {
 		return dialplan.Local(country)
@@ -149,8 +152,8 @@ func (c Config) public(country string, own []Own) (numbers []dialplan.Number) {
 	return numbers
 }
 
-// private reports whether an entry of the routing is a route's name, or a URI with a password.
-func private(entry string) bool {
+// isPrivate reports whether a routing entry must not be advertised: it is a route's name, or a URI with a password.
+func isPrivate(entry string) bool {
 	_, rest, isURI := strings.Cut(entry, ":")
 	user, _, hasUser := strings.Cut(rest, "@")
 	return !isURI || hasUser && strings.Contains(user, ":")

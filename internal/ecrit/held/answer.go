@@ -12,24 +12,25 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// failure travels in HTTP 200 (RFC 5985 §6.3).
-func failure(code, message string) xmltree.Element {
+// errorElement returns a HELD error, which is sent with HTTP status 200 (RFC 5985 §6.3).
+func errorElement(code, message string) xmltree.Element {
 	return xmltree.New("error", xmltree.Text("message", message).With("xml:lang", "en")).With("xmlns", namespace).With("code", code)
 }
 
-// answer gives the types that were asked for, in their order, or else what there is (RFC 5985 §6.2).
+// answer returns the location types that were requested, in that order. If none of them is available, it returns the
+// types that are (RFC 5985 §6.2).
 func (q request) answer(target Target, more ...xmltree.Element) xmltree.Element {
 	has := map[string]bool{pidf.Civic: target.Place.Civic != (location.Civic{}), pidf.Geodetic: target.Place.Known(), "locationURI": target.URIs != nil}
 	asked, exact := strings.Fields(q.Types.List), slices.Contains([]string{"true", "1"}, strings.TrimSpace(q.Types.Exact))
-	if slices.Contains(asked, "any") { // which is never exact (§6.2.1)
+	if slices.Contains(asked, "any") { // A request for "any" is never exact (§6.2.1).
 		asked = nil
 	}
 	given := slices.DeleteFunc(slices.Clone(asked), func(kind string) bool { return !has[kind] })
 	switch {
 	case target.IsZero():
-		return failure("locationUnknown", "the device has no location")
+		return errorElement("locationUnknown", "the device has no location")
 	case exact && len(given) < len(asked):
-		return failure("cannotProvideLiType", "not every type that was asked for is known")
+		return errorElement("cannotProvideLiType", "not every type that was asked for is known")
 	}
 	var uris, presence xmltree.Element
 	if has["locationURI"] && (len(given) == 0 || slices.Contains(given, "locationURI")) {
@@ -39,13 +40,14 @@ func (q request) answer(target Target, more ...xmltree.Element) xmltree.Element 
 		}
 		uris = xmltree.New("locationUriSet", each...).With("expires", target.Expires.UTC().Format(time.RFC3339))
 	}
-	if target.Only = slices.DeleteFunc(slices.Clone(given), func(kind string) bool { return kind == "locationURI" }); len(given) == 0 || len(target.Only) > 0 {
+	target.Only = slices.DeleteFunc(slices.Clone(given), func(kind string) bool { return kind == "locationURI" })
+	if len(given) == 0 || len(target.Only) > 0 {
 		presence = target.Element()
 	}
 	return xmltree.New("locationResponse", slices.Concat([]xmltree.Element{uris, presence, q.routing(target)}, more)...).With("xmlns", namespace)
 }
 
-// routing is RFC 7840 §4.
+// routing returns the <routingInformation> of RFC 7840 §4, if it was requested.
 func (q request) routing(target Target) xmltree.Element {
 	if q.Routing == nil || target.Routes == nil {
 		return xmltree.Element{}
@@ -56,8 +58,9 @@ func (q request) routing(target Target) xmltree.Element {
 		destinations []xmltree.Element
 	)
 	for _, uri := range routes.URIs {
-		if scheme, _, _ := strings.Cut(uri, ":"); !slices.Contains(schemes, scheme) { // one of each
-			schemes, destinations = append(schemes, scheme), append(destinations, xmltree.Text("dest", uri))
+		if scheme, _, _ := strings.Cut(uri, ":"); !slices.Contains(schemes, scheme) { // Only one URI of each scheme is given.
+			schemes = append(schemes, scheme)
+			destinations = append(destinations, xmltree.Text("dest", uri))
 		}
 	}
 	if destinations == nil {

@@ -1,4 +1,5 @@
-// Package held serves locations over HTTP: by reference (RFC 6753), and to trusted peers by identity (RFC 5985, 6155).
+// Package held is a server for HTTP-Enabled Location Delivery (HELD). It serves the location behind a location URI (RFC
+// 6753), and gives trusted peers the location of a device that they identify (RFC 5985 and 6155).
 package held
 
 import (
@@ -15,14 +16,14 @@ import (
 const (
 	namespace          = "urn:ietf:params:xml:ns:geopriv:held"
 	heldType, pidfType = "application/held+xml", "application/pidf+xml"
-	// maxRequest is a hundred times a real one.
+	// maxRequest is about a hundred times the size of a real request.
 	maxRequest = 64 << 10
 )
 
-// Target is somebody who has been located.
+// Target is a device or a caller, with its location.
 type Target struct {
 	pidf.Document
-	// URIs lead to the same for as long as Expires.
+	// URIs are location URIs for the target, which are valid until Expires.
 	URIs    []string
 	Expires time.Time
 	// Routes, if set, returns where a call to a service would go.
@@ -31,12 +32,13 @@ type Target struct {
 
 // Routes is where a call goes.
 type Routes struct {
-	// Service is the one that is served, which may be broader than the one asked for. Without it, URIs are the default.
+	// Service is the URN that the URIs serve, which may be a parent of the requested one. If it is empty, the URIs are the
+	// default route.
 	Service string
-	URIs    []string // best first
+	URIs    []string // The best comes first.
 }
 
-// Identity is whom a request is about. One of its fields is set.
+// Identity names the device that a request is about. Exactly one of its fields is set.
 type Identity struct {
 	MAC     chain.MAC
 	Address netip.Addr
@@ -47,10 +49,10 @@ func write(w http.ResponseWriter, contentType string, body []byte) {
 	w.Header().Set("Content-Type", contentType+";charset=utf-8")
 	w.Header().Set("Cache-Control", "private, no-store")
 	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-	_, _ = w.Write(body) // the client may have gone
+	_, _ = w.Write(body) // An error only means that the client has gone.
 }
 
-// Dereference serves a location URI. Holding that is all the authority there is, so an unknown one is plainly not found.
+// Dereference serves a location URI. Knowing the URI is the only authorisation, so an unknown URI gets a plain 404.
 func Dereference(w http.ResponseWriter, r *http.Request, target Target, found bool) {
 	target.URIs, target.Routes = nil, nil
 	switch {
@@ -58,7 +60,7 @@ func Dereference(w http.ResponseWriter, r *http.Request, target Target, found bo
 		http.NotFound(w, r)
 	case r.Method == http.MethodPost:
 		if q, ok := read(w, r); ok && q.Device != nil {
-			write(w, heldType, failure("requestError", "a location URI takes no identity").Document())
+			write(w, heldType, errorElement("requestError", "a location URI takes no identity").Document())
 		} else if ok {
 			write(w, heldType, q.answer(target).Document())
 		}
@@ -66,22 +68,22 @@ func Dereference(w http.ResponseWriter, r *http.Request, target Target, found bo
 		write(w, pidfType, target.Encode())
 	default:
 		var q request
-		q.Types.List = "geodetic civic" // RFC 6753 §3.2
+		q.Types.List = "geodetic civic" // A GET is treated as this request (RFC 6753 §3.2).
 		write(w, heldType, q.answer(target).Document())
 	}
 }
 
-// Query serves a request about a device. Without an identity that is the one who asks.
-func Query(w http.ResponseWriter, r *http.Request, asker netip.Addr, find func(Identity) (Target, bool)) {
+// Query serves a request for the location of a device. A request without an identity is about the client that sent it.
+func Query(w http.ResponseWriter, r *http.Request, client netip.Addr, find func(Identity) (Target, bool)) {
 	q, ok := read(w, r)
 	if !ok {
 		return
 	}
-	who, echo, ok := q.identity(asker)
+	identity, echo, ok := q.identity(client)
 	if !ok {
-		write(w, heldType, failure("badIdentifier", "give a mac, an ip or a uri that is well formed").Document())
-	} else if target, found := find(who); !found {
-		write(w, heldType, failure("locationUnknown", "nothing is known of that device").Document())
+		write(w, heldType, errorElement("badIdentifier", "give a mac, an ip or a uri that is well formed").Document())
+	} else if target, found := find(identity); !found {
+		write(w, heldType, errorElement("locationUnknown", "nothing is known of that device").Document())
 	} else {
 		write(w, heldType, q.answer(target, echo).Document())
 	}

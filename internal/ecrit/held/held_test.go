@@ -32,10 +32,10 @@ func known() Target {
 	}}
 }
 
-// find knows a whole place, half of one, and a device without any.
-func find(who Identity) (Target, bool) {
+// find has a device with an address and a position, one with only an address, and one with no location.
+func find(identity Identity) (Target, bool) {
 	target := known()
-	switch who {
+	switch identity {
 	case Identity{MAC: chain.MAC{2, 0, 0, 0, 0, 0xAB}}, Identity{Address: netip.MustParseAddr("192.0.2.5")}, Identity{URI: "sip:a@example.org"}, Identity{URI: "sip:a@[::1]"}:
 	case Identity{Address: netip.MustParseAddr("2001:db8::1")}:
 		target.Place.Position = location.Position{}
@@ -65,11 +65,11 @@ func dereference(r *http.Request) *httptest.ResponseRecorder {
 	return w
 }
 
-func asking(inside string) string {
+func locationRequest(inside string) string {
 	return `<locationRequest xmlns="` + namespace + `">` + inside + `</locationRequest>`
 }
 
-func about(identifiers string) string {
+func device(identifiers string) string {
 	return `<device xmlns="` + namespace + `:id">` + identifiers + `</device>`
 }
 
@@ -81,39 +81,39 @@ func routing(service string) string {
 
 const civic, geodetic, uriSet = `id="civic"`, `id="geodetic"`, "<locationUriSet"
 
-// A case's answer has the wanted texts in their order, and none of the unwanted.
+// The answer in each case must have the wanted texts in their order, and none of the unwanted texts.
 var cases = map[string]struct {
 	serve            func(*http.Request) *httptest.ResponseRecorder
 	request          string
 	wanted, unwanted []string
 }{
-	"the asker itself":  {query, asking(""), []string{uriSet, civic, geodetic}, []string{"<device", "routingInformation"}},
-	"in order":          {query, asking("<locationType>geodetic civic</locationType>"), []string{geodetic, civic}, []string{uriSet}},
-	"only civic":        {query, asking(exactly("civic")), []string{civic}, []string{geodetic, uriSet}},
-	"only a URI":        {query, asking(exactly("locationURI")), []string{uriSet}, []string{"<presence"}},
-	"any is not exact":  {query, asking(exactly("any")), []string{uriSet, civic, geodetic}, nil},
-	"a type is lacking": {query, asking(exactly("geodetic") + about(`<ip v="6">2001:db8::1</ip>`)), []string{"cannotProvideLiType"}, nil},
-	"another stands in": {query, asking("<locationType>geodetic</locationType>" + about(`<ip v="6">2001:db8::1</ip>`)), []string{civic, `<ip v="6">`}, nil},
-	"a MAC":             {query, asking(about("<fqdn>a</fqdn><mac>\n 02:00:00:00:00:ab </mac>")), []string{civic, "<mac>02-00-00-00-00-AB</mac>"}, []string{"fqdn"}},
-	"a MAC as a URI":    {query, asking(about("<uri>mac:0200000000AB</uri>")), []string{civic, "<uri>mac:0200000000AB<"}, nil},
-	"a mapped address":  {query, asking(about(`<ip v="6">::ffff:192.0.2.5</ip>`)), []string{civic, `<ip v="4">192.0.2.5<`}, nil},
-	"a URI":             {query, asking(about("<uri>sip:a@example.org</uri>")), []string{civic, "<uri>sip:a@example.org<"}, nil},
-	"an IPv6 URI":       {query, asking(about("<uri>sip:a@[::1]</uri>")), []string{civic, "<device"}, nil},
-	"a stranger":        {query, asking(about("<mac>02-00-00-00-00-01</mac>")), []string{"locationUnknown"}, nil},
-	"no place":          {query, asking(about("<uri>sip:nowhere@example.org</uri>")), []string{"locationUnknown"}, nil},
-	"a bad MAC":         {query, asking(about("<mac>02-00</mac>")), []string{"badIdentifier"}, nil},
-	"a bad URI":         {query, asking(about("<uri>nonsense</uri>")), []string{"badIdentifier"}, nil},
-	"an IMSI":           {query, asking(about("<imsi>11235550123</imsi>")), []string{"badIdentifier"}, nil},
-	"a broader service": {query, asking(routing("urn:service:sos.fire.forest")), []string{`"urn:service:sos.fire">`, "sip:fire@", "sips:third@"}, []string{"second"}},
-	"the default route": {query, asking(routing("urn:service:sos.%")), []string{`"urn:service:sos" defaultRoute="true"`, "sip:default@"}, nil},
-	"half a request":    {query, asking("<a>"), []string{"xmlError"}, nil},
-	"nothing":           {query, "", []string{"xmlError"}, nil},
-	"no HELD":           {query, "<locationRequest/>", []string{"unsupportedMessage"}, nil},
+	"the client itself":     {query, locationRequest(""), []string{uriSet, civic, geodetic}, []string{"<device", "routingInformation"}},
+	"in order":              {query, locationRequest("<locationType>geodetic civic</locationType>"), []string{geodetic, civic}, []string{uriSet}},
+	"only civic":            {query, locationRequest(exactly("civic")), []string{civic}, []string{geodetic, uriSet}},
+	"only a URI":            {query, locationRequest(exactly("locationURI")), []string{uriSet}, []string{"<presence"}},
+	"any is not exact":      {query, locationRequest(exactly("any")), []string{uriSet, civic, geodetic}, nil},
+	"a type is lacking":     {query, locationRequest(exactly("geodetic") + device(`<ip v="6">2001:db8::1</ip>`)), []string{"cannotProvideLiType"}, nil},
+	"another type is given": {query, locationRequest("<locationType>geodetic</locationType>" + device(`<ip v="6">2001:db8::1</ip>`)), []string{civic, `<ip v="6">`}, nil},
+	"a MAC":                 {query, locationRequest(device("<fqdn>a</fqdn><mac>\n 02:00:00:00:00:ab </mac>")), []string{civic, "<mac>02-00-00-00-00-AB</mac>"}, []string{"fqdn"}},
+	"a MAC as a URI":        {query, locationRequest(device("<uri>mac:0200000000AB</uri>")), []string{civic, "<uri>mac:0200000000AB<"}, nil},
+	"a mapped address":      {query, locationRequest(device(`<ip v="6">::ffff:192.0.2.5</ip>`)), []string{civic, `<ip v="4">192.0.2.5<`}, nil},
+	"a URI":                 {query, locationRequest(device("<uri>sip:a@example.org</uri>")), []string{civic, "<uri>sip:a@example.org<"}, nil},
+	"an IPv6 URI":           {query, locationRequest(device("<uri>sip:a@[::1]</uri>")), []string{civic, "<device"}, nil},
+	"an unknown MAC":        {query, locationRequest(device("<mac>02-00-00-00-00-01</mac>")), []string{"locationUnknown"}, nil},
+	"no location":           {query, locationRequest(device("<uri>sip:nowhere@example.org</uri>")), []string{"locationUnknown"}, nil},
+	"a bad MAC":             {query, locationRequest(device("<mac>02-00</mac>")), []string{"badIdentifier"}, nil},
+	"a bad URI":             {query, locationRequest(device("<uri>nonsense</uri>")), []string{"badIdentifier"}, nil},
+	"an IMSI":               {query, locationRequest(device("<imsi>11235550123</imsi>")), []string{"badIdentifier"}, nil},
+	"a broader service":     {query, locationRequest(routing("urn:service:sos.fire.forest")), []string{`"urn:service:sos.fire">`, "sip:fire@", "sips:third@"}, []string{"second"}},
+	"the default route":     {query, locationRequest(routing("urn:service:sos.%")), []string{`"urn:service:sos" defaultRoute="true"`, "sip:default@"}, nil},
+	"half a request":        {query, locationRequest("<a>"), []string{"xmlError"}, nil},
+	"nothing":               {query, "", []string{"xmlError"}, nil},
+	"no HELD":               {query, "<locationRequest/>", []string{"unsupportedMessage"}, nil},
 
-	"a dereference":          {dereference, asking(routing("urn:service:sos")), []string{civic, geodetic}, []string{uriSet, "routingInformation"}},
-	"a URI for a URI":        {dereference, asking("<locationType>locationURI</locationType>"), []string{civic}, []string{uriSet}},
-	"only a URI for a URI":   {dereference, asking(exactly("locationURI")), []string{"cannotProvideLiType"}, nil},
-	"an identity with a URI": {dereference, asking(about("<mac>02-00-00-00-00-AB</mac>")), []string{"requestError"}, nil},
+	"a dereference":          {dereference, locationRequest(routing("urn:service:sos")), []string{civic, geodetic}, []string{uriSet, "routingInformation"}},
+	"a URI for a URI":        {dereference, locationRequest("<locationType>locationURI</locationType>"), []string{civic}, []string{uriSet}},
+	"only a URI for a URI":   {dereference, locationRequest(exactly("locationURI")), []string{"cannotProvideLiType"}, nil},
+	"an identity with a URI": {dereference, locationRequest(device("<mac>02-00-00-00-00-AB</mac>")), []string{"requestError"}, nil},
 }
 
 func TestAnswers(t *testing.T) {
@@ -125,7 +125,8 @@ func TestAnswers(t *testing.T) {
 		rest := w.Body.String()
 		for _, want := range c.wanted {
 			var found bool
-			if _, rest, found = strings.Cut(rest, want); !found {
+			_, rest, found = strings.Cut(rest, want)
+			if !found {
 				t.Errorf("%s lacks %s:\n%s", name, want, w.Body)
 			}
 		}
@@ -168,7 +169,8 @@ func TestAnswersTheRFCExamples(t *testing.T) {
 		text, err := os.ReadFile(path)
 		testenv.Check(t, err)
 		answer := query(post(bytes.NewReader(text))).Body.Bytes()
-		if answers[filepath.Base(path)] = answer; !bytes.Contains(answer, []byte(geodetic)) {
+		answers[filepath.Base(path)] = answer
+		if !bytes.Contains(answer, []byte(geodetic)) {
 			t.Errorf("%s got %s", path, answer)
 		}
 	}
@@ -178,27 +180,27 @@ func TestAnswersTheRFCExamples(t *testing.T) {
 	expectValid(t, "held.xsd", answers)
 }
 
-// endless is an upload that counts what has been taken of it.
-type endless struct{ taken int }
+// endlessUpload is a request body that never ends. It counts the bytes that were read.
+type endlessUpload struct{ taken int }
 
-func (e *endless) Read(p []byte) (int, error) {
+func (e *endlessUpload) Read(p []byte) (int, error) {
 	e.taken += len(p)
 	return copy(p, bytes.Repeat([]byte(" "), len(p))), nil
 }
 
 func TestRefusals(t *testing.T) {
-	var upload endless
+	var upload endlessUpload
 	if w := query(post(&upload)); w.Code != http.StatusRequestEntityTooLarge || upload.taken > maxRequest+1 {
 		t.Errorf("an endless request got %d after %d bytes", w.Code, upload.taken)
 	}
-	if w := dereference(post(strings.NewReader(asking(strings.Repeat("<a>", 20_000))))); w.Code != http.StatusRequestEntityTooLarge {
+	if w := dereference(post(strings.NewReader(locationRequest(strings.Repeat("<a>", 20_000))))); w.Code != http.StatusRequestEntityTooLarge {
 		t.Errorf("a deep request got %d", w.Code)
 	}
-	entity := `<!DOCTYPE a [<!ENTITY e "civic">]>` + asking("<locationType>&e;</locationType>")
+	entity := `<!DOCTYPE a [<!ENTITY e "civic">]>` + locationRequest("<locationType>&e;</locationType>")
 	if w := query(post(strings.NewReader(entity))); !strings.Contains(w.Body.String(), "xmlError") {
 		t.Errorf("an entity got %s", w.Body)
 	}
-	form := post(strings.NewReader(asking("")))
+	form := post(strings.NewReader(locationRequest("")))
 	form.Header.Set("Content-Type", "text/plain")
 	if w := query(form); w.Code != http.StatusNotAcceptable {
 		t.Errorf("plain text got %d", w.Code)

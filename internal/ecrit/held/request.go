@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
@@ -29,7 +30,7 @@ type request struct {
 	} `xml:"urn:ietf:params:xml:ns:geopriv:held:ri requestRoutingInformation"`
 }
 
-// read answers a request that is no HELD request itself.
+// read parses a HELD request. If the body is not one, read sends the error response and returns false.
 func read(w http.ResponseWriter, r *http.Request) (q request, ok bool) {
 	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); !slices.Contains([]string{heldType, "application/xml", "text/xml"}, kind) {
 		http.Error(w, "the Content-Type must be "+heldType, http.StatusNotAcceptable)
@@ -39,40 +40,52 @@ func read(w http.ResponseWriter, r *http.Request) (q request, ok bool) {
 	case errors.Is(err, xmltree.ErrTooBig):
 		http.Error(w, err.Error(), http.StatusRequestEntityTooLarge)
 	case err != nil:
-		write(w, heldType, failure("xmlError", "the request is not well formed").Document())
+		write(w, heldType, errorElement("xmlError", "the request is not well formed").Document())
 	case q.XMLName != xml.Name{Space: namespace, Local: "locationRequest"}:
-		write(w, heldType, failure("unsupportedMessage", "only locationRequest is understood").Document())
+		write(w, heldType, errorElement("unsupportedMessage", "only locationRequest is understood").Document())
 	default:
 		return q, true
 	}
 	return q, false
 }
 
-// plainURI is what may be echoed as an anyURI.
+// plainURI matches the URIs that are safe to echo as an XML anyURI.
 var plainURI = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*:[\w.~!$&'()*+,;=:@-]+$`)
 
-// identity also returns the identifier that was used, for the answer (RFC 6155 §2.2).
-func (q request) identity(asker netip.Addr) (who Identity, echo xmltree.Element, ok bool) {
+// identity returns the device that the request is about. It also returns the identifier that it used, which the answer
+// must echo (RFC 6155 §2.2).
+func (q request) identity(client netip.Addr) (identity Identity, echo xmltree.Element, ok bool) {
 	d := q.Device
 	if d == nil {
-		return Identity{Address: asker}, echo, true
+		return Identity{Address: client}, echo, true
 	}
 	uri := strings.TrimSpace(d.URI)
-	if plainURI.MatchString(uri) { // an IPv6 literal or an escape is sound, but libxml2 may refuse it
+	if plainURI.MatchString(uri) { // An IPv6 literal or an escape is valid too, but libxml2 may refuse it.
 		echo = xmltree.Text("uri", uri)
 	}
-	mac, isMAC := strings.CutPrefix(strings.ToLower(uri), "mac:")
-	switch address, notIP := netip.ParseAddr(strings.TrimSpace(d.IP)); {
-	case who.MAC.UnmarshalText([]byte(strings.TrimSpace(d.MAC))) == nil:
-		echo = xmltree.Text("mac", strings.ToUpper(strings.ReplaceAll(who.MAC.String(), ":", "-")))
+	macInURI, isMAC := strings.CutPrefix(strings.ToLower(uri), "mac:")
+	address, notIP := netip.ParseAddr(strings.TrimSpace(d.IP))
+	var mac chain.MAC
+	notMAC := mac.UnmarshalText([]byte(strings.TrimSpace(d.MAC)))
+	switch {
+	case notMAC == nil:
+		identity.MAC = mac
+		echo = xmltree.Text("mac", strings.ToUpper(strings.ReplaceAll(mac.String(), ":", "-")))
 	case notIP == nil:
-		address = address.Unmap().WithZone("")
-		who.Address, echo = address, xmltree.Text("ip", address.String()).With("v", map[bool]string{true: "4", false: "6"}[address.Is4()])
-	case isMAC && who.MAC.UnmarshalText([]byte(mac)) == nil:
-	case strings.Contains(uri, ":") && !isMAC:
-		who.URI = uri
+		identity.Address = address.Unmap().WithZone("")
+		version := "6"
+		if identity.Address.Is4() {
+			version = "4"
+		}
+		echo = xmltree.Text("ip", identity.Address.String()).With("v", version)
+	case isMAC:
+		if err := identity.MAC.UnmarshalText([]byte(macInURI)); err != nil {
+			return identity, echo, false
+		}
+	case strings.Contains(uri, ":"):
+		identity.URI = uri
 	default:
-		return who, echo, false
+		return identity, echo, false
 	}
-	return who, xmltree.New("device", echo).With("xmlns", namespace+":id"), true
+	return identity, xmltree.New("device", echo).With("xmlns", namespace+":id"), true
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
+// exception is an error or a warning (RFC 5222 §13). The element's name is its kind.
 type exception struct {
 	XMLName xml.Name
 	Message string `xml:"message,attr"`
@@ -44,7 +45,8 @@ type mappingXML struct {
 	Number     string      `xml:"serviceNumber"`
 }
 
-// readAnswer returns an [*Error] for an <errors> document, which comes in HTTP 200 like the others.
+// readAnswer parses any LoST response. It returns an [*Error] for an <errors> document, which also arrives with HTTP
+// status 200.
 func readAnswer(r io.Reader) (a Answer, err error) {
 	var document answerXML
 	if err := xmltree.Decode(r, maxAnswer, &document); err != nil {
@@ -55,9 +57,10 @@ func readAnswer(r io.Reader) (a Answer, err error) {
 		if len(document.Others) == 0 {
 			return a, &Error{Kind: InternalError}
 		}
-		return a, &Error{Kind: line(document.Others[0].XMLName.Local), Message: line(document.Others[0].Message)}
+		return a, &Error{Kind: oneLine(document.Others[0].XMLName.Local), Message: oneLine(document.Others[0].Message)}
 	case "redirect":
-		if a.redirect, a.source = line(document.Target), line(document.Source); !serverName.MatchString(a.redirect) {
+		a.redirect, a.source = oneLine(document.Target), oneLine(document.Source)
+		if !serverName.MatchString(a.redirect) {
 			return Answer{}, fmt.Errorf("a redirect to %.64q, which is not a domain name", a.redirect)
 		}
 	case "findServiceResponse":
@@ -76,7 +79,7 @@ func readAnswer(r io.Reader) (a Answer, err error) {
 			a.Warnings = append(a.Warnings, warning.XMLName.Local)
 		}
 	}
-	for name := range strings.FieldsSeq(line(document.Invalid)) {
+	for name := range strings.FieldsSeq(oneLine(document.Invalid)) {
 		a.Invalid = append(a.Invalid, name[strings.IndexByte(name, ':')+1:])
 	}
 	a.Services, a.Regions = strings.Fields(document.Services), regions(document.Boundaries)
@@ -84,19 +87,21 @@ func readAnswer(r io.Reader) (a Answer, err error) {
 }
 
 func (x mappingXML) read() Mapping {
-	m := Mapping{Service: line(x.Service), Number: line(x.Number), Source: line(x.Source), SourceID: line(x.SourceID), Regions: regions(x.Boundaries)}
+	m := Mapping{Service: oneLine(x.Service), Number: oneLine(x.Number), Source: oneLine(x.Source), SourceID: oneLine(x.SourceID), Regions: regions(x.Boundaries)}
 	if len(x.Names) > 0 {
-		m.Name = line(x.Names[0])
+		m.Name = oneLine(x.Names[0])
 	}
 	for _, uri := range x.URIs {
-		if uri = strings.TrimSpace(uri); len(uri) <= maxText {
+		uri = strings.TrimSpace(uri)
+		if len(uri) <= maxText {
 			m.URIs = append(m.URIs, uri)
 		}
 	}
 	m.Updated = dateTime(x.Updated)
-	// A time that cannot be read promises nothing, but the mapping is still the best that there is.
-	if m.Expires = dateTime(x.Expires); m.Expires.IsZero() {
-		switch strings.ToUpper(line(x.Expires)) {
+	// An unreadable expiry time counts as already past. The mapping is still used, because there is no better one.
+	m.Expires = dateTime(x.Expires)
+	if m.Expires.IsZero() {
+		switch strings.ToUpper(oneLine(x.Expires)) {
 		case "NO-EXPIRATION":
 		case "NO-CACHE":
 			m.NoCache = true
@@ -109,14 +114,15 @@ func (x mappingXML) read() Mapping {
 
 func dateTime(text string) time.Time {
 	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05"} {
-		if t, err := time.Parse(layout, line(text)); err == nil && t.UTC().Year() > 1 && t.UTC().Year() <= 9999 {
+		if t, err := time.Parse(layout, oneLine(text)); err == nil && t.UTC().Year() > 1 && t.UTC().Year() <= 9999 {
 			return t.UTC()
 		}
 	}
 	return time.Time{}
 }
 
-// regions leaves out a boundary that it cannot read whole, which would seem larger than it is.
+// regions converts service boundaries. It leaves out a civic boundary with unknown elements, because the remaining
+// elements would describe too large an area.
 func regions(boundaries []pidf.Info) (all []Region) {
 	for _, b := range boundaries {
 		if address, whole := b.Civic(); whole && address != (location.Civic{}) {

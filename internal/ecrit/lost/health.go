@@ -10,15 +10,15 @@ import (
 )
 
 const (
-	// benched is how long a server that is down goes to the back, so that each query does not wait for it.
-	benched = time.Minute
-	// remembered outlasts the longest time between two refreshes of a mapping that is in use.
-	remembered  = 25 * time.Hour
-	maxFailures = 64
+	// holdDown is how long an unreachable server is tried last, so that not every query waits for its timeout.
+	holdDown = time.Minute
+	// failureLifetime is how long a failure is reported. It exceeds the longest time between two refreshes of a mapping.
+	failureLifetime = 25 * time.Hour
+	maxFailures     = 64
 )
 
-// health is what went wrong last with each URL and domain.
-type health struct {
+// serverHealth holds the latest failure of each URL and domain. Its lock guards the map, and is never held during I/O.
+type serverHealth struct {
 	mu       sync.Mutex
 	failures map[string]failure
 }
@@ -26,11 +26,12 @@ type health struct {
 type failure struct {
 	text string
 	at   time.Time
-	down bool
+	down bool // The server did not respond at all.
 }
 
-// note does not blame a server for a caller that stopped waiting.
-func (h *health) note(ctx context.Context, key, name string, err error) {
+// record stores the result of an attempt. It ignores a failure if the caller had stopped waiting, since the server is
+// not at fault.
+func (h *serverHealth) record(ctx context.Context, key, name string, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if err == nil {
@@ -39,23 +40,23 @@ func (h *health) note(ctx context.Context, key, name string, err error) {
 		if h.failures == nil || len(h.failures) >= maxFailures {
 			h.failures = map[string]failure{}
 		}
-		_, alive := errors.AsType[*Error](err)
-		h.failures[key] = failure{fmt.Sprintf("%s: %v", name, err), time.Now(), !alive}
+		_, responded := errors.AsType[*Error](err)
+		h.failures[key] = failure{fmt.Sprintf("%s: %v", name, err), time.Now(), !responded}
 	}
 }
 
-func (h *health) isBenched(key string) bool {
+func (h *serverHealth) isHeldDown(key string) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.failures[key].down && time.Since(h.failures[key].at) < benched
+	return h.failures[key].down && time.Since(h.failures[key].at) < holdDown
 }
 
-// Failures names each server whose last try failed, with the cause.
-func (h *health) Failures() (all []string) {
+// Failures returns a line for each server whose last attempt failed, with the cause.
+func (h *serverHealth) Failures() (all []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, f := range h.failures {
-		if time.Since(f.at) < remembered {
+		if time.Since(f.at) < failureLifetime {
 			all = append(all, f.text)
 		}
 	}

@@ -1,4 +1,6 @@
-// Package lost speaks the Location-to-Service Translation protocol (RFC 5222), as a client and as a server.
+// Package lost is a client and a server for the Location-to-Service Translation protocol (LoST, RFC 5222), which maps a
+// location and an emergency service to the URI of a public safety answering point (PSAP). Section numbers without an
+// RFC are those of RFC 5222.
 package lost
 
 import (
@@ -20,11 +22,11 @@ const (
 	civicProfile, geodeticProfile = "civic", "geodetic-2d"
 
 	maxRequest = 64 << 10
-	maxAnswer  = 2 << 20 // a boundary may be long
+	maxAnswer  = 2 << 20 // A service boundary may be long.
 	maxText    = 1024
 )
 
-// The errors and warnings of RFC 5222 §13 that have a meaning here.
+// These are the errors and warnings of RFC 5222 §13 that this package or its users act on.
 const (
 	BadRequest             = "badRequest"
 	InternalError          = "internalError"
@@ -41,32 +43,32 @@ const (
 // Error is an <errors> document.
 type Error struct {
 	Kind, Message string
-	profiles      []string // with ProfileUnrecognized
+	profiles      []string // These are the unsupported profiles, for ProfileUnrecognized.
 }
 
 func (e *Error) Error() string { return strings.TrimSuffix(e.Kind+": "+e.Message, ": ") }
 
-// Final reports whether this is the answer for the place, and not a failure to give one.
+// Final reports whether the error is a definite answer for the location, and not a failure of the server.
 func (e *Error) Final() bool {
 	return slices.Contains([]string{NotFound, ServiceNotImplemented, LocationInvalid, ProfileUnrecognized, "SRSInvalid"}, e.Kind)
 }
 
-// Query is about an address or an area, never both (§12.1).
+// Query is a request about an address or an area, but never both (§12.1).
 type Query struct {
 	Service string
 	Address location.Civic
 	Area    pidf.Area
-	// Path names the servers that have had the query.
+	// Path names the servers that the query has passed through.
 	Path     []string
 	Validate bool
 }
 
-// Place is the address, or the area's centre.
+// Place returns the query's address, or the centre of its area.
 func (q Query) Place() location.Location {
 	return location.Location{Civic: q.Address, Position: q.Area.Centre}
 }
 
-// Mapping says who serves a place (§5).
+// Mapping gives the PSAP that provides a service at a location (§5).
 type Mapping struct {
 	Service, Name, Number string
 	URIs                  []string
@@ -78,7 +80,7 @@ type Mapping struct {
 	Regions []Region
 }
 
-// Region is a service boundary: the addresses that have these elements, or a polygon.
+// Region is a service boundary. It is either all addresses that have the given elements, or a polygon.
 type Region struct {
 	Address location.Civic `json:"address,omitzero"`
 	Polygon orb.Polygon    `json:"polygon,omitempty"`
@@ -96,11 +98,11 @@ type Answer struct {
 	redirect, source string
 }
 
-// serverName is the grammar's appUniqueString.
+// serverName matches the appUniqueString of the LoST schema.
 var serverName = regexp.MustCompile(`^([a-zA-Z0-9-]+\.)+[a-zA-Z0-9]+$`)
 
-// line undoes pretty-printing, and bounds a stranger's text.
-func line(text string) string {
+// oneLine collapses white space, such as indentation, and limits the length of text from another system.
+func oneLine(text string) string {
 	text = strings.Join(strings.Fields(text), " ")
 	return strings.ToValidUTF8(text[:min(len(text), maxText)], "")
 }

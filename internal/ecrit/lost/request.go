@@ -45,10 +45,10 @@ func readRequest(from io.Reader) (request, *Error) {
 	if err := xmltree.Decode(from, maxRequest, &document); err != nil {
 		return request{}, &Error{Kind: BadRequest, Message: err.Error()}
 	}
-	r := request{kind: document.XMLName.Local, key: line(document.Key), byValue: line(document.Boundary) == "value"}
-	r.Service, r.Validate = line(document.Service), slices.Contains([]string{"true", "1"}, line(document.Validate))
+	r := request{kind: document.XMLName.Local, key: oneLine(document.Key), byValue: oneLine(document.Boundary) == "value"}
+	r.Service, r.Validate = oneLine(document.Service), slices.Contains([]string{"true", "1"}, oneLine(document.Validate))
 	for _, via := range document.Path {
-		if source := line(via.Source); serverName.MatchString(source) {
+		if source := oneLine(via.Source); serverName.MatchString(source) {
 			r.Path = append(r.Path, source)
 		}
 	}
@@ -64,27 +64,31 @@ func readRequest(from io.Reader) (request, *Error) {
 
 var nameToken = regexp.MustCompile(`^[\w.:-]+$`)
 
-// locate takes the first location whose profile it knows (§12.1).
+// locate sets the request's address or area from the first location whose profile is supported (§12.1).
 func (r *request) locate(locations []locationXML) *Error {
 	if len(locations) == 0 {
 		return &Error{Kind: BadRequest, Message: "there is no location"}
 	}
 	unknown := &Error{Kind: ProfileUnrecognized, Message: "the profiles known here are civic and geodetic-2d"}
 	for _, l := range locations {
-		profile := line(l.Profile)
+		profile := oneLine(l.Profile)
 		if !slices.Contains([]string{civicProfile, geodeticProfile, "geodetic-3d", ""}, profile) {
 			unknown.profiles = append(unknown.profiles, cmp.Or(nameToken.FindString(profile), "unreadable"))
 			continue
 		}
-		r.locationID = line(l.ID)
+		r.locationID = oneLine(l.ID)
 		areas, err := l.Areas()
 		if profile != civicProfile && err != nil {
 			// SRSInvalid would be more exact, but the RFC's own grammar does not admit it.
 			return &Error{Kind: LocationInvalid, Message: err.Error()}
-		} else if profile != civicProfile && len(areas) > 0 {
+		}
+		if profile != civicProfile && len(areas) > 0 {
 			r.Area = areas[0]
-		} else if r.Address, _ = l.Civic(); r.Address == (location.Civic{}) {
-			return &Error{Kind: LocationInvalid, Message: "the location holds no address or shape of its profile"}
+		} else {
+			r.Address, _ = l.Civic()
+			if r.Address == (location.Civic{}) {
+				return &Error{Kind: LocationInvalid, Message: "the location holds no address or shape of its profile"}
+			}
 		}
 		if err := r.Place().Check(); err != nil {
 			return &Error{Kind: LocationInvalid, Message: err.Error()}
@@ -94,14 +98,15 @@ func (r *request) locate(locations []locationXML) *Error {
 	return unknown
 }
 
-// encode asks for the boundary by value or by reference. An area goes as its centre, which has one mapping.
+// encode returns a findService request, which asks for the boundary by value or by reference. An area is sent as its
+// centre, so that there is only one mapping.
 func (q Query) encode(byValue bool) []byte {
 	point := location.Position{Latitude: q.Area.Centre.Latitude, Longitude: q.Area.Centre.Longitude}
-	place := xmltree.New("location", pidf.Shape(point)).With("id", "place").With("profile", geodeticProfile)
+	loc := xmltree.New("location", pidf.Shape(point)).With("id", "place").With("profile", geodeticProfile)
 	if !point.Known() {
-		place = xmltree.New("location", pidf.Address(q.Address)).With("id", "place").With("profile", civicProfile)
+		loc = xmltree.New("location", pidf.Address(q.Address)).With("id", "place").With("profile", civicProfile)
 	}
-	root := document(findService, place, xmltree.Text("service", q.Service), path(q.Path)).With("recursive", "true")
+	root := document(findService, loc, xmltree.Text("service", q.Service), path(q.Path)).With("recursive", "true")
 	if q.Validate {
 		root = root.With("validateLocation", "true")
 	}

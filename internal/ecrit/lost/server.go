@@ -12,11 +12,13 @@ import (
 	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
-// Directory is what a server knows. A query's path ends with the server itself.
+// Directory supplies the answers of a LoST server. The path of each query ends with that server's own name.
 type Directory interface {
 	Find(ctx context.Context, q Query) (Answer, *Error)
-	// Services lists the children of the query's service, or the top-level ones: at its place, if it has one.
+	// Services lists the children of the query's service, or the top-level services if it names none. If the query has a
+	// location, only the services that are offered there are listed.
 	Services(q Query) ([]string, *Error)
+	// Region returns the service boundary that has a key, for getServiceBoundary.
 	Region(key string) (Region, bool)
 }
 
@@ -27,13 +29,15 @@ type server struct {
 
 var notInLabel = regexp.MustCompile(`[^a-zA-Z0-9.-]+`)
 
-// NewServer answers LoST requests. A source that is not a domain name is made into one, since the grammar demands it.
+// NewServer returns a handler for LoST requests. The source is the server's name. If it is not a domain name, it is
+// made into one, because the schema requires that.
 func NewServer(source string, directory Directory) http.Handler {
 	labels := strings.FieldsFunc(notInLabel.ReplaceAllString(source, "-"), func(r rune) bool { return r == '.' })
 	if len(labels) == 0 {
 		labels = []string{"lost"}
 	}
-	if source = strings.Join(labels, "."); !serverName.MatchString(source) {
+	source = strings.Join(labels, ".")
+	if !serverName.MatchString(source) {
 		source += ".invalid"
 	}
 	return server{source, directory}
@@ -46,14 +50,14 @@ func (s server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	answer, problem := s.answer(r.Context(), r.Body)
-	if problem != nil { // in HTTP 200 all the same (§14)
+	if problem != nil { // An error is also sent with HTTP status 200 (§14).
 		answer = xmltree.New("errors", problem.element()).With("xmlns", namespace).With("source", s.source)
 	}
 	w.Header().Set("Content-Type", mediaType)
 	w.Header().Set("Cache-Control", "no-cache")
 	body := answer.Document()
 	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-	_, _ = w.Write(body) // the client has gone
+	_, _ = w.Write(body) // An error only means that the client has gone.
 }
 
 func (s server) answer(ctx context.Context, body io.Reader) (none xmltree.Element, problem *Error) {
@@ -85,11 +89,16 @@ func (s server) answer(ctx context.Context, body io.Reader) (none xmltree.Elemen
 		services, problem := s.directory.Services(r.Query)
 		if problem != nil {
 			return none, problem
-		} else if children = append(children, xmltree.Text("serviceList", strings.Join(services, " "))); len(services) == 0 {
+		}
+		if len(services) > 0 {
+			children = append(children, xmltree.Text("serviceList", strings.Join(services, " ")))
+		} else {
+			// xmltree.Text leaves out an empty element, but the schema requires this one.
 			children = append(children, xmltree.New("serviceList"))
 		}
 	}
-	if children = append(children, path(r.Path)); r.locationID != "" {
+	children = append(children, path(r.Path))
+	if r.locationID != "" {
 		children = append(children, xmltree.New("locationUsed").With("id", r.locationID))
 	}
 	return document(r.kind+"Response", children...), nil

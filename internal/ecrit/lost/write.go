@@ -35,7 +35,7 @@ func path(sources []string) xmltree.Element {
 
 func (e *Error) element() xmltree.Element {
 	element := xmltree.New(e.Kind).With("unsupportedProfiles", strings.Join(e.profiles, " "))
-	if message := line(e.Message); message != "" {
+	if message := oneLine(e.Message); message != "" {
 		element = element.With("message", message).With("xml:lang", "en")
 	}
 	return element
@@ -59,10 +59,10 @@ func warnings(kinds []string, source string) xmltree.Element {
 
 var dialString = regexp.MustCompile(`^[0-9*#]+$`)
 
-// element gives the server's own name as the source, unless the mapping came from another.
+// element returns the <mapping>. Its source is this server, unless the mapping came from another one.
 func (m Mapping) element(server string, byValue bool) xmltree.Element {
-	// The name is optional, but Kamailio 5.6 crashes without one. No file says in which language it is.
-	children := []xmltree.Element{xmltree.Text("displayName", cmp.Or(line(m.Name), m.Service)).With("xml:lang", "und"), xmltree.Text("service", m.Service)}
+	// The display name is optional, but Kamailio 5.6 crashes without one. Its language is unknown, so it is "und".
+	children := []xmltree.Element{xmltree.Text("displayName", cmp.Or(oneLine(m.Name), m.Service)).With("xml:lang", "und"), xmltree.Text("service", m.Service)}
 	if len(m.Regions) > 0 && byValue {
 		children = append(children, m.Regions[0].element())
 	} else if len(m.Regions) > 0 {
@@ -70,8 +70,9 @@ func (m Mapping) element(server string, byValue bool) xmltree.Element {
 	}
 	var schemes []string
 	for _, uri := range m.URIs {
-		if scheme, _, _ := strings.Cut(uri, ":"); !slices.Contains(schemes, scheme) { // one of each (§5.8)
-			schemes, children = append(schemes, scheme), append(children, xmltree.Text("uri", uri))
+		if scheme, _, _ := strings.Cut(uri, ":"); !slices.Contains(schemes, scheme) { // Only one URI of each scheme is allowed (§5.8).
+			schemes = append(schemes, scheme)
+			children = append(children, xmltree.Text("uri", uri))
 		}
 	}
 	children = append(children, xmltree.Text("serviceNumber", dialString.FindString(m.Number)))
@@ -85,13 +86,13 @@ func (m Mapping) element(server string, byValue bool) xmltree.Element {
 		With("source", cmp.Or(serverName.FindString(m.Source), server)).With("sourceId", cmp.Or(m.SourceID, "unknown"))
 }
 
-// element has no holes, which the shape profile cannot express.
+// element returns the <serviceBoundary>. It leaves out a polygon's holes, which the shape profile cannot express.
 func (r Region) element() xmltree.Element {
 	if r.Polygon == nil {
 		return xmltree.New("serviceBoundary", pidf.Address(r.Address)).With("profile", civicProfile)
 	}
 	ring := r.Polygon[0].Clone()
-	if ring.Orientation() == orb.CW { // RFC 5491 §5.1
+	if ring.Orientation() == orb.CW { // RFC 5491 §5.1 requires counter-clockwise order.
 		ring.Reverse()
 	}
 	numbers := make([]string, 0, 2*len(ring))
@@ -102,19 +103,20 @@ func (r Region) element() xmltree.Element {
 	return xmltree.New("serviceBoundary", xmltree.New("gml:Polygon", exterior).With("srsName", "urn:ogc:def:crs:EPSG::4326")).With("profile", geodeticProfile)
 }
 
-// Key names a region, and changes when it does (§5.6).
+// Key identifies a region, and changes whenever the region does (§5.6).
 func (r Region) Key() string {
 	sum := sha256.New()
 	for name, value := range r.Address.Elements() {
 		fmt.Fprintf(sum, "%s=%q", name, value)
 	}
 	for _, ring := range r.Polygon {
-		_ = binary.Write(sum, binary.BigEndian, ring) // a hash takes anything
+		_ = binary.Write(sum, binary.BigEndian, ring) // Writing to a hash cannot fail.
 	}
 	return hex.EncodeToString(sum.Sum(nil)[:16])
 }
 
-// validation calls nothing valid: boundaries and rules are no register of addresses.
+// validation returns the <locationValidation>, if the query asked for it. It never reports an element as valid, because
+// boundaries and rules cannot show that an address exists.
 func validation(q Query, invalid []string) xmltree.Element {
 	var rejected, unchecked []string
 	for name := range q.Address.Elements() {

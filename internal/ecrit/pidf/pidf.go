@@ -1,4 +1,5 @@
-// Package pidf reads and writes locations as PIDF-LO (RFC 4119, 5139, 5491 and 7459).
+// Package pidf reads and writes locations as PIDF-LO, the Presence Information Data Format Location Object (RFC 4119,
+// 5139, 5491 and 7459). This is the XML that carries a caller's location in SIP and in HELD.
 package pidf
 
 import (
@@ -20,25 +21,25 @@ const (
 
 // Document says where one caller is.
 type Document struct {
-	Entity   string // a pres: URI
-	DeviceID string // a URI
+	Entity   string // It is a pres: URI.
+	DeviceID string // It is a URI.
 	Time     time.Time
 	Place    location.Location
 	Method   string
-	// Claim is where the device itself says that it is, which nobody has checked.
+	// Claim is the position that the device reports for itself. It is unverified.
 	Claim      location.Position
 	ProvidedBy xmltree.Element
-	// Only, if set, has [Civic] and [Geodetic] as they are wanted, in their order.
+	// Only, if set, limits the document to the listed types, [Civic] and [Geodetic], in the listed order.
 	Only []string
 }
 
-// The ways to describe a place, as HELD names them.
+// These are the location types, as HELD names them.
 const (
 	Civic    = "civic"
 	Geodetic = "geodetic"
 )
 
-// IsZero reports whether there is no location to tell.
+// IsZero reports whether the document has no location.
 func (d Document) IsZero() bool { return d.Place.IsZero() && !d.Claim.Known() }
 
 // Encode returns the XML.
@@ -50,8 +51,7 @@ func (d Document) Element() xmltree.Element {
 	device := func(id string, info ...xmltree.Element) xmltree.Element {
 		return xmltree.New("dm:device", d.geopriv(d.Method, info), xmltree.Text("dm:deviceID", d.DeviceID), timestamp).With("id", id)
 	}
-	// Each way to describe the place gets an element of its own, and the first
-	// is the one to route on (RFC 5491 §3, rules 2 and 8).
+	// Each location type gets an element of its own. The PSAP routes on the first (RFC 5491 §3, rules 2 and 8).
 	var civic, geodetic, claim xmltree.Element
 	if d.Place.Civic != (location.Civic{}) {
 		civic = device("civic", Address(d.Place.Civic))
@@ -59,26 +59,27 @@ func (d Document) Element() xmltree.Element {
 	if d.Place.Known() {
 		geodetic = device("geodetic", Shape(d.Place.Position), confidence(d.Place.Position))
 	}
-	// A person ranks below any device, so a claim cannot move the call to another PSAP.
+	// A <person> ranks below any <device>, so an unverified claim cannot move the call to another PSAP.
 	if d.Claim.Known() {
 		claim = xmltree.New("dm:person", d.geopriv("Manual", []xmltree.Element{Shape(d.Claim), confidence(d.Claim)}),
 			xmltree.Text("dm:note", "Unverified: claimed by the caller's device"), timestamp).With("id", "claim")
 	}
-	places := []xmltree.Element{civic, geodetic, claim}
+	elements := []xmltree.Element{civic, geodetic, claim}
 	if d.Place.Street == "" && d.Place.Landmark == "" {
-		places[0], places[1] = geodetic, civic
+		elements[0], elements[1] = geodetic, civic
 	}
 	if len(d.Only) > 0 {
-		if places = []xmltree.Element{civic, geodetic, claim}; d.Only[0] == Geodetic {
-			places[0], places[1] = geodetic, civic
+		elements = []xmltree.Element{civic, geodetic, claim}
+		if d.Only[0] == Geodetic {
+			elements[0], elements[1] = geodetic, civic
 		}
 		if !slices.Contains(d.Only, Civic) {
-			places = []xmltree.Element{geodetic, claim}
+			elements = []xmltree.Element{geodetic, claim}
 		} else if !slices.Contains(d.Only, Geodetic) {
-			places = places[:1]
+			elements = elements[:1]
 		}
 	}
-	return Declare(xmltree.New("presence", places...).With("xmlns", namespace).
+	return Declare(xmltree.New("presence", elements...).With("xmlns", namespace).
 		With("xmlns:dm", namespace+":data-model").With("xmlns:gp", namespace+":geopriv10").
 		With("xmlns:gbp", namespace+":geopriv10:basicPolicy").With("xmlns:con", "urn:ietf:params:xml:ns:geopriv:conf")).
 		With("entity", d.Entity)
@@ -86,12 +87,12 @@ func (d Document) Element() xmltree.Element {
 
 func (d Document) geopriv(method string, info []xmltree.Element) xmltree.Element {
 	var providedBy xmltree.Element
-	if !d.ProvidedBy.IsZero() { // the schema forbids an empty one
+	if !d.ProvidedBy.IsZero() { // The schema forbids an empty <provided-by>.
 		providedBy = xmltree.New("gp:provided-by", d.ProvidedBy)
 	}
 	return xmltree.New("gp:geopriv",
 		xmltree.New("gp:location-info", info...),
-		// The PSAP must be free to tell the responders.
+		// The PSAP must be allowed to pass the location on to the responders.
 		xmltree.New("gp:usage-rules", xmltree.Text("gbp:retransmission-allowed", "true")),
 		xmltree.Text("gp:method", method),
 		providedBy)
@@ -103,7 +104,7 @@ func Declare(e xmltree.Element) xmltree.Element {
 		With("xmlns:gml", "http://www.opengis.net/gml").With("xmlns:gs", "http://www.opengis.net/pidflo/1.0")
 }
 
-// Address is a civicAddress, or nothing.
+// Address returns a <civicAddress>, or the zero element for an empty address.
 func Address(c location.Civic) xmltree.Element {
 	const usual = 8
 	elements := make([]xmltree.Element, 0, usual)
@@ -116,7 +117,7 @@ func Address(c location.Civic) xmltree.Element {
 	return xmltree.New("ca:civicAddress", elements...)
 }
 
-// Shape is a point, a circle, a sphere, or nothing.
+// Shape returns a point, a circle or a sphere, or the zero element for an unknown position.
 func Shape(p location.Position) xmltree.Element {
 	if !p.Known() {
 		return xmltree.Element{}
@@ -132,7 +133,7 @@ func Shape(p location.Position) xmltree.Element {
 	return xmltree.New(round, pos, xmltree.Text("gs:radius", number(p.Radius, 100)).With("uom", metres)).With("srsName", system)
 }
 
-// confidence must accompany every shape but a point (RFC 7459 §4.1).
+// confidence returns the element that must accompany every shape but a point (RFC 7459 §4.1).
 func confidence(p location.Position) xmltree.Element {
 	if p.Radius == 0 {
 		return xmltree.Element{}
@@ -140,6 +141,7 @@ func confidence(p location.Position) xmltree.Element {
 	return xmltree.Text("con:confidence", "unknown")
 }
 
-func number(v, parts float64) string {
-	return strconv.FormatFloat(math.Round(v*parts)/parts, 'f', -1, 64)
+// number formats v rounded to a multiple of 1/scale.
+func number(v, scale float64) string {
+	return strconv.FormatFloat(math.Round(v*scale)/scale, 'f', -1, 64)
 }

@@ -58,7 +58,7 @@ func TestValidAgainstTheSchemas(t *testing.T) {
 	}
 }
 
-// summary gives each device and person on a line, as a reader that goes by names sees it.
+// summary returns a line for each <device> and <person>, parsed independently of this package's reader.
 func summary(t *testing.T, d Document) (lines []string) {
 	var presence struct {
 		Holders []struct {
@@ -80,8 +80,8 @@ func summary(t *testing.T, d Document) (lines []string) {
 		if h.Time != "2026-01-02T11:00:00Z" {
 			t.Errorf("timestamp %q", h.Time)
 		}
-		place := h.Info.Place
-		words := []string{h.XMLName.Local, h.Method, place.XMLName.Local, strings.TrimPrefix(place.System, "urn:ogc:def:crs:EPSG::"), strings.Join(place.Values, "|"), h.Info.Confidence}
+		loc := h.Info.Place
+		words := []string{h.XMLName.Local, h.Method, loc.XMLName.Local, strings.TrimPrefix(loc.System, "urn:ogc:def:crs:EPSG::"), strings.Join(loc.Values, "|"), h.Info.Confidence}
 		lines = append(lines, strings.Join(strings.Fields(strings.Join(words, " ")), " "))
 	}
 	return lines

@@ -14,15 +14,15 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// MaxSize is how long a PIDF-LO that we read may be.
+// MaxSize is the largest PIDF-LO that is read, in bytes.
 const MaxSize = 256 << 10
 
-// Info is an element that holds addresses and shapes, for [xmltree.Decode] to fill in. Its
-// children are known by their local names, since even the RFCs' examples get namespaces wrong.
+// Info is an element that holds addresses and shapes, for [xmltree.Decode] to fill in. Its children are matched by
+// their local names, since even the RFCs' examples get namespaces wrong.
 type Info struct {
 	Addresses []civicAddress `xml:"civicAddress"`
 	shapes
-	Wrapped shapes `xml:"location"` // as in RFC 6442 §5
+	Wrapped shapes `xml:"location"` // RFC 6442 §5 wraps shapes like this.
 }
 
 type civicAddress struct {
@@ -42,7 +42,8 @@ var fieldOf = func() map[string]int {
 	return fields
 }()
 
-// Civic returns the first address; any others are translations. whole is false if it has elements unknown to us.
+// Civic returns the first address, since any others are translations of it. whole is false if the address has elements
+// that [location.Civic] has no field for.
 func (i Info) Civic() (address location.Civic, whole bool) {
 	if len(i.Addresses) == 0 {
 		return address, true
@@ -59,57 +60,59 @@ func (i Info) Civic() (address location.Civic, whole bool) {
 	return address, whole
 }
 
-// Location returns the address and the first shape, as the circle that holds it.
-func (i Info) Location() (place location.Location, err error) {
+// Location returns the address and the first shape. The shape is converted to a circle that contains it.
+func (i Info) Location() (loc location.Location, err error) {
 	areas, err := i.Areas()
 	if err != nil {
-		return place, err
+		return loc, err
 	} else if len(areas) > 0 {
-		place.Position = areas[0].Centre
+		loc.Position = areas[0].Centre
 	}
-	place.Civic, _ = i.Civic()
-	return place, place.Check()
+	loc.Civic, _ = i.Civic()
+	return loc, loc.Check()
 }
 
-type holder struct {
+// presenceComponent is a <device>, a <tuple> or a <person>.
+type presenceComponent struct {
 	Direct   []Info `xml:"geopriv>location-info"`
 	InStatus []Info `xml:"status>geopriv>location-info"`
 }
 
 // Presence is a PIDF-LO, which may lie within another document.
 type Presence struct {
-	Devices []holder `xml:"device"`
-	Tuples  []holder `xml:"tuple"`
-	Persons []holder `xml:"person"`
+	Devices []presenceComponent `xml:"device"`
+	Tuples  []presenceComponent `xml:"tuple"`
+	Persons []presenceComponent `xml:"person"`
 }
 
-// Location returns the place that ranks first (RFC 5491 §3, rule 8). If that is only an address or only a shape, the
-// next device or tuple may give the other. A person adds nothing to a device, since they may be apart.
-func (p Presence) Location() (place location.Location, err error) {
-	for _, holders := range [][]holder{slices.Concat(p.Devices, p.Tuples), p.Persons} {
-		for _, h := range holders {
+// Location returns the location that ranks first (RFC 5491 §3, rule 8). If that is only an address or only a shape, the
+// next device or tuple may supply the other. A person's location is never merged with a device's, because the two may
+// be apart.
+func (p Presence) Location() (loc location.Location, err error) {
+	for _, components := range [][]presenceComponent{slices.Concat(p.Devices, p.Tuples), p.Persons} {
+		for _, h := range components {
 			for _, info := range slices.Concat(h.Direct, h.InStatus) {
 				found, problem := info.Location()
 				if problem != nil {
 					err = problem
 					continue
 				}
-				if place.Civic == (location.Civic{}) {
-					place.Civic = found.Civic
+				if loc.Civic == (location.Civic{}) {
+					loc.Civic = found.Civic
 				}
-				if !place.Known() {
-					place.Position = found.Position
+				if !loc.Known() {
+					loc.Position = found.Position
 				}
 			}
 		}
-		if !place.IsZero() {
-			return place, nil
+		if !loc.IsZero() {
+			return loc, nil
 		}
 	}
-	return place, cmp.Or(err, errors.New("the PIDF-LO holds no location"))
+	return loc, cmp.Or(err, errors.New("the PIDF-LO holds no location"))
 }
 
-// Read returns the place in a PIDF-LO document.
+// Read returns the location in a PIDF-LO document.
 func Read(r io.Reader) (location.Location, error) {
 	var document struct {
 		XMLName xml.Name

@@ -17,7 +17,7 @@ import (
 )
 
 func TestReadsTheRFCExamples(t *testing.T) {
-	// Latitude, longitude and radius.
+	// Each position is a latitude, a longitude and a radius.
 	hexagon := [3]float64{43.269, -73.272, 18_080}
 	positions := map[string][3]float64{
 		"rfc5491-s3.2": {-43.5723, 153.2176, 0}, "rfc5491-s5.2.1": {-34.407, 150.883, 0}, "rfc5491-s5.2.1-2": {-34.407, 150.883, 0},
@@ -51,7 +51,7 @@ func TestReadsWithinHELD(t *testing.T) {
 			Presence Presence `xml:"presence"`
 		}
 		testenv.Check(t, xmltree.Decode(bytes.NewReader(text), MaxSize, &response))
-		if place, err := response.Presence.Location(); err != nil || place.IsZero() {
+		if loc, err := response.Presence.Location(); err != nil || loc.IsZero() {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
@@ -113,8 +113,8 @@ func FuzzRead(f *testing.F) {
 	f.Add(presence("<Prism><base><Polygon><exterior><LinearRing><posList>0 1 0 2 2 2</posList></LinearRing></exterior></Polygon></base></Prism>"))
 	f.Add(presence("<Ellipse><pos>1 2</pos><semiMajorAxis>9</semiMajorAxis><semiMinorAxis>0</semiMinorAxis><orientation>4</orientation></Ellipse>"))
 	f.Fuzz(func(t *testing.T, text string) {
-		if place, err := Read(strings.NewReader(text)); err == nil && (place.IsZero() || place.Check() != nil) {
-			t.Errorf("read %v, which cannot be sent on", place)
+		if loc, err := Read(strings.NewReader(text)); err == nil && (loc.IsZero() || loc.Check() != nil) {
+			t.Errorf("read %v, which cannot be sent on", loc)
 		}
 	})
 }

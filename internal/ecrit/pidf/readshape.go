@@ -19,12 +19,12 @@ import (
 
 const (
 	curveSteps = 32
-	maxRadius  = 1_000_000 // what a location may have
+	maxRadius  = 1_000_000 // This is the largest radius that a location may have, in metres.
 )
 
 // Area is any of the eight shapes of RFC 5491 §5, seen from above.
 type Area struct {
-	// Centre has a radius that holds the whole shape, up to 1000 km.
+	// Centre has a radius that contains the whole shape, up to 1000 km.
 	Centre location.Position
 	// Outline is nil for a point. Curves are drawn as straight edges.
 	Outline orb.Polygon
@@ -53,7 +53,7 @@ type shape struct {
 
 type coordinates struct {
 	Pos  []string `xml:"pos"`
-	Old  string   `xml:"coordinates"` // RFC 4119's, with commas
+	Old  string   `xml:"coordinates"` // This is the form of RFC 4119, with commas.
 	List string   `xml:"posList"`
 }
 
@@ -76,10 +76,10 @@ func (i Info) Areas() (areas []Area, err error) {
 	return areas, nil
 }
 
-// code is the end of an OGC URN or URL, whose beginning is spelt in many ways.
+// code returns the last part of an OGC URN or URL, such as "4326". Senders spell the earlier parts in many ways.
 func code(urn string) string { return strings.TrimSpace(urn[strings.LastIndexAny(urn, ":/#")+1:]) }
 
-// shapeReader keeps the first mistake.
+// shapeReader parses the numbers of one shape, and keeps the first error.
 type shapeReader struct {
 	err        error
 	dimensions int
@@ -167,7 +167,7 @@ func (s shape) area() (Area, error) {
 	}
 	position := location.Position{Latitude: new(centre.Lat()), Longitude: new(math.Remainder(centre.Lon(), 360)), Altitude: r.altitude, Radius: min(radius, maxRadius)}
 	if (location.Location{Position: position}).Check() != nil {
-		return Area{}, errors.New("has no centre") // it crosses itself
+		return Area{}, errors.New("has no centre") // The polygon crosses itself.
 	}
 	return Area{position, outline}, nil
 }
@@ -187,18 +187,20 @@ func (r *shapeReader) polygon(s shape) (centre orb.Point, outline orb.Polygon) {
 		}
 		outline = append(outline, ring)
 	}
-	// Measured from its first corner, a ring has no jump at the antimeridian.
+	// Longitudes are taken relative to the first corner, so that a ring has no jump at the antimeridian.
 	near, origin := outline[0].Clone(), outline[0][0].Lon()
 	for i := range near {
 		near[i][0] = math.Remainder(near[i].Lon()-origin, 360)
 	}
-	if centre, _ = planar.CentroidArea(near); !near.Bound().Contains(centre) {
+	centre, _ = planar.CentroidArea(near)
+	if !near.Bound().Contains(centre) {
 		centre = near.Bound().Center()
 	}
 	return orb.Point{centre.Lon() + origin, centre.Lat()}, outline
 }
 
-// curved leaves the radius zero where it must be measured from the outline.
+// curved reads a shape that is defined around one position. A zero radius means that it must be measured from the
+// outline.
 func (r *shapeReader) curved(s shape, pos orb.Point) (centre orb.Point, outline orb.Polygon, radius float64) {
 	var ring orb.Ring
 	arc := func(from, through float64, distance func(bearing float64) float64) {
@@ -208,7 +210,8 @@ func (r *shapeReader) curved(s shape, pos orb.Point) (centre orb.Point, outline 
 		}
 	}
 	fixed := func(distance float64) func(float64) float64 { return func(float64) float64 { return distance } }
-	switch centre = pos; s.XMLName.Local {
+	centre = pos
+	switch s.XMLName.Local {
 	case "Point":
 		return centre, nil, 0
 	case "Circle", "Sphere":
@@ -221,7 +224,7 @@ func (r *shapeReader) curved(s shape, pos orb.Point) (centre orb.Point, outline 
 			sin, cos := math.Sincos((bearing - heading) * math.Pi / 180)
 			return major * minor / max(math.Hypot(major*sin, minor*cos), 1e-9)
 		})
-	case "ArcBand": // its pos is the antenna, where the caller is not
+	case "ArcBand": // Its pos is the antenna, so the centre is the middle of the band.
 		inner, outer, start, opening := r.length(s.Inner), r.length(s.Outer), r.angle(s.Start), r.angle(s.Opening)
 		centre = geo.PointAtBearingAndDistance(pos, start+opening/2, (inner+outer)/2)
 		arc(start, opening, fixed(outer))

@@ -11,7 +11,7 @@ import (
 // BlockNamespace is that of RFC 7852's blocks of additional data.
 const BlockNamespace = "urn:ietf:params:xml:ns:EmergencyCallData"
 
-// Supplier is the operator who vouches for a location.
+// Supplier is the operator who provides a location.
 type Supplier struct{ Name, Domain, Contact, Language string }
 
 // Block returns a block of additional data.
@@ -32,7 +32,8 @@ func (s Supplier) ProvidedBy(reference string) xmltree.Element {
 	return xmltree.New("EmergencyCallDataValue", s.Info(reference)).With("xmlns", BlockNamespace)
 }
 
-// Anonymous starts a document that names nobody (RFC 5985 §6.6): its entity is a hash of what the reader knows already.
+// Anonymous starts a document that does not identify the caller (RFC 5985 §6.6). Its entity is a hash of a text that
+// the recipient already knows.
 func (s Supplier) Anonymous(known string) Document {
 	sum := sha256.Sum256([]byte(known))
 	pseudonym := hex.EncodeToString(sum[:10])

@@ -1,4 +1,5 @@
-// Package serviceurn reads the names of emergency services (RFC 5031), and NENA's names for the same.
+// Package serviceurn parses the URNs of emergency services (RFC 5031), such as urn:service:sos.fire, and the names that
+// the National Emergency Number Association (NENA) gives the same services.
 package serviceurn
 
 import (
@@ -12,12 +13,12 @@ const (
 	// SOS is the general emergency service, and the parent of the others.
 	SOS = Prefix + "sos"
 
-	maxLength = 100 // as in NENA's data model
+	maxLength = 100 // This is the limit in NENA's data model.
 )
 
 var labels = regexp.MustCompile(`^sos(\.[a-z0-9]([a-z0-9-]*[a-z0-9])?)*$`)
 
-// responders are those that NENA calls something else.
+// responders maps NENA's names to the sub-services of RFC 5031, where the two differ.
 var responders = map[string]string{
 	"psap": "", "ems": ".ambulance", "coast-guard": ".marine", "mountain-rescue": ".mountain", "poison-control": ".poison",
 }
@@ -52,7 +53,7 @@ func fromNENA(label string) string {
 	return label
 }
 
-// Lineage returns a URN and then each broader one (RFC 5031 §3).
+// Lineage returns a URN, and then each of its parents (RFC 5031 §3).
 func Lineage(urn string) []string {
 	lineage := []string{urn}
 	for dot := strings.LastIndexByte(urn, '.'); dot >= 0; dot = strings.LastIndexByte(urn, '.') {
@@ -62,5 +63,5 @@ func Lineage(urn string) []string {
 	return lineage
 }
 
-// Label is a URN without its prefix, for people.
+// Label returns a URN without its prefix, for display.
 func Label(urn string) string { return strings.TrimPrefix(urn, Prefix) }
