@@ -1,4 +1,5 @@
-// Package boundary reads service boundaries from GeoJSON, and finds those that hold a point.
+// Package boundary reads the service areas of public safety answering points (PSAPs) from GeoJSON files, and finds the
+// areas that contain a point. An [Index] never changes, so it is safe for concurrent use.
 package boundary
 
 import (
@@ -7,19 +8,19 @@ import (
 	"time"
 )
 
-// Boundary is one feature: who answers for a service within an area.
+// Boundary is one GeoJSON feature: the PSAP that provides a service within an area.
 type Boundary struct {
-	Service string // a URN under urn:service:sos
+	Service string // It is a URN under urn:service:sos.
 	URI     string
 	Name    string
-	Number  string // what people dial there
+	Number  string // This is the number that people dial there.
 	// Effective and Expire are zero where there is no such limit.
 	Effective, Expire time.Time
 	Updated           time.Time
 	Parts             []Part
 
 	File    string
-	Feature int // counted from 1
+	Feature int // Features are counted from 1.
 }
 
 // InForce reports whether the boundary's dates include now.
@@ -27,7 +28,7 @@ func (b *Boundary) InForce(now time.Time) bool {
 	return !now.Before(b.Effective) && (b.Expire.IsZero() || now.Before(b.Expire))
 }
 
-// String says which feature it is, for people.
+// String names the feature and its file, for messages.
 func (b *Boundary) String() string {
 	if b.Name == "" {
 		return fmt.Sprintf("%s feature %d", filepath.Base(b.File), b.Feature)

@@ -23,16 +23,17 @@ type feature struct {
 	Geometry   *geometry                  `json:"geometry"`
 }
 
-// leftOut is why a feature is of no use, though the file is sound.
-type leftOut string
+// skippedError says why a feature is skipped. It causes a warning, and does not make the file invalid.
+type skippedError string
 
-func (l leftOut) Error() string { return string(l) }
+func (l skippedError) Error() string { return string(l) }
 
-// fields are those of NENA's data model, and the names met in published layers.
+// fields are the properties of a feature that are used. They come from NENA's GIS data model.
 type fields struct{ uri, urn, agencyType, name, otherName, number, effective, expire, updated string }
 
 var separators = strings.NewReplacer("_", "", " ", "", "-", "")
 
+// named returns the field for a property's name, or nil. It also knows the other names that published layers use.
 func (f *fields) named(key string) *string {
 	switch separators.Replace(strings.ToLower(key)) {
 	case "serviceuri", "uri":
@@ -65,9 +66,10 @@ func readFields(properties map[string]json.RawMessage) (f fields, err error) {
 		}
 		var text string
 		if json.Unmarshal(raw, &text) != nil {
-			text = string(raw) // a number
+			text = string(raw) // The value is a number.
 		}
-		switch text = strings.Join(strings.Fields(text), " "); {
+		text = strings.Join(strings.Fields(text), " ")
+		switch {
 		case !utf8.Valid(raw):
 			return f, fmt.Errorf("%s is not UTF-8 text: save the file as UTF-8", key)
 		case len(text) > maxFieldSize:
@@ -86,17 +88,21 @@ var sipURI = regexp.MustCompile(`^(?i:sips?):([^\s<>"@]+@)?[\w\[][^\s<>"@]*$`)
 // IsSIP reports whether text has the look of a SIP URI.
 func IsSIP(text string) bool { return sipURI.MatchString(text) }
 
+// fill converts the feature to a boundary. It sets the name even if it fails, so that the error can give that.
 func (f feature) fill(b *Boundary) error {
 	given, err := readFields(f.Properties)
-	if b.Name, b.Number = cmp.Or(given.name, given.otherName), given.number; err != nil {
+	b.Name, b.Number = cmp.Or(given.name, given.otherName), given.number
+	if err != nil {
 		return err
 	}
-	if b.Parts, err = f.Geometry.parts(); err != nil {
+	b.Parts, err = f.Geometry.parts()
+	if err != nil {
 		return err
 	} else if len(b.Parts) == 0 {
-		return leftOut("has no geometry")
+		return skippedError("has no geometry")
 	}
-	if b.Service, err = given.service(); err != nil {
+	b.Service, err = given.service()
+	if err != nil {
 		return err
 	}
 	if given.uri == "" {
@@ -106,17 +112,19 @@ func (f feature) fill(b *Boundary) error {
 	}
 	scheme, rest, _ := strings.Cut(given.uri, ":")
 	b.URI = strings.ToLower(scheme) + ":" + rest
-	b.Updated, _ = date("DateUpdate", given.updated) // no call depends on it
-	if b.Effective, err = date("Effective", given.effective); err != nil {
+	b.Updated, _ = date("DateUpdate", given.updated) // The error is ignored, because routing does not use this date.
+	b.Effective, err = date("Effective", given.effective)
+	if err != nil {
 		return err
 	}
-	if b.Expire, err = date("Expire", given.expire); err == nil && !b.Expire.IsZero() && b.Expire.Before(b.Effective) {
+	b.Expire, err = date("Expire", given.expire)
+	if err == nil && !b.Expire.IsZero() && b.Expire.Before(b.Effective) {
 		return errors.New("its Expire is before its Effective")
 	}
 	return err
 }
 
-// agencyTypes serve in layers that have no ServiceURN.
+// agencyTypes gives the sub-service for layers that have an AgencyType and no ServiceURN.
 var agencyTypes = map[string]string{"fire": ".fire", "law": ".police", "police": ".police", "ems": ".ambulance"}
 
 func (f fields) service() (string, error) {
@@ -125,17 +133,18 @@ func (f fields) service() (string, error) {
 	} else if urn, ok := serviceurn.Parse(f.urn); ok {
 		return urn, nil
 	} else if strings.HasPrefix(strings.ToLower(f.urn), "urn:") {
-		return "", leftOut(fmt.Sprintf("is for %q, which no caller can ask for", f.urn))
+		return "", skippedError(fmt.Sprintf("is for %q, which no caller can ask for", f.urn))
 	}
 	return "", fmt.Errorf("ServiceURN %q is not a service, such as urn:service:sos", f.urn)
 }
 
-// date reads ISO 8601, GDAL's form with slashes, and ArcGIS's milliseconds. Without a zone it is UTC.
+// date parses ISO 8601, GDAL's form with slashes, and ArcGIS's milliseconds since 1970. A date without a zone is in
+// UTC.
 func date(field, text string) (time.Time, error) {
 	if text == "" {
 		return time.Time{}, nil
 	}
-	// Fewer digits could as well be seconds, or a day without its dashes.
+	// A number with fewer digits is refused, because it could as well be seconds, or a date without its dashes.
 	if milliseconds, err := strconv.ParseInt(text, 10, 64); err == nil && len(text) >= 12 && len(text) <= 15 {
 		return time.UnixMilli(milliseconds).UTC(), nil
 	}

@@ -13,7 +13,8 @@ import (
 	"github.com/paulmach/orb"
 )
 
-// geometry is read here because orb/geojson takes a missing coordinate for zero, and links a database driver.
+// geometry is a GeoJSON geometry. Package orb/geojson is not used, because it reads a missing coordinate as zero, and
+// links a database driver.
 type geometry struct {
 	Type        string          `json:"type"`
 	Coordinates json.RawMessage `json:"coordinates"`
@@ -36,7 +37,7 @@ func (g *geometry) parts() (parts []Part, err error) {
 	default:
 		return nil, fmt.Errorf("its geometry is %.32q, not a Polygon or MultiPolygon", g.Type)
 	}
-	if _, worded := errors.AsType[positionError](err); worded {
+	if _, isPositionError := errors.AsType[positionError](err); isPositionError {
 		return nil, err
 	} else if err != nil {
 		return nil, fmt.Errorf("its coordinates are not those of a %s", g.Type)
@@ -44,7 +45,8 @@ func (g *geometry) parts() (parts []Part, err error) {
 	for _, rings := range polygons {
 		polygon := make(orb.Polygon, len(rings))
 		for i, positions := range rings {
-			if polygon[i], err = ring(positions); err != nil {
+			polygon[i], err = ring(positions)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -55,7 +57,7 @@ func (g *geometry) parts() (parts []Part, err error) {
 	return parts, nil
 }
 
-// members passes over the stray lines and points that clipping leaves.
+// members returns the polygons of a GeometryCollection. It skips the stray lines and points that clipping leaves.
 func (g *geometry) members() (parts []Part, err error) {
 	for _, member := range g.Geometries {
 		if strings.HasSuffix(member.Type, "Point") || strings.HasSuffix(member.Type, "LineString") {
@@ -86,6 +88,7 @@ func ring(positions []position) (orb.Ring, error) {
 
 type position orb.Point
 
+// positionError has a message that is already worded for the user.
 type positionError struct{ error }
 
 func (p *position) UnmarshalJSON(text []byte) error {
@@ -95,7 +98,8 @@ func (p *position) UnmarshalJSON(text []byte) error {
 		var number []byte
 		var err error
 		number, rest, _ = bytes.Cut(rest, []byte(","))
-		if p[i], err = strconv.ParseFloat(string(bytes.TrimSpace(number)), 64); err != nil || !ok {
+		p[i], err = strconv.ParseFloat(string(bytes.TrimSpace(number)), 64)
+		if err != nil || !ok {
 			return positionError{fmt.Errorf("%.60q is not a position: [longitude, latitude], as numbers", bytes.Join(bytes.Fields(text), nil))}
 		}
 	}
@@ -105,10 +109,10 @@ func (p *position) UnmarshalJSON(text []byte) error {
 	case x <= 90 && y <= 180:
 		return positionError{fmt.Errorf("[%v, %v] has a latitude beyond 90: GeoJSON puts the longitude first", p[0], p[1])}
 	}
-	return positionError{fmt.Errorf("[%.0f, %.0f] is not in degrees, so the file is in a projected system: convert it with %s", p[0], p[1], convert)}
+	return positionError{fmt.Errorf("[%.0f, %.0f] is not in degrees, so the file is in a projected system: convert it with %s", p[0], p[1], convertCommand)}
 }
 
-// referenceSystem is the crs member, which RFC 7946 dropped and exports still write.
+// referenceSystem is the crs member. RFC 7946 dropped it, but GIS exports still write it.
 type referenceSystem struct {
 	Properties struct {
 		Name string      `json:"name"`
@@ -124,5 +128,5 @@ func (s referenceSystem) check() error {
 	if slices.Contains(inDegrees, strings.ToUpper(strings.TrimSpace(name[strings.LastIndexAny(name, ":/")+1:]))) {
 		return nil
 	}
-	return fmt.Errorf("its coordinates are in %.80q, a projected system or another datum, not in WGS 84 degrees: convert it with %s", name, convert)
+	return fmt.Errorf("its coordinates are in %.80q, a projected system or another datum, not in WGS 84 degrees: convert it with %s", name, convertCommand)
 }

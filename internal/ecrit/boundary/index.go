@@ -10,7 +10,7 @@ import (
 
 const fanOut = 8
 
-// Index is an R-tree of the parts of boundaries. It never changes, so it is packed once (sort-tile-recursive).
+// Index is an R-tree of the polygons of boundaries. It never changes, so it is bulk-loaded (sort-tile-recursive).
 type Index struct{ root node }
 
 // Hit is a part, and the boundary that it belongs to.
@@ -71,18 +71,19 @@ func (n *node) search(box orb.Bound, hits []Hit) []Hit {
 	return hits
 }
 
-// near returns the parts whose boxes meet box: the smallest first, and equals in the order of the files.
+// near returns the parts whose bounding boxes intersect box. The smallest comes first, and parts of equal size are in
+// the order of the files.
 func (x *Index) near(box orb.Bound) (hits []Hit) {
-	for _, turn := range [...]float64{0, 360, -360} {
-		turned := box
-		turned.Min[0], turned.Max[0] = box.Min[0]+turn, box.Max[0]+turn
-		hits = x.root.search(turned, hits)
+	for _, offset := range [...]float64{0, 360, -360} {
+		shifted := box
+		shifted.Min[0], shifted.Max[0] = box.Min[0]+offset, box.Max[0]+offset
+		hits = x.root.search(shifted, hits)
 	}
 	slices.SortFunc(hits, func(a, b Hit) int { return cmp.Or(cmp.Compare(a.Part.size, b.Part.size), a.order-b.order) })
 	return slices.Compact(hits)
 }
 
-// At returns the parts that hold a point, the smallest first, whatever their service and dates.
+// At returns the parts that contain a point, the smallest first. It does not filter by service or date.
 func (x *Index) At(point orb.Point) []Hit {
 	return slices.DeleteFunc(x.near(point.Bound()), func(h Hit) bool { return !h.Part.Contains(point) })
 }

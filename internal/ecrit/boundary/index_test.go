@@ -16,7 +16,7 @@ func names(hits []Hit) string {
 	return strings.Join(all, ",")
 }
 
-func TestWhatAPolygonHolds(t *testing.T) {
+func TestWhatAPolygonContains(t *testing.T) {
 	for name, c := range map[string]struct {
 		rings   string
 		in, out []orb.Point
@@ -46,7 +46,7 @@ func TestWhatAPolygonHolds(t *testing.T) {
 	}
 }
 
-func TestIndexAgreesWithLookingAtAll(t *testing.T) {
+func TestIndexAgreesWithALinearSearch(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	anywhere := func() orb.Point { return orb.Point{random.Float64()*360 - 180, random.Float64()*120 - 60} }
 	var all []*Boundary

@@ -12,10 +12,11 @@ import (
 type Part struct {
 	Polygon orb.Polygon
 	bound   orb.Bound
-	size    float64 // good only for comparing neighbours
+	size    float64 // The area is in square degrees, so it only serves to compare nearby parts.
 }
 
-// NewPart takes over a polygon whose rings are closed and not empty.
+// NewPart makes a part from a polygon, whose rings must be closed and not empty. It keeps the polygon, and may change
+// it.
 func NewPart(polygon orb.Polygon) Part {
 	for _, ring := range polygon {
 		unwrap(ring)
@@ -28,14 +29,15 @@ func NewPart(polygon orb.Polygon) Part {
 	return Part{polygon, bound, math.Abs(planar.Area(polygon))}
 }
 
-// unwrap takes each edge the short way round, which files that ignore RFC 7946 §3.1.9 expect.
-// A ring that would then not close, or have no width, spans the world and is meant as written.
+// unwrap removes the jump in longitude where a ring crosses the antimeridian. It takes each edge the short way round
+// the globe, as files that ignore RFC 7946 §3.1.9 expect. If the ring would then not close, or would have no width, it
+// spans the world and is left as it is.
 func unwrap(ring orb.Ring) {
 	turns, crosses, wide := 0.0, false, false
 	for i := 1; i < len(ring); i++ {
 		step := ring[i].Lon() - ring[i-1].Lon()
-		turns += turn(step)
-		crosses = crosses || turn(step) != 0
+		turns += wrapCount(step)
+		crosses = crosses || wrapCount(step) != 0
 		wide = wide || step != 0 && math.Abs(step) != 360
 	}
 	if !crosses || !wide || turns != 0 {
@@ -43,13 +45,14 @@ func unwrap(ring orb.Ring) {
 	}
 	previous := ring[0].Lon()
 	for i := range ring {
-		turns += turn(ring[i].Lon() - previous)
+		turns += wrapCount(ring[i].Lon() - previous)
 		previous = ring[i].Lon()
 		ring[i][0] += 360 * turns
 	}
 }
 
-func turn(step float64) float64 {
+// wrapCount returns the multiple of 360° to add to a step in longitude, so that the step is at most 180°.
+func wrapCount(step float64) float64 {
 	if math.Abs(step) <= 180 {
 		return 0
 	}
@@ -64,15 +67,15 @@ func shift(ring orb.Ring, degrees float64) {
 
 // Contains reports whether the point is inside, or on the outer edge.
 func (p *Part) Contains(point orb.Point) bool {
-	for _, turn := range [...]float64{0, 360, -360} {
-		if at := (orb.Point{point.Lon() + turn, point.Lat()}); p.bound.Contains(at) && planar.PolygonContains(p.Polygon, at) {
+	for _, offset := range [...]float64{0, 360, -360} {
+		if at := (orb.Point{point.Lon() + offset, point.Lat()}); p.bound.Contains(at) && planar.PolygonContains(p.Polygon, at) {
 			return true
 		}
 	}
 	return false
 }
 
-// Inside returns a point well within the part, which the centroid of a crescent is not.
+// Inside returns a point well within the part. The centroid is not used, because that of a crescent lies outside it.
 func (p *Part) Inside() orb.Point {
 	inside, widest := p.bound.Center(), 0.0
 	var crossings []float64

@@ -13,21 +13,21 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// The limits of all files together, but for that of one feature.
+// maxBoundaries and maxPoints limit all files together. maxFeatureSize limits the bytes of one feature.
 const (
 	maxBoundaries  = 100_000
-	maxPoints      = 5_000_000 // 80 MB
+	maxPoints      = 5_000_000 // That takes 80 MB.
 	maxFeatureSize = 32 << 20
 
-	convert = "ogr2ogr -f GeoJSON -t_srs EPSG:4326 -lco RFC7946=YES"
+	convertCommand = "ogr2ogr -f GeoJSON -t_srs EPSG:4326 -lco RFC7946=YES"
 )
 
 var errFeatureSize = fmt.Errorf("longer than the limit of %d MB: simplify it, as with ogr2ogr -simplify", maxFeatureSize>>20)
 
-// Set is what some files hold.
+// Set is the boundaries of one or more files.
 type Set struct {
 	Boundaries []*Boundary
-	// Warnings name what was left out.
+	// Warnings name the features that were skipped, and the files that have no boundaries.
 	Warnings []string
 	points   int
 }
@@ -54,25 +54,26 @@ func (s *Set) Read(name string, from io.Reader) error {
 
 func (s *Set) read(name string, from io.Reader) error {
 	text := bufio.NewReader(transform.NewReader(from, unicode.BOMOverride(transform.Nop)))
-	head, _ := text.Peek(16) // the decoder meets the same error
+	head, _ := text.Peek(16) // The decoder reports any read error.
 	for _, magic := range []string{"SQLite format 3", "PK\x03\x04", "\x00\x00\x27\x0a"} {
 		if bytes.HasPrefix(head, []byte(magic)) {
-			return fmt.Errorf("%s: a GeoPackage, shapefile or archive, not GeoJSON: convert it with %s psaps.geojson FILE PsapPolygon", name, convert)
+			return fmt.Errorf("%s: a GeoPackage, shapefile or archive, not GeoJSON: convert it with %s psaps.geojson FILE PsapPolygon", name, convertCommand)
 		}
 	}
 	if bytes.IndexByte(head, 0) >= 0 {
 		return fmt.Errorf("%s: not UTF-8 text: save the file as UTF-8", name)
 	}
-	r := reader{set: s, file: name, source: &meter{from: text}}
+	r := reader{set: s, file: name, source: &featureLimiter{from: text}}
 	r.json = json.NewDecoder(r.source)
 	before := len(s.Boundaries)
-	for first := true; first || r.json.More(); first = false { // several, if there is a feature on each line
+	// A file may have several top-level objects, such as one feature on each line.
+	for first := true; first || r.json.More(); first = false {
 		if err := r.object(); err != nil {
-			return fmt.Errorf("%s: %w", name, explain(err))
+			return fmt.Errorf("%s: %w", name, rewordError(err))
 		}
 	}
 	if _, err := r.json.Token(); !errors.Is(err, io.EOF) {
-		return fmt.Errorf("%s: %w", name, explain(err))
+		return fmt.Errorf("%s: %w", name, rewordError(err))
 	}
 	if r.skipped > 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("%s: left out %d of %d features; %s", name, r.skipped, r.features, r.firstSkipped))
@@ -82,13 +83,13 @@ func (s *Set) read(name string, from io.Reader) error {
 	return nil
 }
 
-// meter fails when too much is read for one value.
-type meter struct {
+// featureLimiter fails once more than maxFeatureSize has been read. The reader resets its count after each feature.
+type featureLimiter struct {
 	from io.Reader
 	read int
 }
 
-func (m *meter) Read(p []byte) (int, error) {
+func (m *featureLimiter) Read(p []byte) (int, error) {
 	if m.read > maxFeatureSize {
 		return 0, errFeatureSize
 	}
@@ -100,7 +101,7 @@ func (m *meter) Read(p []byte) (int, error) {
 type reader struct {
 	set               *Set
 	file              string
-	source            *meter
+	source            *featureLimiter
 	json              *json.Decoder
 	features, skipped int
 	firstSkipped      string
@@ -120,10 +121,12 @@ func (r *reader) object() error {
 		}
 		switch key {
 		case "features":
-			collection, err = true, r.list()
+			collection = true
+			err = r.list()
 		case "crs":
 			var system referenceSystem
-			if err = r.json.Decode(&system); err == nil {
+			err = r.json.Decode(&system)
+			if err == nil {
 				err = system.check()
 			}
 		case "geometry":
@@ -131,7 +134,7 @@ func (r *reader) object() error {
 		case "properties":
 			err = r.json.Decode(&lone.Properties)
 		case "spatialReference":
-			err = fmt.Errorf("this is Esri JSON, not GeoJSON: convert it with %s", convert)
+			err = fmt.Errorf("this is Esri JSON, not GeoJSON: convert it with %s", convertCommand)
 		default:
 			err = r.json.Decode(new(json.RawMessage))
 		}
@@ -162,7 +165,7 @@ func (r *reader) list() error {
 	for r.json.More() {
 		var f feature
 		if err := r.json.Decode(&f); err != nil {
-			return fmt.Errorf("feature %d: %w", r.features+1, explain(err))
+			return fmt.Errorf("feature %d: %w", r.features+1, rewordError(err))
 		}
 		if err := r.add(f); err != nil {
 			return err
@@ -194,17 +197,18 @@ func (r *reader) add(f feature) error {
 	if b.Name != "" {
 		where += fmt.Sprintf(" (%q)", b.Name)
 	}
-	if _, harmless := errors.AsType[leftOut](err); !harmless {
-		return fmt.Errorf("%s: %w", where, explain(err))
+	if _, harmless := errors.AsType[skippedError](err); !harmless {
+		return fmt.Errorf("%s: %w", where, rewordError(err))
 	}
-	if r.skipped++; r.skipped == 1 {
+	r.skipped++
+	if r.skipped == 1 {
 		r.firstSkipped = where + " " + err.Error()
 	}
 	return nil
 }
 
-// explain rewords errors that speak of Go.
-func explain(err error) error {
+// rewordError replaces errors of the JSON decoder, which name Go types, by messages for the user.
+func rewordError(err error) error {
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		return fmt.Errorf("not GeoJSON: unexpected %s in %q", wrong.Value, wrong.Field)
 	} else if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {

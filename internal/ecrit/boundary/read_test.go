@@ -104,7 +104,7 @@ func TestMistakesAreNamed(t *testing.T) {
 	}
 }
 
-func TestWhatIsLeftOutIsSaid(t *testing.T) {
+func TestSkippedFeaturesAreReported(t *testing.T) {
 	for text, want := range map[string]string{
 		`{"features":[]}`:       "holds no boundaries",
 		collection(uri, "null"): "left out 1 of 1 features; feature 1 has no geometry",
@@ -126,7 +126,8 @@ func TestLimits(t *testing.T) {
 	}
 }
 
-// The states are no PSAP areas, but they are real: Brandenburg has a hole, and Mecklenburg-Vorpommern islands.
+// The states are not PSAP areas, but they are real shapes: Brandenburg has a hole, and Mecklenburg-Vorpommern has
+// islands.
 func TestGermanStates(t *testing.T) {
 	text, err := os.ReadFile(testenv.Corpus(t, "sites/de-bundeslaender-3_mittel.geo.json"))
 	testenv.Check(t, err)
@@ -155,8 +156,8 @@ func TestConvertedGeoPackage(t *testing.T) {
 		"ogr2ogr -append -nln PsapPolygon -nlt MULTIPOLYGON ng911.gpkg one.geojson",
 		"ogr2ogr -t_srs EPSG:3857 projected.gpkg ng911.gpkg PsapPolygon",
 		"ogr2ogr projected.geojson projected.gpkg PsapPolygon",
-		convert + " psaps.geojson ng911.gpkg PsapPolygon",
-		convert + " back.geojson projected.gpkg PsapPolygon",
+		convertCommand + " psaps.geojson ng911.gpkg PsapPolygon",
+		convertCommand + " back.geojson projected.gpkg PsapPolygon",
 	} {
 		words := strings.Fields(command)
 		if output, err := exec.Command(words[0], words[1:]...).CombinedOutput(); err != nil {

@@ -20,7 +20,7 @@ import (
 const (
 	// maxDigits bounds a target, which must fit in the set-up message.
 	maxDigits = 32
-	// maxDialledBytes is how much of the input is looked at.
+	// maxDialledBytes is how much of the input is parsed.
 	maxDialledBytes = 1024
 
 	urnPrefix  = "urn:service:"
@@ -32,20 +32,20 @@ const (
 var (
 	siteLabel = regexp.MustCompile(`^(test\.)?sos\.[a-z0-9][a-z0-9.-]{0,62}$`)
 
-	errEmpty       = errors.New("nothing was dialled")
-	errDestination = errors.New("a terminal calls a service, never an address")
-	errAlmostTest  = errors.New("for a test that calls no help, dial test")
+	errEmpty        = errors.New("nothing was dialled")
+	errDestination  = errors.New("a terminal calls a service, never an address")
+	errMistypedTest = errors.New("for a test that calls no help, dial test")
 )
 
-// Target normalises what a user typed. It returns ASCII digits, cut to 32, or a
-// service label such as "sos" or "sos.fire". Words it does not know give "sos",
-// because an emergency call is never refused for spelling. A label under sos that it does not know is kept.
+// Target normalises what a user typed. It returns up to 32 ASCII digits, or a service label such as "sos" or
+// "sos.fire". For a test call it returns "test." and a label.
 //
-// It fails only for empty input, a destination, and a slip of "test". A test is "test." and a label.
+// Unknown words give "sos", because an emergency call is never refused for its spelling. An unknown label under sos is
+// kept. Target fails only for empty input, an address such as a SIP URI, and a mistyped "test".
 func Target(typed string) (string, error) {
 	target, err := parse(typed)
-	if err == nil && target == "" && almostTest(typed) {
-		err = errAlmostTest
+	if err == nil && target == "" && isMistypedTest(typed) {
+		err = errMistypedTest
 	}
 	switch {
 	case err != nil:
@@ -53,8 +53,10 @@ func Target(typed string) (string, error) {
 	case target == "":
 		return generalLabel, nil
 	}
-	// Only the PONA knows the site's own services. Any other label it reads as we would.
-	if label := strings.TrimPrefix(fold(typed[:min(len(typed), maxDialledBytes)]), urnPrefix); strings.TrimPrefix(target, testPrefix) == generalLabel && siteLabel.MatchString(label) {
+	// An unknown label is passed on, because it may be one of the site's own services, which only the PONA knows. If it is
+	// not, the PONA parses it as this function did.
+	label := strings.TrimPrefix(fold(typed[:min(len(typed), maxDialledBytes)]), urnPrefix)
+	if strings.TrimPrefix(target, testPrefix) == generalLabel && siteLabel.MatchString(label) {
 		return label, nil
 	}
 	return target, nil

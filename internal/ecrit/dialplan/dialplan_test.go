@@ -10,7 +10,7 @@ import (
 	"unicode"
 )
 
-// registered are the labels of RFC 5031, spelt out apart from the code under test.
+// registered are the labels of RFC 5031, listed independently of the code under test.
 var registered = strings.Fields(`sos sos.ambulance sos.animal-control sos.fire sos.gas
 	sos.marine sos.mountain sos.physician sos.poison sos.police`)
 
@@ -40,8 +40,8 @@ var typedByTarget = map[string][]string{
 }
 
 var typedByError = map[error][]string{
-	errAlmostTest: {"tset", "Tes", "tests", "tedt", "tset fire", "tset call"},
-	errEmpty:      {"", " \t\n", "\u200b"},
+	errMistypedTest: {"tset", "Tes", "tests", "tedt", "tset fire", "tset call"},
+	errEmpty:        {"", " \t\n", "\u200b"},
 	errDestination: {
 		"sip:psap.example", "SIPS:911", "bob@example.com", "911＠example.com", "http:example.com", "ftp://example.com",
 		"urn:service:counseling", "urn:service:sosa", "urn:service:", "urn:isbn:911", "urn:service:sos@example.com",
@@ -79,12 +79,13 @@ func TestEveryRegisteredServiceIsReached(t *testing.T) {
 			}
 		}
 	}
-	if slices.Sort(labels); !slices.Equal(labels, registered) {
+	slices.Sort(labels)
+	if !slices.Equal(labels, registered) {
 		t.Errorf("the short names give %v, want %v", labels, registered)
 	}
 }
 
-func TestOneSlipKeepsTheService(t *testing.T) {
+func TestOneTypoKeepsTheService(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for _, name := range Services() {
 		for range 100 {

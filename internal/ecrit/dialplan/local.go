@@ -8,8 +8,8 @@ import (
 // Number is an emergency number and the label of its service.
 type Number struct{ Digits, Label string }
 
-// Local returns a country's emergency numbers, the general ones first. Without a country that
-// we know they are 112 and 911, which a PONA puts through wherever it is.
+// Local returns a country's emergency numbers, the general ones first. For an unknown country it returns 112 and 911,
+// which a PONA accepts everywhere.
 func Local(country string) (numbers []Number) {
 	for digits, countries := range emergencyNumbers() {
 		if label := countries[country]; label != "" {

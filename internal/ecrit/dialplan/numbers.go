@@ -16,7 +16,7 @@ var numbersText string
 var emergencyNumbers = sync.OnceValue(func() numberTable {
 	table, err := parseNumberTable(numbersText)
 	if err != nil {
-		panic(err) // the text is part of the program, and the tests parse it
+		panic(err) // This cannot happen: the text is part of the program, and the tests parse it.
 	}
 	return table
 })

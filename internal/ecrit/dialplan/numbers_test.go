@@ -33,7 +33,7 @@ func TestTableAgreesWithLibphonenumber(t *testing.T) {
 	for _, region := range collection.GetMetadata() {
 		country, pattern := region.GetId(), region.GetEmergency().GetNationalNumberPattern()
 		if pattern == "" || pattern == "NA" {
-			continue // the region has short numbers, but none for emergencies
+			continue // The region has short numbers, but none for emergencies.
 		}
 		parsed, err := syntax.Parse(pattern, syntax.Perl)
 		if err != nil {
@@ -49,7 +49,8 @@ func TestTableAgreesWithLibphonenumber(t *testing.T) {
 			}
 		}
 	}
-	if t.Logf("compared %d numbers in %d regions", compared, len(collection.GetMetadata())); compared < 700 {
+	t.Logf("compared %d numbers in %d regions", compared, len(collection.GetMetadata()))
+	if compared < 700 {
 		t.Error("too few: has the metadata changed its form?")
 	}
 }

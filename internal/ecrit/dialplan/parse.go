@@ -9,8 +9,8 @@ import (
 	"golang.org/x/text/unicode/norm"
 )
 
-// addressSchemes is a list, since not every word before a colon is a scheme:
-// "fire: third floor" is a call for help.
+// addressSchemes are the URI schemes that are refused. They are listed because not every word before a colon is a
+// scheme: "fire: third floor" is a call for help.
 var addressSchemes = []string{"sip", "sips", "http", "https", "urn", "mailto", "xmpp", "h323", "sms"}
 
 // parse returns digits, a service label, or "" for text it does not understand.
@@ -53,10 +53,10 @@ func parseURN(label string) (string, error) {
 	return labelOfWords(words), nil
 }
 
-// almostTest is true for "tset" and "tset fire", but not for "west wing on fire".
-func almostTest(typed string) bool {
+// isMistypedTest is true for "tset" and "tset fire", but not for "west wing on fire".
+func isMistypedTest(typed string) bool {
 	words := splitWords(fold(typed[:min(len(typed), maxDialledBytes)]))
-	return len(words) > 0 && oneSlipApart(words[0], "test") &&
+	return len(words) > 0 && oneTypoApart(words[0], "test") &&
 		(len(words) == 1 || slices.Equal(words[1:], []string{"call"}) || labelOfWords(words[1:]) != "")
 }
 
@@ -81,8 +81,8 @@ func fold(text string) string {
 	}, norm.NFKC.String(text)))
 }
 
-// asciiDigit relies on Unicode keeping each script's digits in a run from zero
-// to nine. Some runs adjoin.
+// asciiDigit converts a digit of any script. Unicode keeps each script's digits in a run from zero to nine. Some runs
+// follow each other directly, so the offset is taken modulo 10.
 func asciiDigit(digit rune) rune {
 	first := digit
 	for unicode.IsDigit(first - 1) {

@@ -8,8 +8,8 @@ import (
 
 const generalLabel = "sos"
 
-// shortestCorrectedSynonym is the length below which too many other words are
-// one letter away from a synonym.
+// shortestCorrectedSynonym is the length from which a typo in a synonym is corrected. Too many other words are one
+// letter away from a shorter synonym.
 const shortestCorrectedSynonym = 6
 
 // A service has its RFC 5031 name, and other words that people use for it.
@@ -62,8 +62,8 @@ func labelOfWords(words []string) string {
 	return labelOfWord(strings.Join(words, ""))
 }
 
-// labelOfWord prefers an exact spelling, then the first service that is one slip
-// away. So "gos", between sos and gas, is sos.
+// labelOfWord returns the label of the service that one word names, or "". It prefers an exact spelling, and then the
+// first service that is one typo away. So "gos", which is as close to sos as to gas, gives sos.
 func labelOfWord(word string) string {
 	nearest := ""
 	for _, s := range services {
@@ -72,7 +72,7 @@ func labelOfWord(word string) string {
 				return labelOfName(s.name)
 			}
 			corrected := i == 0 || len(spelling) >= shortestCorrectedSynonym
-			if nearest == "" && corrected && oneSlipApart(word, spelling) {
+			if nearest == "" && corrected && oneTypoApart(word, spelling) {
 				nearest = labelOfName(s.name)
 			}
 		}
@@ -80,10 +80,10 @@ func labelOfWord(word string) string {
 	return nearest
 }
 
-// oneSlipApart allows a wrong, missing or extra letter, or two neighbours swapped.
-func oneSlipApart(word, spelling string) bool {
+// oneTypoApart allows a wrong, missing or extra letter, or two neighbours swapped.
+func oneTypoApart(word, spelling string) bool {
 	if len(word) > 2*len(spelling) {
-		return false // spares the PONA the distance of a long input
+		return false // This saves computing the edit distance of a long input.
 	}
 	for i := 1; i < len(spelling); i++ {
 		if word == spelling[:i-1]+spelling[i:i+1]+spelling[i-1:i]+spelling[i+1:] {
