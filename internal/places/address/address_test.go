@@ -60,7 +60,7 @@ func TestNumbers(t *testing.T) {
 	for _, c := range []struct {
 		text  string
 		comma bool
-		want  float64 // 0 if it is ambiguous
+		want  float64 // It is 0 if the text is ambiguous.
 	}{{"1,655", true, 1.655}, {"1,655", false, 0}, {"1.655", true, 0}, {"1.655,5", true, 1655.5}, {"1 655 m", false, 1655}} {
 		if got, err := Metres(c.text, c.comma); got != c.want || (err != nil) != (c.want == 0) {
 			t.Errorf("%v is %v: %v", c, got, err)

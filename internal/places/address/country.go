@@ -1,4 +1,4 @@
-// Package address reads the parts of an address and a position as people write them.
+// Package address parses street addresses, country names and coordinates in the forms that people write them.
 package address
 
 import (
@@ -14,7 +14,7 @@ import (
 	"github.com/emsvc/emsvc/internal/places/province"
 )
 
-// otherNames are in use, but not what CLDR calls a country.
+// otherNames are common names of countries that the Unicode locale data (CLDR) lacks.
 var otherNames = map[string][]string{
 	"US": {"United States of America", "America"},
 	"GB": {"UK", "Great Britain", "Britain", "England", "Scotland", "Wales", "Northern Ireland", "United Kingdom of Great Britain and Northern Ireland"},
@@ -58,7 +58,7 @@ var countries = sync.OnceValue(func() map[string]string {
 		}
 	}
 	delete(byName, "")
-	delete(byName, "zzz") // the code of those that have none
+	delete(byName, "zzz") // This is the three-letter code of regions that have none.
 	return byName
 })
 
@@ -84,5 +84,5 @@ func PostalCode(code, country string) string {
 	return code
 }
 
-// CountryOfState returns US or CA for their states and provinces, or nothing.
+// CountryOfState returns "US" or "CA" for a state or province of those countries, and "" otherwise.
 func CountryOfState(state string) string { return province.Named(state).Country }

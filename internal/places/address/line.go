@@ -22,16 +22,18 @@ var (
 	codeAndCity = regexp.MustCompile(`^(?:[A-Z]{1,2}-)?(\d{4} ?[A-Z]{2}|\d{4,5}|\d{2}-\d{3}|\d{3} \d{2}|\d{4}-\d{3}) (\D.*)$`)
 )
 
-// numberLeads are countries where a number after the street is part of its name, as in "Highway 7".
-var numberLeads = []string{"", "US", "CA", "GB", "IE", "AU", "NZ", "FR", "ZA", "IN", "SG"}
+// numberFirstCountries put the house number before the street. There, a number after the street is part of its name, as
+// in "Highway 7".
+var numberFirstCountries = []string{"", "US", "CA", "GB", "IE", "AU", "NZ", "FR", "ZA", "IN", "SG"}
 
-// Split reads an address in one piece of text, such as "8 City Boulevard" or "401 Dan Allen Dr.,
-// Raleigh, NC 27607", into the fields that c lacks. What it cannot place goes into the details, and
-// it reports whether it found a street.
+// Split parses an address in one piece of text, such as "8 City Boulevard" or "401 Dan Allen Dr., Raleigh, NC 27607",
+// into the fields of c that are empty. Parts that it does not recognise go into the details. It reports whether c then
+// has a street.
 func Split(text string, c *location.Civic) bool {
 	var lines []string
 	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || r == '\n' || r == '\r' }) {
-		if line = strings.Join(strings.Fields(line), " "); line != "" {
+		line = strings.Join(strings.Fields(line), " ")
+		if line != "" {
 			lines = append(lines, line)
 		}
 	}
@@ -47,13 +49,14 @@ func Split(text string, c *location.Civic) bool {
 		return true
 	})
 	country := cmp.Or(c.Country, found.Country)
-	lines = cutStreet(lines, continental && country == "" || !slices.Contains(numberLeads, country), &found)
+	lines = cutStreet(lines, continental && country == "" || !slices.Contains(numberFirstCountries, country), &found)
 	c.Country, c.State, c.City = country, cmp.Or(c.State, found.State), cmp.Or(c.City, found.City)
 	c.PostalCode, c.Unit = cmp.Or(c.PostalCode, found.PostalCode), cmp.Or(c.Unit, found.Unit)
 	if c.Street != "" {
 		return true
 	}
-	if c.Street = found.Street; c.Number == "" {
+	c.Street = found.Street
+	if c.Number == "" {
 		c.Number, c.NumberSuffix = found.Number, cmp.Or(c.NumberSuffix, found.NumberSuffix)
 	}
 	if c.Details != "" {
@@ -63,7 +66,8 @@ func Split(text string, c *location.Civic) bool {
 	return c.Street != ""
 }
 
-// cutTown takes the country, postal code, state and city off the end, but always leaves a line.
+// cutTown moves the country, postal code, state and city from the end of lines to c, but always leaves one line.
+// continental reports that the postal code came before the city, as in continental Europe.
 func cutTown(lines []string, c *location.Civic) (rest []string, continental bool) {
 	last := func() string {
 		if len(lines) < 2 {
@@ -72,29 +76,39 @@ func cutTown(lines []string, c *location.Civic) (rest []string, continental bool
 		return lines[len(lines)-1]
 	}
 	pop := func() (line string) {
-		if line = last(); line != "" {
+		line = last()
+		if line != "" {
 			lines = lines[:len(lines)-1]
 		}
 		return line
 	}
-	// In "San Jose, CA" and "Atlanta, Georgia" the last word is no country.
+	// In "San Jose, CA" and "Atlanta, Georgia" the last part is a state, not a country.
 	if code, err := Country(last()); err == nil && CountryOfState(last()) == "" && code != "GE" {
-		c.Country, _ = code, pop()
+		c.Country = code
+		pop()
 	}
 	if bareCode.MatchString(last()) {
 		c.PostalCode = pop()
 	}
 	if city, state, code := cutState(last()); state != "" {
-		c.City, c.State, c.PostalCode, _ = city, state, code, pop()
+		c.City, c.State, c.PostalCode = city, state, code
+		pop()
 		c.Country = cmp.Or(c.Country, CountryOfState(c.State))
 	} else if m := australian.FindStringSubmatch(last()); m != nil {
-		c.City, c.State, c.PostalCode, c.Country, _ = m[1], m[2], m[3], cmp.Or(c.Country, "AU"), pop()
+		c.City, c.State, c.PostalCode = m[1], m[2], m[3]
+		c.Country = cmp.Or(c.Country, "AU")
+		pop()
 	} else if m := british.FindStringSubmatch(last()); m != nil {
-		c.City, c.PostalCode, c.Country, _ = m[1], m[2], cmp.Or(c.Country, "GB"), pop()
+		c.City, c.PostalCode = m[1], m[2]
+		c.Country = cmp.Or(c.Country, "GB")
+		pop()
 	} else if m := codeAndCity.FindStringSubmatch(last()); m != nil && slices.ContainsFunc(lines[:len(lines)-1], isStreet) {
-		c.PostalCode, c.City, continental, _ = m[1], m[2], true, pop()
+		c.PostalCode, c.City = m[1], m[2]
+		continental = true
+		pop()
 	} else if CountryOfState(last()) != "" && len(lines) > 2 {
-		if c.State = pop(); c.PostalCode != "" {
+		c.State = pop()
+		if c.PostalCode != "" {
 			c.Country = cmp.Or(c.Country, CountryOfState(c.State))
 		}
 	}
@@ -117,8 +131,9 @@ func cutState(line string) (city, state, code string) {
 	return "", "", ""
 }
 
-// Unsplit reports whether an address has a town that was not found. Left in the street or the
-// details, it would be completed with the town of the nodes above.
+// Unsplit reports whether an address seems to contain a town that [Split] did not find. Such an address must be
+// refused. The town would stay in the street or the details, and the address would be completed with the town of an
+// upstream node.
 func Unsplit(text string, c location.Civic) bool {
 	return c.City == "" && c.PostalCode == "" && strings.Count(text, " ") > 3 && endsInCode.MatchString(strings.TrimSpace(text))
 }
@@ -127,7 +142,8 @@ func isStreet(line string) bool {
 	return strings.ContainsAny(line, "0123456789") && !unit.MatchString(line)
 }
 
-// cutStreet takes the first line that has a house number, or the only line.
+// cutStreet takes the street from the first line that has a house number, or from the only line. It returns the other
+// lines.
 func cutStreet(lines []string, numberMayFollow bool, c *location.Civic) (rest []string) {
 	for _, line := range lines {
 		if m := unit.FindStringSubmatch(line); m != nil && c.Unit == "" {

@@ -52,7 +52,7 @@ func Degrees(text, hemispheres string) (float64, error) {
 	return degrees, nil
 }
 
-// Metres reads an altitude or a radius. DecimalComma is whether the numbers beside it have one.
+// Metres reads an altitude or a radius. decimalComma says whether the row's coordinates use a decimal comma.
 func Metres(text string, decimalComma bool) (float64, error) {
 	plain := strings.NewReplacer(" ", "", "'", "", "\u2212", "-").Replace(strings.TrimSuffix(text, "m"))
 	if thousands.MatchString(plain) && strings.Contains(plain, ",") != decimalComma {

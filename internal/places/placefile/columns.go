@@ -14,28 +14,28 @@ type field int
 
 const (
 	unknown field = iota
-	ignored       // known to mean nothing to us
+	ignored       // The column is known, and is not used.
 
-	// The key.
+	// These fields make up the key.
 	node
 	port
 	bssid
 	chassis
 	subnet
 	terminal
-	wholeKey   // as `show` takes it
-	objectType // Teams in one sheet: what objectID is
+	wholeKey   // This is a key as `pona locations show` takes it.
+	objectType // In the flat Teams sheet, this says what objectID is.
 	objectID
 	rangeLow
 	rangeHigh
-	mask    // of the subnet
-	masking // RedSky: the BSSID's last digit does not count
+	mask    // This is the subnet's mask.
+	masking // In RedSky, this says that the BSSID's last digit is a wildcard.
 
-	// The names of places.
-	place // what a row with a key refers to, and what a row without one defines
+	// These fields hold the names of named places.
+	place // A row with a key refers to this place, and a row without a key defines it.
 	within
-	addressID // Teams' civic address
-	defaultID // the location that Teams makes with each civic address
+	addressID // This is the ID of a civic address in Teams.
+	defaultID // This is the ID of the location that Teams creates with each civic address.
 
 	numbers
 	description
@@ -50,7 +50,8 @@ const (
 	fieldCount = firstCivic + 31
 )
 
-// names are the headers of each field, ours first. Where a sheet has several for the description, the earliest wins.
+// names lists the headers for each field, with our own first. If a sheet has several description columns, the one that
+// is listed earliest is used.
 var names = [fieldCount]string{
 	ignored: "ignore, source, revision, PortIDSubType, CompanyTaxId, SkipMapsLookup, EntryHash, Warning, CityAlias, " +
 		"TenantId, Confidence, ValidationStatus, NumberOfVoiceUsers, NumberOfTelephoneNumbers, PartnerId, IsDefault, " +
@@ -99,7 +100,8 @@ var civicNames = [][2]string{
 	{"seat", "desk, cubicle"},
 }
 
-// weakNames are too common to be taken at their word: they count only if no column has a better claim.
+// weakNames are headers that other systems use with several meanings. Such a column is used only if no other column has
+// a more specific header for the same thing.
 var weakNames = [fieldCount]string{
 	chassis:  "switch, switch name, switch host name, switch id, switch ip address, switch ip, device",
 	port:     "port name, port number",
@@ -108,13 +110,14 @@ var weakNames = [fieldCount]string{
 	place:    "site, site name, scope",
 }
 
+// meaning is what a header stands for. Its rank is the header's position in the list for its field, and lower is better.
 type meaning struct {
 	field field
 	rank  int
 	weak  bool
 }
 
-// ourNames are the headers that we write, and meanings is by folded header.
+// ourNames are the headers that an export writes. meanings gives the meaning of each folded header.
 var ourNames, meanings = index()
 
 func index() (ours [fieldCount]string, all map[string]meaning) {
@@ -143,7 +146,7 @@ func index() (ours [fieldCount]string, all map[string]meaning) {
 	return ours, all
 }
 
-// The civic fields that layouts treat apart.
+// These are the civic fields that need special treatment.
 var (
 	country, state           = meanings["country"].field, meanings["state"].field
 	postalCode, details      = meanings["postalcode"].field, meanings["details"].field
@@ -160,18 +163,19 @@ func fold(header string) string {
 	}, header)
 }
 
-// harmless are remarks after a header that leave its meaning alone, unlike "(ft)". So do the paths of flattened JSON.
-var harmless = regexp.MustCompile(`(?i)[(\[](m|met(re|er)s|deg(rees)?|°|decimal|wgs ?84|optional|required)[)\]]\s*$|^(location|fields)\.`)
+// headerDecoration matches the parts of a header that do not change its meaning: a remark such as "(m)", but not
+// "(ft)", and the path prefix of flattened JSON.
+var headerDecoration = regexp.MustCompile(`(?i)[(\[](m|met(re|er)s|deg(rees)?|°|decimal|wgs ?84|optional|required)[)\]]\s*$|^(location|fields)\.`)
 
 func meaningOf(header string) meaning {
-	if header == "_name" { // NetBox's key for sorting, with zeros before each number
+	if header == "_name" { // This is NetBox's sort key, which pads each number with zeros.
 		return meaning{field: ignored}
 	}
-	name := fold(harmless.ReplaceAllString(header, ""))
+	name := fold(headerDecoration.ReplaceAllString(header, ""))
 	if m, ok := meanings[name]; ok {
 		return m
 	}
-	return meanings[strings.TrimSuffix(name, "address")] // "BSSID address", "terminal MAC address"
+	return meanings[strings.TrimSuffix(name, "address")] // Examples are "BSSID address" and "terminal MAC address".
 }
 
 func (f field) isKey() bool { return f >= node && f <= rangeHigh && f != port }

@@ -15,7 +15,7 @@ import (
 	"github.com/emsvc/emsvc/internal/places/sheet"
 )
 
-// valuesOf is the row that would make a record.
+// valuesOf returns the row that would be imported as this record.
 func valuesOf(r *placedb.Record, where placedb.Packed, callback placedb.Numbers) *values {
 	parts := r.Key.Parts()
 	v := &values{
@@ -25,13 +25,13 @@ func valuesOf(r *placedb.Record, where placedb.Packed, callback placedb.Numbers)
 	if r.Key.Kind() == placekey.KindPlace {
 		v[place], v[within] = parts.Place, r.Within
 	}
-	l, _ := where.Unpack() // damage shows when the row is imported, as one without a location
+	l, _ := where.Unpack() // A damaged location is left empty, so importing the row reports it.
 	v.setLocation(l)
 	return v
 }
 
-// usual are the columns that every export has, so that an empty one is a template.
-const usual = "node port bssid chassis subnet terminal place country state city street number postal_code building floor room latitude longitude"
+// standardColumns are in every export, so that the export of an empty database is a template.
+const standardColumns = "node port bssid chassis subnet terminal place country state city street number postal_code building floor room latitude longitude"
 
 // exporter writes the places of a database.
 type exporter struct {
@@ -42,7 +42,8 @@ type exporter struct {
 
 func (x *exporter) places(yield func(*values) bool) {
 	for r, err := range x.db.Records() {
-		if x.err = err; err != nil {
+		x.err = err
+		if err != nil {
 			return
 		}
 		if x.flat {
@@ -54,10 +55,10 @@ func (x *exporter) places(yield func(*values) bool) {
 	}
 }
 
-// rows goes through the places twice, to leave out the rare columns that none of them uses.
+// rows yields the header and the rows. It reads the database twice, to leave out the rare columns that no place uses.
 func (x *exporter) rows() iter.Seq[[]string] {
 	var columns []field
-	for name := range strings.FieldsSeq(usual) {
+	for name := range strings.FieldsSeq(standardColumns) {
 		columns = append(columns, meaningOf(name).field)
 	}
 	var used [fieldCount]bool

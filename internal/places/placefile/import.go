@@ -1,6 +1,8 @@
-// Package placefile reads places from sheets in our own layout and in those of Teams, Skype, Cisco
-// Emergency Responder, RedSky and NetBox, and writes them in ours. No layout is chosen: each header
-// has a meaning, and the few that have two are settled by the headers beside them.
+// Package placefile imports spreadsheets into the location database, and exports the database. It reads our own layout
+// and those of Microsoft Teams, Skype for Business, Cisco Emergency Responder, RedSky and NetBox, and writes our own.
+//
+// The user does not choose a layout. Each known header has a meaning, and the few headers with two meanings are
+// resolved from the other headers in the sheet. Package placedb defines the terms place and named place.
 package placefile
 
 import (
@@ -15,35 +17,36 @@ import (
 )
 
 const (
-	// MaxPlaces is how many one import may hold, all of which are in memory at once.
+	// MaxPlaces is how many places one import may have, since all of them are in memory at once.
 	MaxPlaces = 2_000_000
-	// maxProblems is how many mistakes are named. The rest are counted.
+	// maxProblems is how many errors are reported in full. The rest are only counted.
 	maxProblems = 50
 )
 
-// Options settle what files leave open.
+// Options supply what the files do not say.
 type Options struct {
 	Encoding string
 	Columns  []Mapping
-	// Country is that of addresses which name none.
+	// Country is used for addresses that name no country.
 	Country string
-	// SubnetLength is that of IPv4 subnets which have none. Zero is the usual one.
+	// SubnetLength is the prefix length of IPv4 subnets that give none. Zero means [placekey.UsualLength4].
 	SubnetLength int
-	// Duplicates is "first" or "last" for the row that wins a conflict. Otherwise conflicts are mistakes.
+	// Duplicates is "first" or "last", and chooses between rows with the same key. If it is empty, such a conflict is an
+	// error.
 	Duplicates string
-	// Replace means that the files are all there is: they cannot refer to the database.
+	// Replace means that the files replace the whole database, so they cannot refer to its named places.
 	Replace bool
 	// MaxPlaces and MaxUnpacked, if set, lower the limits of the import and of each workbook.
 	MaxPlaces   int
 	MaxUnpacked uint64
-	// Progress, if set, is told what share of a sheet has been read.
+	// Progress, if set, is called with the share of a sheet that has been read.
 	Progress func(sheet string, share float64)
 }
 
-// Note is something that was assumed or left out.
+// Note tells the user of something that the import assumed or left out.
 type Note struct {
 	What  string `json:"what"`
-	First string `json:"first"` // where, and with which value
+	First string `json:"first"` // This is where it first happened, and with which value.
 	Count int    `json:"count"`
 }
 
@@ -76,7 +79,8 @@ func (im *Import) note(what, where, example string) {
 }
 
 func (im *Import) fail(err error) {
-	if im.mistakes++; im.mistakes <= maxProblems {
+	im.mistakes++
+	if im.mistakes <= maxProblems {
 		im.problems = append(im.problems, err)
 	}
 }
@@ -88,7 +92,7 @@ func (im *Import) err() error {
 	return errors.Join(im.problems...)
 }
 
-// Add reads a file, called name in messages. Its mistakes are kept for [Import.Edit], so that one run shows them all.
+// Add reads a file, which is called name in messages. [Import.Edit] returns any errors, so that one run shows them all.
 func (im *Import) Add(ctx context.Context, name string, data []byte) {
 	sheets, err := sheet.Read(name, data, sheet.Options{Encoding: im.Encoding, Known: im.known, MaxUnpacked: im.MaxUnpacked})
 	if err != nil {
@@ -125,8 +129,10 @@ func (im *Import) addSheet(ctx context.Context, sheet sheet.Sheet, l *layout) {
 	p := parser{Options: &im.Options, layout: l, guessed: sheet.Guessed, note: func(what, example string) { im.note(what, source, example) }}
 	count := 0
 	for row, err := range sheet.Rows {
-		if count++; err == nil && count%4096 == 0 {
-			if err = ctx.Err(); im.Progress != nil {
+		count++
+		if err == nil && count%4096 == 0 {
+			err = ctx.Err()
+			if im.Progress != nil {
 				im.Progress(sheet.Name, row.Share)
 			}
 		}
@@ -139,13 +145,13 @@ func (im *Import) addSheet(ctx context.Context, sheet sheet.Sheet, l *layout) {
 		}
 		source = sheet.Name + " row " + strconv.Itoa(row.Number)
 		if err := im.addRow(&p, row, source); err != nil {
-			im.fail(at(source, &p.from, err))
+			im.fail(locateError(source, &p.from, err))
 		}
 	}
 }
 
 func (im *Import) addRow(p *parser, row sheet.Row, source string) error {
-	if p.isRemark(row) {
+	if p.isCommentedOut(row) {
 		return nil
 	}
 	if err := p.read(row, &p.values, &p.from); err != nil {
@@ -153,7 +159,7 @@ func (im *Import) addRow(p *parser, row sheet.Row, source string) error {
 	}
 	entries, err := p.entries()
 	for i := 0; i < len(entries) && err == nil; i++ {
-		if e := entries[i]; e.role != saysLittle {
+		if e := entries[i]; e.role != skipped {
 			e.Source, e.order = source, len(im.entries)
 			im.entries = append(im.entries, e)
 		} else if p.values != (values{}) {
@@ -163,10 +169,10 @@ func (im *Import) addRow(p *parser, row sheet.Row, source string) error {
 	return err
 }
 
-// isRemark reports whether a row has been commented out: no address starts with "#".
-func (l *layout) isRemark(row sheet.Row) bool {
+// isCommentedOut reports whether a row's first cell is a key that starts with "#". No real key starts so.
+func (l *layout) isCommentedOut(row sheet.Row) bool {
 	first := clean(row.Cells[0])
-	return first != "" && first[0] == '#' && !slices.Contains(failures, first) && l.has(func(c column) bool {
+	return first != "" && first[0] == '#' && !slices.Contains(formulaErrors, first) && l.has(func(c column) bool {
 		return c.index == 0 && c.field.isKey()
 	})
 }

@@ -104,7 +104,8 @@ func TestMistakesAreNamedAndNothingIsImported(t *testing.T) {
 	} {
 		db := newDatabase(t)
 		_, err := db.load(Options{}, "subnet,room\n10.0.0.0/8,1\n", text)
-		if contains(t, fmt.Sprint(err), want); db.String() != "" {
+		contains(t, fmt.Sprint(err), want)
+		if db.String() != "" {
 			t.Errorf("%q left %s", text, db)
 		}
 	}

@@ -11,12 +11,13 @@ import (
 	"github.com/emsvc/emsvc/internal/places/placekey"
 )
 
-// Edit joins the rows to each other and to the named places of db, or returns all that is wrong with them.
+// Edit merges rows with the same key, and resolves references to named places in the files and in db. It returns the
+// change to make, or all errors of the import.
 func (im *Import) Edit(db *placedb.Reader) (edit placedb.Edit, _ error) {
 	if im.Replace {
 		db = new(placedb.Reader)
 	}
-	rowsWrong := im.mistakes > 0
+	hasRowErrors := im.mistakes > 0
 	slices.SortFunc(im.entries, func(a, b *entry) int {
 		return cmp.Or(strings.Compare(a.Key.ID, b.Key.ID), cmp.Compare(a.role, b.role), cmp.Compare(a.order, b.order))
 	})
@@ -33,7 +34,7 @@ func (im *Import) Edit(db *placedb.Reader) (edit placedb.Edit, _ error) {
 		}
 		rest = rest[n:]
 	}
-	if rowsWrong { // a place whose own row is wrong would be missed by every row that names it
+	if hasRowErrors { // Otherwise one wrong named place would cause an error in every row that refers to it.
 		return edit, im.err()
 	}
 	edit = placedb.Edit{Replace: im.Replace}
@@ -49,12 +50,12 @@ func (im *Import) Edit(db *placedb.Reader) (edit placedb.Edit, _ error) {
 	return edit, im.err()
 }
 
-// merge makes one entry of all those of a key, or none.
+// merge combines all entries for one key into one. It returns nil for a named place that has no address anywhere.
 func (im *Import) merge(entries []*entry, db *placedb.Reader) (*entry, error) {
-	winner, amended := entries[0], entries[0].role != amends
-	if winner.role == amends {
+	winner, supplemented := entries[0], entries[0].role != supplements
+	if winner.role == supplements {
 		old, err := db.Get(winner.Key)
-		if i := slices.IndexFunc(entries, func(e *entry) bool { return e.role == standsIn }); i >= 0 {
+		if i := slices.IndexFunc(entries, func(e *entry) bool { return e.role == definesDefault }); i >= 0 {
 			winner = entries[i]
 		} else if old != nil {
 			winner = &entry{Record: *old}
@@ -67,13 +68,14 @@ func (im *Import) merge(entries []*entry, db *placedb.Reader) (*entry, error) {
 		switch {
 		case e == winner:
 		case e.role == defines:
-			winner = im.settle(winner, e)
-		case e.role == amends && !amended: // the first replaces what the database has
-			amended = true
+			winner = im.resolveDuplicate(winner, e)
+		case e.role == supplements && !supplemented: // The first such row replaces the old numbers and description.
+			supplemented = true
 			winner.OwnNumbers, winner.Description = cmp.Or(e.OwnNumbers, winner.OwnNumbers), cmp.Or(e.Description, winner.Description)
-		case e.role == amends:
+		case e.role == supplements:
 			var err error
-			if winner.OwnNumbers, err = readNumbers(string(winner.OwnNumbers + ";" + e.OwnNumbers)); err != nil {
+			winner.OwnNumbers, err = readNumbers(string(winner.OwnNumbers + ";" + e.OwnNumbers))
+			if err != nil {
 				im.fail(fmt.Errorf("%s: %w", e.Source, err))
 			}
 			winner.Description = cmp.Or(winner.Description, e.Description)
@@ -82,7 +84,8 @@ func (im *Import) merge(entries []*entry, db *placedb.Reader) (*entry, error) {
 	return winner, nil
 }
 
-func (im *Import) settle(first, second *entry) *entry {
+// resolveDuplicate chooses between two rows that define the same key, and reports a conflict.
+func (im *Import) resolveDuplicate(first, second *entry) *entry {
 	switch {
 	case first.Own == second.Own && first.OwnNumbers == second.OwnNumbers && strings.EqualFold(first.Within, second.Within):
 		im.note("a row repeats another", second.Source, second.Key.String())
@@ -111,7 +114,7 @@ func difference(here, there *placedb.Record) string {
 	return strings.Join(parts[:min(len(parts), 4)], ", ")
 }
 
-// link checks that each place which a row names is there.
+// link checks that every named place that a row refers to exists, and adds the entries to the edit.
 func (im *Import) link(entries []*entry, db *placedb.Reader, edit *placedb.Edit) error {
 	exists := map[string]bool{}
 	for _, e := range entries {
@@ -128,13 +131,14 @@ func (im *Import) link(entries []*entry, db *placedb.Reader, edit *placedb.Edit)
 				if err != nil {
 					return err
 				}
-				found, exists[key.ID] = old != nil, old != nil
+				found = old != nil
+				exists[key.ID] = found
 			}
 			switch {
 			case found:
-			case e.role == standsIn:
+			case e.role == definesDefault:
 				continue
-			case e.whole:
+			case e.completeAddress:
 				im.note("a row names a place that is not known, and was taken at its own address", e.Source, e.Within)
 				e.Within = ""
 			default:

@@ -13,16 +13,16 @@ import (
 	"github.com/emsvc/emsvc/internal/places/placekey"
 )
 
-// keys returns those of a row: none, one, or several for a list or a range.
+// keys returns the keys of the current row: none, one, or several for a list or a range.
 func (p *parser) keys() (keys []placekey.Key, err error) {
 	v := &p.values
-	if err := p.spreadObject(); err != nil {
+	if err := p.expandTeamsObject(); err != nil {
 		return nil, err
 	}
 	given := unknown
 	for _, f := range []field{node, bssid, chassis, subnet, terminal, wholeKey, rangeLow} {
 		if v[f] != "" && given != unknown {
-			return nil, wrong(f, "is ambiguous beside %q: the row could be the place of either. Give each a row, or leave one out with --column %q",
+			return nil, fieldErrorf(f, "is ambiguous beside %q: the row could be the place of either. Give each a row, or leave one out with --column %q",
 				p.from[given], p.from[f]+"=ignore")
 		} else if v[f] != "" {
 			given = f
@@ -30,9 +30,9 @@ func (p *parser) keys() (keys []placekey.Key, err error) {
 	}
 	switch {
 	case v[port] != "" && given != node && given != chassis:
-		return nil, wrong(port, "needs a node or a chassis beside it")
+		return nil, fieldErrorf(port, "needs a node or a chassis beside it")
 	case given == unknown && v[rangeHigh] != "":
-		return nil, wrong(rangeLow, "is empty")
+		return nil, fieldErrorf(rangeLow, "is empty")
 	case given == unknown:
 		return nil, nil
 	case given == rangeLow:
@@ -45,7 +45,8 @@ func (p *parser) keys() (keys []placekey.Key, err error) {
 	default:
 		for _, name := range portsIn(v[port]) {
 			key, keyErr := placekey.Parts{Node: v[node], Chassis: v[chassis], Port: name}.Key()
-			keys, err = append(keys, key), cmp.Or(err, keyErr)
+			keys = append(keys, key)
+			err = cmp.Or(err, keyErr)
 		}
 	}
 	return keys, keyError(given, err)
@@ -53,7 +54,8 @@ func (p *parser) keys() (keys []placekey.Key, err error) {
 
 var portRange = regexp.MustCompile(`^(.*/)(\d{1,3}) ?- ?(\d{1,3})$`)
 
-// portsIn spells out a switch's lists and ranges, as in "Gi1/0/1-24, Gi1/0/30". Other names may hold a comma or a hyphen.
+// portsIn expands lists and ranges of switch ports, as in "Gi1/0/1-24, Gi1/0/30". A name without a slash is left as it
+// is, since it may contain a comma or a hyphen.
 func portsIn(cell string) (ports []string) {
 	if !strings.Contains(cell, "/") || !strings.ContainsAny(cell, ",-") {
 		return []string{cell}
@@ -78,11 +80,11 @@ func portsIn(cell string) (ports []string) {
 
 func keyError(f field, err error) error {
 	if mistake, ok := errors.AsType[*placekey.Error](err); ok && mistake.Part == "port" {
-		return wrong(port, "%s", mistake.Problem)
+		return fieldErrorf(port, "%s", mistake.Problem)
 	} else if ok {
-		return wrong(f, "%s", mistake.Problem)
+		return fieldErrorf(f, "%s", mistake.Problem)
 	} else if err != nil {
-		return wrong(f, "%v", err)
+		return fieldErrorf(f, "%v", err)
 	}
 	return nil
 }
@@ -99,9 +101,10 @@ func (p *parser) listKeys(f field) (keys []placekey.Key, err error) {
 			keys = append(keys, more...)
 			continue
 		case terminal:
-			parts.Terminal = strings.TrimPrefix(item, "SEP") // as Cisco names its phones
+			parts.Terminal = strings.TrimPrefix(item, "SEP") // Cisco names a phone SEP and its MAC.
 		default:
-			if parts.BSSID, err = masked(item, p.values[masking]); err != nil {
+			parts.BSSID, err = masked(item, p.values[masking])
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -118,7 +121,8 @@ func (p *parser) listKeys(f field) (keys []placekey.Key, err error) {
 }
 
 func masked(bssid, masking string) (string, error) {
-	switch masking = strings.ToLower(masking); {
+	masking = strings.ToLower(masking)
+	switch {
 	case slices.Contains([]string{"", "false", "no", "n", "0", "off"}, masking):
 	case !slices.Contains([]string{"true", "yes", "y", "1", "on"}, masking):
 		return "", fmt.Errorf("its masking is %.20q, and neither true nor false", masking)
@@ -155,13 +159,13 @@ func rangeKeys(low, high string) (keys []placekey.Key, _ error) {
 	return keys, err
 }
 
-// spreadObject moves the type and identifier of Teams' flat sheet to the columns that they stand for.
-func (p *parser) spreadObject() error {
+// expandTeamsObject moves the identifier in the flat Teams sheet to the key field that its type column names.
+func (p *parser) expandTeamsObject() error {
 	v := &p.values
 	if v[objectID] == "" && v[objectType] == "" {
 		return nil
 	} else if v[objectID] == "" {
-		return wrong(objectID, "is empty")
+		return fieldErrorf(objectID, "is empty")
 	}
 	var f field
 	switch id := v[objectID]; fold(v[objectType]) {
@@ -172,12 +176,13 @@ func (p *parser) spreadObject() error {
 	case "switch":
 		f, v[chassis] = chassis, id
 	case "port":
-		if v[chassis], v[port], _ = strings.Cut(id, ";"); v[port] == "" || v[chassis] == "" {
-			return wrong(objectID, "%.60q is not a chassis and a port, such as 02-00-00-00-00-01;Gi1/0/1", id)
+		v[chassis], v[port], _ = strings.Cut(id, ";")
+		if v[port] == "" || v[chassis] == "" {
+			return fieldErrorf(objectID, "%.60q is not a chassis and a port, such as 02-00-00-00-00-01;Gi1/0/1", id)
 		}
 		f = chassis
 	default:
-		return wrong(objectType, "%.40q is not Subnet, WirelessAccessPoint, Switch or Port", v[objectType])
+		return fieldErrorf(objectType, "%.40q is not Subnet, WirelessAccessPoint, Switch or Port", v[objectType])
 	}
 	p.from[f] = p.from[objectID]
 	return nil

@@ -10,7 +10,7 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// Mapping says what a column means, where its header does not.
+// Mapping assigns a meaning to a column whose header is unknown or ambiguous. It is the value of --column.
 type Mapping struct {
 	header string
 	field  field
@@ -31,19 +31,19 @@ type column struct {
 	index  int
 	header string
 	folded string
-	mapped bool // by the operator, whose word is final
+	mapped bool // The meaning comes from a [Mapping], and is never reinterpreted.
 }
 
 // layout is what one sheet's header says about its rows.
 type layout struct {
-	columns []column // those that count, the best claim first
+	columns []column // These are the columns that are used, sorted by rank.
 	width   int
 	unused  []string
 	keyed   bool
-	// described is for Teams' sheets, where an address without an id is known by its description.
-	described bool
-	// american is for layouts that have no country because they are of one.
-	american bool
+	// namedByDescription is set for Teams sheets, in which an address without an ID is named by its description.
+	namedByDescription bool
+	// northAmerican is set for layouts from the US and Canada that have no country column.
+	northAmerican bool
 }
 
 var errNoHeader = errors.New("no header: expected a row of column names such as bssid, street, city and floor")
@@ -72,12 +72,12 @@ func (o *Options) layoutOf(header []string) (*layout, error) {
 		m, mapped := o.meaningOf(name)
 		l.columns = append(l.columns, column{m, i, clean(name), fold(name), mapped})
 	}
-	l.settleWeak()
+	l.resolveWeakNames()
 	l.keyed = l.has(func(c column) bool { return c.field.isKey() })
 	if err := l.checkKey(); err != nil {
 		return nil, err
 	}
-	l.recognise()
+	l.resolveVendorHeaders()
 	for _, c := range l.columns {
 		if c.field == unknown && c.header != "" {
 			l.unused = append(l.unused, fmt.Sprintf("%.40q%s", c.header, suggestion(c.folded)))
@@ -85,7 +85,7 @@ func (o *Options) layoutOf(header []string) (*layout, error) {
 	}
 	l.columns = slices.DeleteFunc(l.columns, func(c column) bool { return c.field <= ignored })
 	slices.SortStableFunc(l.columns, func(a, b column) int { return cmp.Compare(a.rank, b.rank) })
-	switch named := l.described || l.hasField(place) || l.hasField(addressID); {
+	switch named := l.namedByDescription || l.hasField(place) || l.hasField(addressID); {
 	case len(l.columns) == 0 || len(l.columns) == 1 && !l.keyed:
 		return nil, errNoHeader
 	case !l.keyed && !named:
@@ -111,8 +111,8 @@ func (l *layout) hasHeader(folded ...string) bool {
 	return l.has(func(c column) bool { return slices.Contains(folded, c.folded) })
 }
 
-// reread gives the column with a header another meaning.
-func (l *layout) reread(folded string, f field) {
+// reinterpret changes the meaning of the columns that have a header.
+func (l *layout) reinterpret(folded string, f field) {
 	for i, c := range l.columns {
 		if c.folded == folded && !c.mapped && c.field != ignored {
 			l.columns[i].meaning = meaning{field: f}
@@ -120,19 +120,23 @@ func (l *layout) reread(folded string, f field) {
 	}
 }
 
-func (l *layout) settleWeak() {
+// resolveWeakNames drops the meaning of each column with a weak name, if a better column exists.
+func (l *layout) resolveWeakNames() {
 	for i, c := range l.columns {
-		if c.weak && l.has(func(other column) bool {
+		if !c.weak {
+			continue
+		}
+		// Without a port column, a "device" may be any kind of device and not a switch.
+		anyDevice := c.field == chassis && c.folded == "device" && !l.hasField(port)
+		better := func(other column) bool {
 			rival := other.field == c.field || other.field.isKey() && c.field.isKey()
-			if c.field == chassis && !l.hasField(port) && c.folded == "device" {
-				return true // any kind of device
-			}
 			return rival && (!other.weak || other.field == c.field && other.rank < c.rank)
-		}) {
+		}
+		if anyDevice || l.has(better) {
 			l.columns[i].meaning = meaning{}
 		}
 	}
-	// In a list of access points, the port is where each is plugged in.
+	// In a list of access points, a port column says where each is plugged in. It is not part of the key.
 	if l.has(func(c column) bool { return c.field.isKey() }) && !l.hasField(node) && !l.hasField(chassis) && !l.hasField(objectID) {
 		for i, c := range l.columns {
 			if c.field == port {
@@ -155,37 +159,38 @@ func (l *layout) checkKey() error {
 	return nil
 }
 
-// recognise settles the headers that mean one thing in one system and another in the next.
-func (l *layout) recognise() {
+// resolveVendorHeaders decides the meaning of the headers that different systems use differently.
+func (l *layout) resolveVendorHeaders() {
 	netBox := l.hasHeader("physicaladdress", "slug")
 	if !netBox && !l.hasField(state) {
-		l.reread("region", state)
+		l.reinterpret("region", state)
 	} else if netBox {
-		l.reread("region", ignored)
+		l.reinterpret("region", ignored)
 	}
-	if l.hasHeader("erlname") && l.hasHeader("phonenumber") && l.hasHeader("status") { // Cisco's list of ELINs
-		l.reread("buildingname", ignored)
-		l.reread("note", ignored)
+	if l.hasHeader("erlname") && l.hasHeader("phonenumber") && l.hasHeader("status") { // This is Cisco's list of emergency location identification numbers (ELINs).
+		l.reinterpret("buildingname", ignored)
+		l.reinterpret("note", ignored)
 	}
-	l.american = l.hasHeader("erlname", "zipcode", "zip") && !l.hasField(country)
-	l.described = l.hasField(objectID) || !l.keyed && l.hasHeader("companyname", "countryorregion") && l.hasField(description)
+	l.northAmerican = l.hasHeader("erlname", "zipcode", "zip") && !l.hasField(country)
+	l.namedByDescription = l.hasField(objectID) || !l.keyed && l.hasHeader("companyname", "countryorregion") && l.hasField(description)
 	if l.hasField(addressID) || l.hasField(within) || l.has(func(c column) bool { return c.field == place && !c.weak }) {
 		return
 	}
 	switch {
-	case !l.keyed && l.hasHeader("name"): // NetBox's sites, and RedSky's locations
+	case !l.keyed && l.hasHeader("name"): // These are NetBox's sites, or RedSky's locations.
 		for _, c := range l.columns {
 			if c.field == place {
-				l.reread(c.folded, within)
+				l.reinterpret(c.folded, within)
 			}
 		}
-		l.reread("name", place)
-	case l.hasField(place) || l.described:
+		l.reinterpret("name", place)
+	case l.hasField(place) || l.namedByDescription:
 	case !l.keyed || !l.has(func(c column) bool { return c.field.isLocation() && c.folded != "location" && c.folded != "name" }):
-		l.reread("location", place) // RedSky
+		l.reinterpret("location", place) // RedSky refers to a named place in this column.
 	}
 }
 
+// suggestion returns a hint such as " (floor?)" if a header is close to one of ours.
 func suggestion(folded string) string {
 	for _, name := range ourNames[node:] {
 		if len(name) >= 4 && len(folded) < 30 && levenshtein.ComputeDistance(folded, fold(name)) <= 1+len(name)/8 {

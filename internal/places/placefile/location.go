@@ -17,12 +17,14 @@ import (
 // civicFields gives access to an address in the order of our fields.
 func civicFields(c *location.Civic) reflect.Value { return reflect.ValueOf(c).Elem() }
 
-// location returns what the row itself says of where it is.
+// location returns the location in the row's own cells, without what it inherits from a named place.
 func (p *parser) location() (l location.Location, _ placedb.Packed, err error) {
-	if l.Civic, err = p.civic(); err != nil {
+	l.Civic, err = p.civic()
+	if err != nil {
 		return l, "", err
 	}
-	if l.Position, err = p.position(); err != nil {
+	l.Position, err = p.position()
+	if err != nil {
 		return l, "", err
 	}
 	packed, err := placedb.Pack(l)
@@ -44,8 +46,9 @@ func (p *parser) civic() (c location.Civic, err error) {
 		}
 	}
 	if c.Country != "" && c.Country != p.lastCountry {
-		if c.Country, err = address.Country(c.Country); err != nil {
-			return c, wrong(country, "%v", err)
+		c.Country, err = address.Country(c.Country)
+		if err != nil {
+			return c, fieldErrorf(country, "%v", err)
 		}
 		p.lastCountry = c.Country
 	}
@@ -56,19 +59,19 @@ func (p *parser) civic() (c location.Civic, err error) {
 		p.note("no street could be made out of an address, which was kept as the details", v[addressLine])
 	}
 	if address.Unsplit(v[addressLine], c) {
-		return c, wrong(addressLine, "%.80q is ambiguous: put a comma between the street and the town, or give the town a column", v[addressLine])
+		return c, fieldErrorf(addressLine, "%.80q is ambiguous: put a comma between the street and the town, or give the town a column", v[addressLine])
 	}
-	if p.american && c.Country == "" {
+	if p.northAmerican && c.Country == "" {
 		c.Country = address.CountryOfState(c.State)
 	}
 	c.Number, c.PostalCode, c.Floor = p.plainNumber(c.Number), p.plainNumber(c.PostalCode), p.plainNumber(c.Floor)
-	p.mendPostalCode(&c)
+	p.fixPostalCode(&c)
 	return c, p.checkCodePage(c.Country)
 }
 
 var formatted = regexp.MustCompile(`^(?:([1-9]\d?)[ ,.'](\d{3})|(-?\d+)[.,]0)$`)
 
-// plainNumber undoes what a number format does to a whole number: 1,619 or 1619.0.
+// plainNumber undoes a spreadsheet's formatting of a whole number, as in 1,619 or 1619.0.
 func (p *parser) plainNumber(text string) string {
 	if !strings.ContainsAny(text, " ,.'") {
 		return text
@@ -81,21 +84,23 @@ func (p *parser) plainNumber(text string) string {
 	return m[1] + m[2] + m[3]
 }
 
-func (p *parser) mendPostalCode(c *location.Civic) {
+func (p *parser) fixPostalCode(c *location.Civic) {
 	code, extension, extended := strings.Cut(c.PostalCode, "-")
-	mended := address.PostalCode(code, c.Country)
-	if c.PostalCode = mended; extended {
+	fixed := address.PostalCode(code, c.Country)
+	c.PostalCode = fixed
+	if extended {
 		c.PostalCode += "-" + extension
 	}
-	if mended != code {
+	if fixed != code {
 		p.note("a postal code had lost its leading zeros", c.PostalCode)
 	}
 }
 
-// otherCodePages are countries whose Windows does not write Windows-1252.
+// otherCodePages are the countries in which Windows uses a code page other than Windows-1252.
 var otherCodePages = strings.Fields("PL CZ SK HU SI HR RO RS BA AL BG RU UA BY MK GR TR IL EE LV LT VN TH JP CN TW KR")
 
-// checkCodePage catches what the text alone does not show: Czech "č" is a good French "è".
+// checkCodePage refuses non-ASCII text if the encoding was guessed and the country has another code page. The text
+// alone cannot show the error, because a Czech "č" decodes as a valid French "è".
 func (p *parser) checkCodePage(country string) error {
 	if !p.guessed {
 		return nil
@@ -104,7 +109,7 @@ func (p *parser) checkCodePage(country string) error {
 		if utf8.RuneCountInString(text) == len(text) {
 			continue
 		} else if slices.Contains(otherCodePages, country) {
-			return wrong(field(f), "%.40q is ambiguous: the file is not Unicode, and %s has a code page of its own. "+
+			return fieldErrorf(field(f), "%.40q is ambiguous: the file is not Unicode, and %s has a code page of its own. "+
 				"Save it as UTF-8, or name the code page, as in --encoding windows-1250", text, country)
 		}
 		p.note("the file is not Unicode, and was read as Windows-1252 (see --encoding)", text)
@@ -128,11 +133,12 @@ func (p *parser) position() (position location.Position, _ error) {
 			number, err = address.Metres(text, strings.Contains(v[latitude], ",") || strings.Contains(v[longitude], ","))
 		}
 		if err != nil {
-			return position, wrong(latitude+field(i), "%v", err)
+			return position, fieldErrorf(latitude+field(i), "%v", err)
 		}
 		read[i] = &number
 	}
-	if position = (location.Position{Latitude: read[0], Longitude: read[1], Altitude: read[2]}); read[3] != nil {
+	position = (location.Position{Latitude: read[0], Longitude: read[1], Altitude: read[2]})
+	if read[3] != nil {
 		position.Radius = *read[3]
 	}
 	if position.Known() && *position.Latitude == 0 && *position.Longitude == 0 {

@@ -7,7 +7,7 @@ import (
 	"github.com/emsvc/emsvc/internal/places/sheet"
 )
 
-// Check finds mistakes in options as somebody has typed them, and turns a country's name into its code.
+// Check validates options that a user has typed, and converts a country's name to its code.
 func (o *Options) Check() (err error) {
 	if o.Country != "" {
 		o.Country, err = address.Country(o.Country)

@@ -10,39 +10,40 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// role is what a row does.
+// role is what a row does to its place.
 type role uint8
 
 const (
-	defines    role = iota
-	amends          // gives numbers or a description to a place that is defined elsewhere
-	standsIn        // defines a place unless another row does
-	saysLittle      // is left out
+	defines        role = iota // The row defines the place.
+	supplements                // The row adds numbers or a description to a place that is defined elsewhere.
+	definesDefault             // The row defines the place unless another row does.
+	skipped                    // The row has neither a key nor a location, and is left out.
 )
 
 // entry is one key of one row.
 type entry struct {
 	placedb.Record
 	role role
-	// whole is for a row that has all its address, and so can do without the place that it names.
-	whole        bool
-	order        int
-	withinColumn string
+	// completeAddress is set if the row has a full address or a position, and so is usable even if its named place is
+	// missing.
+	completeAddress bool
+	order           int
+	withinColumn    string
 }
 
-// parser makes entries of the rows of one sheet.
+// parser converts the rows of one sheet to entries.
 type parser struct {
 	*Options
 	*layout
-	guessed bool // the encoding was
+	guessed bool // The file's encoding was guessed.
 	note    func(what, example string)
 
 	values      values
-	from        [fieldCount]string // the header of each value
+	from        [fieldCount]string // This has the header that each value came from.
 	lastCountry string
 }
 
-// entries returns those of the row in p.values.
+// entries returns the entries for the row in p.values.
 func (p *parser) entries() (entries []*entry, err error) {
 	keys, err := p.keys()
 	if err != nil {
@@ -50,17 +51,20 @@ func (p *parser) entries() (entries []*entry, err error) {
 	}
 	e := entry{Record: placedb.Record{Description: shorten(p.values[description])}}
 	var l location.Location
-	if l, e.Own, err = p.location(); err != nil {
+	l, e.Own, err = p.location()
+	if err != nil {
 		return nil, err
 	}
-	if e.OwnNumbers, err = readNumbers(p.values[numbers]); err != nil {
+	e.OwnNumbers, err = readNumbers(p.values[numbers])
+	if err != nil {
 		return nil, err
 	}
-	e.whole = l.Known() || l.Street != "" && (l.City != "" || l.PostalCode != "")
+	e.completeAddress = l.Known() || l.Street != "" && (l.City != "" || l.PostalCode != "")
 	if keys == nil {
 		return p.named(e, l)
 	}
-	if p.refer(&e, within, place, addressID); e.Own == "" && e.Within == "" {
+	p.setWithin(&e, within, place, addressID)
+	if e.Own == "" && e.Within == "" {
 		return nil, errors.New("has no location: give an address, a floor or room, a position, or the name of a place")
 	}
 	for _, key := range keys {
@@ -70,7 +74,8 @@ func (p *parser) entries() (entries []*entry, err error) {
 	return entries, nil
 }
 
-func (p *parser) refer(e *entry, candidates ...field) {
+// setWithin makes the entry refer to the named place in the first of the fields that is not empty.
+func (p *parser) setWithin(e *entry, candidates ...field) {
 	for _, f := range candidates {
 		if p.values[f] != "" {
 			e.Within, e.withinColumn = p.values[f], p.from[f]
@@ -83,38 +88,40 @@ func joined(names ...string) string {
 	return strings.Trim(strings.Join(names, " / "), " /")
 }
 
-// named is for a row without a key, which is a place that others can refer to.
+// named returns the entries for a row without a key. Such a row defines a named place, which other rows can refer to.
 func (p *parser) named(e entry, l location.Location) (entries []*entry, err error) {
 	v := &p.values
 	name := v[place]
 	switch {
 	case name != "":
-		p.refer(&e, within, addressID)
-	case v[addressID] != "" && v[details] != "": // a location that Teams has yet to give an id
+		p.setWithin(&e, within, addressID)
+	case v[addressID] != "" && v[details] != "": // This is a Teams location that has no ID yet.
 		name = joined(v[addressID], v[details])
-		p.refer(&e, addressID)
+		p.setWithin(&e, addressID)
 	case v[addressID] != "":
 		name = v[addressID]
-	case p.described && v[description] != "":
+	case p.namedByDescription && v[description] != "":
 		name = joined(v[description], v[details])
 	}
 	switch empty := e.Own == "" && e.Within == ""; {
 	case name == "" && empty:
-		return []*entry{{role: saysLittle}}, nil
+		return []*entry{{role: skipped}}, nil
 	case name == "", p.keyed && e.Within == "" && l.Address().IsZero():
 		return nil, p.missingKey()
 	case empty:
-		e.role = amends
+		e.role = supplements
 	case e.Within == "" && l.Address().IsZero():
 		return nil, errors.New("has no key, and too little for a named place, which needs an address, a building or a position")
 	}
-	if e.Key, err = (placekey.Parts{Place: name}).Key(); err != nil {
+	e.Key, err = (placekey.Parts{Place: name}).Key()
+	if err != nil {
 		return nil, keyError(place, err)
 	}
 	entries = []*entry{&e}
 	if v[defaultID] != "" {
-		alias := &entry{role: standsIn, Record: placedb.Record{Within: name}, withinColumn: p.from[addressID]}
-		if alias.Key, err = (placekey.Parts{Place: v[defaultID]}).Key(); alias.Key.ID != e.Key.ID {
+		alias := &entry{role: definesDefault, Record: placedb.Record{Within: name}, withinColumn: p.from[addressID]}
+		alias.Key, err = (placekey.Parts{Place: v[defaultID]}).Key()
+		if alias.Key.ID != e.Key.ID {
 			entries = append(entries, alias)
 		}
 	}
@@ -130,5 +137,5 @@ func (p *parser) missingKey() error {
 			name = cmp.Or(name, c.field)
 		}
 	}
-	return wrong(cmp.Or(key, name, description), "is empty, so the row has no key")
+	return fieldErrorf(cmp.Or(key, name, description), "is empty, so the row has no key")
 }

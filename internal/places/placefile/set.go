@@ -11,8 +11,8 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Set returns old, or a new record if it is nil, with settings such as "floor=3". An empty value
-// clears a field. Names and values are read as a file's are.
+// Set returns a copy of old, or a new record if old is nil, with settings such as "floor=3" applied. An empty value
+// clears a field. Names and values are read like the headers and cells of a file.
 func Set(key placekey.Key, old *placedb.Record, settings []string) (*placedb.Record, error) {
 	record := placedb.Record{Key: key}
 	if old != nil {
@@ -28,7 +28,7 @@ func Set(key placekey.Key, old *placedb.Record, settings []string) (*placedb.Rec
 		case f == place:
 			f = within
 		case f == addressLine:
-			p.values.yieldTo(text, settings)
+			p.values.clearForAddress(text, settings)
 		case f != within && f < numbers:
 			return nil, fmt.Errorf("%q%s is not a field of a place, such as street, floor, latitude, numbers or place", name, suggestion(fold(name)))
 		}
@@ -47,8 +47,9 @@ func Set(key placekey.Key, old *placedb.Record, settings []string) (*placedb.Rec
 	return &record, checkLocated(&record)
 }
 
-// yieldTo clears what a new address replaces, since an address fills only what is empty.
-func (v *values) yieldTo(line string, settings []string) {
+// clearForAddress clears the fields that a new address line replaces, since a line fills only empty fields. It keeps
+// the fields that the settings name.
+func (v *values) clearForAddress(line string, settings []string) {
 	var found location.Civic
 	address.Split(line, &found)
 	replaced := []string{"street_predirection", "street", "street_suffix", "street_postdirection", "number", "number_suffix"}
@@ -59,13 +60,13 @@ func (v *values) yieldTo(line string, settings []string) {
 		replaced = append(replaced, "country")
 	}
 	for _, name := range replaced {
-		if f := meaningOf(name).field; !given(settings, f) {
+		if f := meaningOf(name).field; !setsField(settings, f) {
 			v[f] = ""
 		}
 	}
 }
 
-func given(settings []string, f field) bool {
+func setsField(settings []string, f field) bool {
 	for _, setting := range settings {
 		if name, _, _ := strings.Cut(setting, "="); meaningOf(name).field == f {
 			return true

@@ -1,9 +1,10 @@
-// Package province knows the states of the US and the provinces of Canada, which people write by name or by code.
+// Package province has the names and codes of the states of the US and the provinces of Canada, because people write
+// either.
 package province
 
 import "strings"
 
-// Province has its ISO 3166-2 code in two parts.
+// Province is a state or a province, as the two parts of its ISO 3166-2 code.
 type Province struct{ Country, Code string }
 
 var byName = map[string]Province{
@@ -34,15 +35,16 @@ var byCode = func() map[string]Province {
 	return all
 }()
 
-// Named returns the zero value for what is neither a name nor a code.
+// Named returns the province that has a name or a code, or the zero value if there is none.
 func Named(text string) Province {
-	if text = strings.ToLower(strings.TrimSpace(text)); len(text) == len("co") {
+	text = strings.ToLower(strings.TrimSpace(text))
+	if len(text) == len("co") {
 		return byCode[text]
 	}
 	return byName[text]
 }
 
-// Same reports whether one is the other's code.
+// Same reports whether one text is the name of a province and the other is its code.
 func Same(a, b string) bool {
 	const code = 2
 	return (len(a) == code) != (len(b) == code) && Named(a) != Province{} && Named(a) == Named(b)

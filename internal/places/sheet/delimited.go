@@ -12,8 +12,8 @@ const (
 	maxHeaderSize = 64 << 10
 )
 
-// splitter cuts text into records. Unlike encoding/csv it takes a space before a quote and an inch
-// mark within a cell, and yet notices a quote that is never closed.
+// splitter splits CSV text into records. Unlike encoding/csv, it accepts a space before a quote and an inch mark within
+// a cell, and still reports a quote that is never closed.
 type splitter struct {
 	rest      string
 	delimiter byte
@@ -30,7 +30,8 @@ func (s *splitter) record(cells []string) ([]string, error) {
 			return cells, nil
 		}
 		end := s.rest[0]
-		if s.rest = s.rest[1:]; end == '\n' {
+		s.rest = s.rest[1:]
+		if end == '\n' {
 			return cells, nil
 		}
 	}
@@ -41,7 +42,7 @@ func (s *splitter) ends(text string) bool {
 	return text == "" || text[0] == s.delimiter || text[0] == '\n'
 }
 
-// cell stops at the delimiter or the end of the line.
+// cell reads one cell, and stops before the delimiter or the end of the line.
 func (s *splitter) cell() (string, error) {
 	if quoted, ok := strings.CutPrefix(strings.TrimLeft(s.rest, " "), `"`); ok {
 		end := closingQuote(quoted)
@@ -71,13 +72,15 @@ func closingQuote(text string) int {
 		if next < 0 {
 			return -1
 		}
-		if at += next; !strings.HasPrefix(text[at:], `""`) {
+		at += next
+		if !strings.HasPrefix(text[at:], `""`) {
 			return at
 		}
 	}
 }
 
-// findHeader tries each of the first lines with each delimiter. It returns what follows the best.
+// findHeader tries each of the first lines with each delimiter, and picks the one with the most known column names. It
+// also returns a splitter for the text after that header.
 func findHeader(text string, o Options) (header []string, row int, body splitter) {
 	best := -1
 	for line, tried := 1, 0; text != "" && tried <= maxPreamble; line++ {
@@ -89,11 +92,12 @@ func findHeader(text string, o Options) (header []string, row int, body splitter
 				s := splitter{window, delimiter}
 				cells, err := s.record(nil)
 				score := 2 * o.score(cells)
-				if first[0] != '#' { // a comment may list the columns too
+				if first[0] != '#' { // A comment may list the columns too, so it scores lower.
 					score++
 				}
 				if err == nil && (score > best || score == best && line == row && len(cells) > len(header)) {
-					best, header, row, body = score, cells, line, splitter{text[len(window)-len(s.rest):], delimiter}
+					best, header, row = score, cells, line
+					body = splitter{text[len(window)-len(s.rest):], delimiter}
 				}
 			}
 		}
@@ -106,7 +110,7 @@ func readDelimited(name, text string, o Options) Sheet {
 	header, headerRow, body := findHeader(text, o)
 	rows := func(yield func(Row, error) bool) {
 		var cells []string
-		s, count, allWhole := body, 0, true
+		s, count, allComplete := body, 0, true
 		for number := headerRow + 1; s.rest != ""; number++ {
 			if first, rest, _ := strings.Cut(s.rest, "\n"); isComment(first, s.delimiter) {
 				s.rest = rest
@@ -115,22 +119,24 @@ func readDelimited(name, text string, o Options) Sheet {
 			var err error
 			cells, err = s.record(cells[:0])
 			filled := trimBlank(cells)
-			if err == nil && (len(filled) == 0 || slices.Equal(cells, header)) { // the second of two files joined
+			// Blank rows are skipped, and so is a repeated header, which comes of joining two files.
+			if err == nil && (len(filled) == 0 || slices.Equal(cells, header)) {
 				continue
 			}
-			whole := len(cells) >= len(header)
-			if count++; count > maxRows {
+			complete := len(cells) >= len(header)
+			count++
+			if count > maxRows {
 				err = errTooManyRows
-			} else if err == nil && !whole && allWhole && count > 1 && s.rest == "" && !strings.HasSuffix(text, "\n") {
+			} else if err == nil && !complete && allComplete && count > 1 && s.rest == "" && !strings.HasSuffix(text, "\n") {
 				err = errors.New("the last row has fewer cells than the others, and no end of line; is the file cut short?")
 			}
 			if err != nil {
 				yield(Row{}, fmt.Errorf("%s row %d: %w", name, number, err))
 				return
 			}
-			allWhole = allWhole && whole
+			allComplete = allComplete && complete
 			for i, cell := range filled {
-				filled[i] = unguard(cell)
+				filled[i] = unescapeFormula(cell)
 			}
 			if !yield(Row{Number: number, Cells: filled, Share: 1 - float64(len(s.rest))/float64(len(text))}, nil) {
 				return
@@ -140,7 +146,7 @@ func readDelimited(name, text string, o Options) Sheet {
 	return Sheet{Name: name, Header: header, HeaderRow: headerRow, Rows: rows}
 }
 
-// isComment is careful, because a row may begin with "#3 closet".
+// isComment reports whether a line starts with # and has only one cell. A row of data may begin with "#3 closet".
 func isComment(line string, delimiter byte) bool {
 	return strings.HasPrefix(line, "#") && strings.IndexByte(strings.TrimRight(line, string(delimiter)), delimiter) < 0
 }

@@ -38,31 +38,33 @@ func wideEncoding(data []byte) encoding.Encoding {
 	return nil
 }
 
-// decode returns UTF-8 whose lines end in line feeds.
+// decode converts text to UTF-8 with line feeds. It reports whether it had to guess that the text is Windows-1252.
 func decode(data []byte, name string) (text string, guessed bool, err error) {
 	from := wideEncoding(data)
 	switch {
 	case from != nil:
 	case name != "" && !bytes.HasPrefix(data, []byte(charset.UTF8BOM)):
-		if from, err = Encoding(name); err != nil {
+		from, err = Encoding(name)
+		if err != nil {
 			return "", false, err
 		}
 	case !utf8.Valid(data):
 		from, guessed = charmap.Windows1252, true
 	}
 	if from != nil {
-		if data, err = from.NewDecoder().Bytes(data); err != nil {
+		data, err = from.NewDecoder().Bytes(data)
+		if err != nil {
 			return "", false, err
 		}
 	}
-	text = strings.TrimRight(strings.TrimLeft(string(data), charset.UTF8BOM), "\x00\x1A") // padding, and DOS's end of file
+	text = strings.TrimRight(strings.TrimLeft(string(data), charset.UTF8BOM), "\x00\x1A") // These are padding, and DOS's end-of-file mark.
 	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
 	if strings.IndexByte(text, 0) >= 0 {
 		return "", false, errors.New("not text, nor an .xlsx workbook")
 	}
 	at := strings.IndexRune(text, utf8.RuneError)
 	if guessed {
-		at = unlikeWestern(text)
+		at = firstMisdecoded(text)
 	}
 	if from != nil && at >= 0 {
 		return "", false, fmt.Errorf("line %d: cannot tell the encoding of %q: save the file as UTF-8, or name its code page, as in --encoding windows-1250",
@@ -71,9 +73,9 @@ func decode(data []byte, name string) (text string, guessed bool, err error) {
 	return text, guessed, nil
 }
 
-// unlikeWestern returns where text read as Windows-1252 shows that it is something else, or -1.
-// Other alphabets come out as runs of accents, and other Latin code pages as signs within words.
-func unlikeWestern(text string) int {
+// firstMisdecoded returns the offset at which text that was decoded as Windows-1252 shows that it has another encoding,
+// or -1. Other alphabets come out as runs of accented letters, and other Latin code pages as symbols within words.
+func firstMisdecoded(text string) int {
 	const (
 		withinWords = "’‘´–—·…°ºª\u00a0\u00ad"
 		besideWords = withinWords + "“”„«»®™©²½€"
@@ -91,7 +93,7 @@ func unlikeWestern(text string) int {
 		before, after := unicode.IsLetter(previous), unicode.IsLetter(next)
 		switch {
 		case r == utf8.RuneError, unicode.IsControl(r), run > 3, r == 'Ÿ', r == 'ƒ',
-			previous == 'Ã' && !unicode.IsLetter(r), // UTF-8 among the rest
+			previous == 'Ã' && !unicode.IsLetter(r), // Part of the file is UTF-8.
 			unicode.IsUpper(r) && unicode.IsLower(previous),
 			!unicode.IsLetter(r) && before && after && !strings.ContainsRune(withinWords, r),
 			!unicode.IsLetter(r) && (before || after) && !strings.ContainsRune(besideWords, r):

@@ -10,11 +10,12 @@ import (
 
 const maxJSONDepth = 32
 
-// inlined are the members whose own members are columns of the row.
+// inlined names the JSON objects that are flattened, so that their members become columns of the row.
 var inlined = []string{"fields", "location", "address", "civic", "position", "custom_fields", "custom_field_data"}
 
-// uncommented starts at the end of any comment lines at the top, and keeps the numbers of the lines.
-func uncommented(text string) string {
+// stripLeadingComments empties the comment lines at the top of a text. It keeps their line feeds, so that errors give
+// the right line numbers.
+func stripLeadingComments(text string) string {
 	lines := 0
 	for ; strings.HasPrefix(text, "//") || strings.HasPrefix(text, "#"); lines++ {
 		_, text, _ = strings.Cut(text, "\n")
@@ -22,7 +23,7 @@ func uncommented(text string) string {
 	return strings.Repeat("\n", lines) + text
 }
 
-// isJSON tells it from a CSV file whose title is in brackets.
+// isJSON reports whether text starts like JSON. It is false for a CSV file whose title is in square brackets.
 func isJSON(text string) bool {
 	if text == "" {
 		return false
@@ -33,7 +34,7 @@ func isJSON(text string) bool {
 
 type member struct{ name, value string }
 
-// list is the objects of one array. They are kept sparse, since each may have other members.
+// list holds the objects of one JSON array. Its rows are sparse, since each object may have different members.
 type list struct {
 	name    string
 	header  []string
@@ -54,7 +55,8 @@ func (l *list) add(members []member) error {
 	for _, m := range members {
 		column, ok := l.columns[m.name]
 		if !ok {
-			column, l.header = len(l.header), append(l.header, m.name)
+			column = len(l.header)
+			l.header = append(l.header, m.name)
 			l.columns[m.name] = column
 		}
 		if column >= maxColumns {
@@ -92,7 +94,7 @@ type jsonReader struct {
 	lists []*list
 }
 
-// readJSON takes an array of objects, an object with such arrays, or one object after another.
+// readJSON reads an array of objects, an object that holds such arrays, or a sequence of objects.
 func readJSON(name, text string) (sheets []Sheet, err error) {
 	if err := checkJSON(text); err != nil {
 		return nil, err
@@ -121,14 +123,16 @@ func (r *jsonReader) document() (err error) {
 		switch {
 		case r.enter('['):
 			var scalars string
-			if scalars, err = r.array(top, 1); err == nil && scalars != "" {
+			scalars, err = r.array(top, 1)
+			if err == nil && scalars != "" {
 				err = errors.New("each element of the array must be an object")
 			}
 		case r.enter('{'):
 			var members []member
 			lists := len(r.lists)
-			// An object that holds lists is only their envelope.
-			if members, err = r.object(nil, true, 1); err == nil && len(r.lists) == lists {
+			// An object that holds lists is only their envelope, and is not a row itself.
+			members, err = r.object(nil, true, 1)
+			if err == nil && len(r.lists) == lists {
 				err = top.add(members)
 			}
 		default:
@@ -138,23 +142,28 @@ func (r *jsonReader) document() (err error) {
 	return err
 }
 
-// array adds objects to a list, if there is one, and returns the other elements joined.
+// array adds an array's objects to the list, unless that is nil. It returns the other elements, joined by semicolons.
 func (r *jsonReader) array(into *list, depth int) (_ string, err error) {
 	var scalars []string
 	var members []member
 	for err == nil && r.more() {
-		var text string
 		if into != nil && r.enter('{') {
-			if members, err = r.object(members[:0], false, depth+1); err == nil {
+			members, err = r.object(members[:0], false, depth+1)
+			if err == nil {
 				err = into.add(members)
 			}
-		} else if text, err = r.value(depth); text != "" && len(scalars) < maxColumns {
+			continue
+		}
+		var text string
+		text, err = r.value(depth)
+		if text != "" && len(scalars) < maxColumns {
 			scalars = append(scalars, text)
 		}
 	}
 	return strings.Join(scalars, ";"), err
 }
 
+// object appends an object's members. If envelope is set, each array of objects in it becomes a list of its own.
 func (r *jsonReader) object(members []member, envelope bool, depth int) (_ []member, err error) {
 	for err == nil && r.more() {
 		m := member{name: r.scalar()}
@@ -167,7 +176,8 @@ func (r *jsonReader) object(members []member, envelope bool, depth int) (_ []mem
 			continue
 		case envelope && r.enter('['):
 			l := r.newList(r.name + " list " + strconv.Quote(m.name))
-			if m.value, err = r.array(l, depth+1); len(l.rows) == 0 {
+			m.value, err = r.array(l, depth+1)
+			if len(l.rows) == 0 {
 				r.lists = r.lists[:len(r.lists)-1]
 			}
 		default:
@@ -180,7 +190,8 @@ func (r *jsonReader) object(members []member, envelope bool, depth int) (_ []mem
 
 var errTooDeep = fmt.Errorf("more than the limit of %d levels, or of %d members", maxJSONDepth, maxColumns)
 
-// value is the text of a cell. An object stands for its name, as NetBox's references do.
+// value returns the next value as the text of a cell. For an object it returns the "name" member, which is how NetBox
+// refers to other records.
 func (r *jsonReader) value(depth int) (string, error) {
 	switch {
 	case depth > maxJSONDepth:

@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// checkJSON has encoding/json find any mistake in one or more values.
+// checkJSON uses encoding/json to check the syntax of one or more JSON values.
 func checkJSON(text string) error {
 	for d := json.NewDecoder(strings.NewReader(text)); ; {
 		err := d.Decode(new(skipped))
@@ -26,19 +26,20 @@ type skipped struct{}
 
 func (*skipped) UnmarshalJSON([]byte) error { return nil }
 
-// tokens walks JSON that has been checked. It is here because [json.Decoder.Token] takes
+// tokens is a tokenizer for JSON whose syntax has been checked. [json.Decoder.Token] is not used, because it takes
 // longer than all the rest of an import.
 type tokens struct{ rest string }
 
 // peek returns the first byte of the next token, or zero at the end.
 func (t *tokens) peek() byte {
-	if t.rest = strings.TrimLeft(t.rest, " \t\r\n,:"); t.rest == "" {
+	t.rest = strings.TrimLeft(t.rest, " \t\r\n,:")
+	if t.rest == "" {
 		return 0
 	}
 	return t.rest[0]
 }
 
-// enter takes the bracket that opens an array or an object, if it is next.
+// enter consumes the bracket if it is next, and reports whether it was.
 func (t *tokens) enter(bracket byte) bool {
 	if t.peek() != bracket {
 		return false
@@ -47,17 +48,18 @@ func (t *tokens) enter(bracket byte) bool {
 	return true
 }
 
-// more takes the closing bracket when there is no more.
+// more reports whether the array or object has another element. If not, it consumes the closing bracket.
 func (t *tokens) more() bool { return !t.enter(']') && !t.enter('}') && t.rest != "" }
 
-// scalar returns a string, a number or a truth as text, and null as nothing.
+// scalar returns a string, a number or a boolean as text, and null as "".
 func (t *tokens) scalar() (text string) {
 	if t.peek() != '"' {
 		end := strings.IndexAny(t.rest, " \t\r\n,]}")
 		if end < 0 {
 			end = len(t.rest)
 		}
-		if text, t.rest = t.rest[:end], t.rest[end:]; text == "null" {
+		text, t.rest = t.rest[:end], t.rest[end:]
+		if text == "null" {
 			return ""
 		}
 		return strings.TrimSuffix(text, ".0")
@@ -68,7 +70,8 @@ func (t *tokens) scalar() (text string) {
 			end, escaped = end+1, true
 		}
 	}
-	if text = t.rest[1:end]; escaped {
+	text = t.rest[1:end]
+	if escaped {
 		text = unescape(t.rest[:end+1])
 	}
 	t.rest = t.rest[end+1:]
@@ -76,6 +79,6 @@ func (t *tokens) scalar() (text string) {
 }
 
 func unescape(quoted string) (text string) {
-	_ = json.Unmarshal([]byte(quoted), &text) // it has been checked
+	_ = json.Unmarshal([]byte(quoted), &text) // The syntax has been checked.
 	return text
 }

@@ -5,11 +5,11 @@ import (
 	"regexp"
 )
 
-// merges are cells joined down a column, such as one building beside all its rooms. Only the first
-// holds the value, but a reader sees it in every row.
+// merges tracks cells that are merged down a column, such as one building beside all its rooms. The file has the value
+// only in the first cell, but a person sees it in every row.
 type merges struct {
-	starting map[int][]merge // by row
-	open     map[int]merge   // by column
+	starting map[int][]merge // The key is the first row.
+	open     map[int]merge   // The key is the column.
 }
 
 type merge struct {
@@ -19,7 +19,7 @@ type merge struct {
 
 var mergeCell = regexp.MustCompile(`mergeCell\s+ref=["']([A-Z]+[0-9]+):([A-Z]+[0-9]+)`)
 
-// findMerges looks ahead, because a sheet lists them after its rows.
+// findMerges scans for merged cells in advance, because a worksheet lists them after its rows.
 func findMerges(sheet []byte) *merges {
 	m := &merges{map[int][]merge{}, map[int]merge{}}
 	for _, match := range mergeCell.FindAllSubmatch(sheet[max(bytes.LastIndex(sheet, []byte("sheetData")), 0):], maxRows) {
@@ -31,6 +31,7 @@ func findMerges(sheet []byte) *merges {
 	return m
 }
 
+// fill copies the values of merged cells into a row. Rows must be given in order.
 func (m *merges) fill(row *Row) {
 	if m == nil {
 		return

@@ -1,5 +1,5 @@
-// Package sheet reads CSV, TSV, .xlsx and JSON files, as people really save them, into sheets of
-// text, and writes sheets that a spreadsheet will not run.
+// Package sheet reads CSV, TSV, .xlsx and JSON files into tables of text. It accepts the encodings, titles and comments
+// that real exports have. It also writes CSV, TSV and .xlsx, so that no cell is run as a formula.
 package sheet
 
 import (
@@ -12,10 +12,10 @@ import (
 	"strings"
 )
 
-// The limits of what is read.
+// These are the limits on a file that is read.
 const (
 	MaxFileSize = 512 << 20
-	maxRows     = 2_000_000 // of a sheet
+	maxRows     = 2_000_000 // This applies to each sheet.
 	maxColumns  = 1024
 	// maxPreamble is how many lines of titles and comments may stand above the header.
 	maxPreamble = 50
@@ -23,11 +23,11 @@ const (
 
 // Options say how to read a file.
 type Options struct {
-	// Encoding names that of text without a byte-order mark. If empty, it is detected.
+	// Encoding names the encoding of text that has no byte-order mark. If it is empty, the encoding is detected.
 	Encoding string
-	// Known reports whether a cell is the name of a column. The header is the row with the most.
+	// Known reports whether a cell is the name of a column. The header is the row with the most known names.
 	Known func(name string) bool
-	// MaxUnpacked, if set, lowers the bytes that a workbook may unpack to.
+	// MaxUnpacked, if set, lowers the limit on a workbook's uncompressed size, in bytes.
 	MaxUnpacked uint64
 }
 
@@ -42,24 +42,24 @@ func (o Options) score(cells []string) (known int) {
 
 // Sheet is one table of a file.
 type Sheet struct {
-	// Name is the file's, and the sheet's if the file can have several.
+	// Name is the file's name, followed by the sheet's if the file can have several sheets.
 	Name string
-	// Header is the row that is most like one, at HeaderRow. No name in it need be known.
+	// Header is the row that looks most like a header, and HeaderRow is its number. It may have no known name at all.
 	Header    []string
 	HeaderRow int
-	// Rows yields those beneath the header that are not blank. An error ends them, and names its place.
+	// Rows yields the rows beneath the header that are not blank. An error ends the sequence, and names its row.
 	Rows iter.Seq2[Row, error]
-	// Hidden is for a sheet that its workbook does not show.
+	// Hidden is set for a sheet that its workbook does not show.
 	Hidden bool
-	// Guessed is for text that is not Unicode, and was taken for Windows-1252.
+	// Guessed is set for text that is not Unicode, and was assumed to be Windows-1252.
 	Guessed bool
 }
 
-// Row is valid until the next one is read.
+// Row is one row of a sheet. Its cells are valid only until the next row is read.
 type Row struct {
-	// Number is as a spreadsheet shows it, or in JSON counts the objects from 1.
+	// Number is the row's number in a spreadsheet. In JSON it counts the objects from 1.
 	Number int
-	// Cells may be fewer than the columns. They are more only in a wrong row of a text file.
+	// Cells may be fewer than the columns. Only a malformed row of a text file has more.
 	Cells []string
 	// Faults are cells that do not hold what was typed into them.
 	Faults []Fault
@@ -67,7 +67,7 @@ type Row struct {
 	Share float64
 }
 
-// Fault is a cell that cannot be trusted, which matters only if its column does.
+// Fault is a cell whose value is unreliable, such as a failed formula. It matters only if its column is used.
 type Fault struct {
 	Column  int
 	Problem string
@@ -77,7 +77,8 @@ type Fault struct {
 func Load(path string) (_ []byte, err error) {
 	file := os.Stdin
 	if path != "-" {
-		if file, err = os.Open(path); err != nil {
+		file, err = os.Open(path)
+		if err != nil {
 			return nil, err
 		}
 		defer file.Close()
@@ -97,9 +98,11 @@ func Load(path string) (_ []byte, err error) {
 	return data.Bytes(), err
 }
 
-// Read returns a file's sheets. It goes by the content, since names lie; name is only for messages.
+// Read returns a file's sheets. It detects the format from the content, because file extensions are often wrong. The
+// name is only for messages.
 func Read(name string, data []byte, o Options) (sheets []Sheet, err error) {
-	if sheets, err = read(name, data, o); err != nil {
+	sheets, err = read(name, data, o)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	return sheets, nil
@@ -122,8 +125,8 @@ func read(name string, data []byte, o Options) ([]Sheet, error) {
 	switch start := strings.TrimSpace(text); {
 	case start == "":
 		return nil, errors.New("the file is empty")
-	case isJSON(strings.TrimSpace(uncommented(text))):
-		sheets, err = readJSON(name, uncommented(text))
+	case isJSON(strings.TrimSpace(stripLeadingComments(text))):
+		sheets, err = readJSON(name, stripLeadingComments(text))
 	case strings.HasPrefix(start, "<"):
 		return nil, errors.New("XML or HTML, not a table: save it as CSV or .xlsx")
 	default:

@@ -16,7 +16,7 @@ import (
 
 var options = Options{Known: func(name string) bool { return name == "city" || name == "room" }}
 
-// dump is a file on one line, or its error.
+// dump returns a file's cells on one line, or its error.
 func dump(data []byte, o Options) string {
 	sheets, err := Read("f", data, o)
 	if err != nil {
@@ -43,7 +43,7 @@ func wide(order unicode.Endianness, mark unicode.BOMPolicy) string {
 	return text
 }
 
-var alike = []string{
+var equivalentFiles = []string{
 	"city,room\nKöln,007",
 	"\uFEFFcity;room\r\nKöln;007\r\n\x1A",
 	"city|room\rK\xF6ln|'007\r",
@@ -55,7 +55,7 @@ var alike = []string{
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
-	for _, text := range alike {
+	for _, text := range equivalentFiles {
 		if got := dump([]byte(text), options); got != "city|room / Köln|007" {
 			t.Errorf("%q reads as %q", text, got)
 		}
@@ -117,7 +117,7 @@ func TestWrittenCellsDoNotRunAndReadBack(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	for _, text := range alike {
+	for _, text := range equivalentFiles {
 		f.Add([]byte(text))
 	}
 	f.Add(book(f, cells))

@@ -16,35 +16,36 @@ import (
 	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
-// A workbook may unpack to maxUnpacked in all, and beyond freeUnpacked to maxRatio times its own
-// size. Real ones reach a ratio of about 30.
+// These limits guard against zip bombs. A workbook may unpack to alwaysAllowed plus maxRatio times its own size, and
+// never to more than maxUnpacked. Real workbooks reach a ratio of about 30.
 const (
-	maxUnpacked  = 1 << 30
-	freeUnpacked = 8 << 20
-	maxRatio     = 200
-	maxIndexSize = 16 << 20 // of the parts that are not cells
-	maxSheets    = 256
+	maxUnpacked   = 1 << 30
+	alwaysAllowed = 8 << 20
+	maxRatio      = 200
+	maxIndexSize  = 16 << 20 // This limits each part that holds no cells.
+	maxSheets     = 256
 )
 
 // workbook is an .xlsx file (ECMA-376), of which only values are read.
 type workbook struct {
-	parts   map[string]*zip.File
-	limit   uint64
-	allowed uint64 // bytes yet to be unpacked
-	texts   []string
-	styles  []style
+	parts         map[string]*zip.File
+	limit         uint64
+	remaining     uint64 // This many bytes may still be unpacked.
+	sharedStrings []string
+	styles        []style
 }
 
-// unpack relies on archive/zip, which fails a part that is longer than it says.
+// unpack returns one part of the archive. Checking the declared size is enough, because archive/zip fails a part that
+// is longer than declared.
 func (w *workbook) unpack(name string) ([]byte, error) {
 	part := w.parts[strings.ToLower(name)]
 	if part == nil {
 		return nil, fmt.Errorf("not a whole .xlsx workbook: it has no %s; save it as .xlsx or CSV", name)
 	}
-	if part.UncompressedSize64 > w.allowed {
+	if part.UncompressedSize64 > w.remaining {
 		return nil, fmt.Errorf("unpacks to more than the limit of %d MB, or of %d times its size: save it as CSV", w.limit>>20, maxRatio)
 	}
-	w.allowed -= part.UncompressedSize64
+	w.remaining -= part.UncompressedSize64
 	r, err := part.Open()
 	if err != nil {
 		return nil, err
@@ -71,7 +72,7 @@ func readWorkbook(name string, data []byte, o Options) (sheets []Sheet, err erro
 		return nil, fmt.Errorf("not a whole .xlsx workbook; is the file cut short? (%w)", err)
 	}
 	limit := cmp.Or(o.MaxUnpacked, maxUnpacked)
-	w := &workbook{parts: map[string]*zip.File{}, limit: limit, allowed: min(limit, freeUnpacked+maxRatio*uint64(len(data)))}
+	w := &workbook{parts: map[string]*zip.File{}, limit: limit, remaining: min(limit, alwaysAllowed+maxRatio*uint64(len(data)))}
 	for _, part := range archive.File {
 		w.parts[strings.ToLower(strings.ReplaceAll(part.Name, `\`, "/"))] = part
 	}
@@ -87,13 +88,13 @@ func readWorkbook(name string, data []byte, o Options) (sheets []Sheet, err erro
 	} else if len(book.Sheets) > maxSheets {
 		return nil, fmt.Errorf("more than the limit of %d sheets", maxSheets)
 	}
-	worksheets, err := w.follow()
+	worksheets, err := w.loadRelationships()
 	if err != nil {
 		return nil, err
 	}
 	for _, entry := range book.Sheets {
 		if worksheets[entry.Link] == "" {
-			continue // a chart
+			continue // The sheet is a chart.
 		}
 		cells, err := w.unpack(worksheets[entry.Link])
 		if err != nil {
@@ -106,8 +107,8 @@ func readWorkbook(name string, data []byte, o Options) (sheets []Sheet, err erro
 	return sheets, nil
 }
 
-// follow loads what the sheets share, and returns their parts by id.
-func (w *workbook) follow() (worksheets map[string]string, err error) {
+// loadRelationships loads the shared strings and the styles, and returns the part name of each worksheet by its ID.
+func (w *workbook) loadRelationships() (worksheets map[string]string, err error) {
 	var links struct {
 		All []struct {
 			ID     string `xml:"Id,attr"`
@@ -127,7 +128,7 @@ func (w *workbook) follow() (worksheets map[string]string, err error) {
 		case "worksheet":
 			worksheets[link.ID] = part
 		case "sharedStrings":
-			err = w.loadTexts(part)
+			err = w.loadSharedStrings(part)
 		case "styles":
 			err = w.loadStyles(part)
 		}
@@ -135,7 +136,7 @@ func (w *workbook) follow() (worksheets map[string]string, err error) {
 	return worksheets, err
 }
 
-func (w *workbook) loadTexts(part string) error {
+func (w *workbook) loadSharedStrings(part string) error {
 	data, err := w.unpack(part)
 	if err != nil {
 		return err
@@ -144,10 +145,11 @@ func (w *workbook) loadTexts(part string) error {
 		token, err := d.RawToken()
 		if start, ok := token.(xml.StartElement); ok && start.Name.Local == "si" {
 			var c content
-			if c, err = readContent(d, "si"); len(w.texts) == 8*maxRows {
+			c, err = readContent(d, "si")
+			if len(w.sharedStrings) == 8*maxRows {
 				err = errors.New("more different texts than the limit: split it")
 			}
-			w.texts = append(w.texts, c.text)
+			w.sharedStrings = append(w.sharedStrings, c.text)
 		} else if errors.Is(err, io.EOF) {
 			return nil
 		}
@@ -157,10 +159,10 @@ func (w *workbook) loadTexts(part string) error {
 	}
 }
 
-// style is how a number is shown, as far as that changes what it means.
+// style is a cell's number format, as far as that changes what the number means.
 type style struct {
 	date   bool
-	digits int // padded with zeros to so many, as postal codes are
+	digits int // The number is padded with zeros to this length, as postal codes are.
 }
 
 var (
@@ -188,7 +190,7 @@ func (w *workbook) loadStyles(part string) error {
 	}
 	for _, f := range styles.Cells {
 		s, ok := custom[f.ID]
-		if !ok { // ECMA-376 part 1 §18.8.30
+		if !ok { // It is a built-in format (ECMA-376 part 1 §18.8.30).
 			s.date = f.ID >= 14 && f.ID <= 22 || f.ID >= 27 && f.ID <= 36 || f.ID >= 45 && f.ID <= 47 || f.ID >= 50 && f.ID <= 58
 		}
 		w.styles = append(w.styles, s)

@@ -63,11 +63,11 @@ func TestWorkbookLimits(t *testing.T) {
 	}
 }
 
-// FuzzWorksheet gets past the archive's checksums.
+// FuzzWorksheet fuzzes the XML directly, since mutated archives rarely pass their checksums.
 func FuzzWorksheet(f *testing.F) {
 	f.Add([]byte(cells))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		w := workbook{texts: []string{"city", "room"}, styles: []style{{}, {digits: 5}, {date: true}}}
+		w := workbook{sharedStrings: []string{"city", "room"}, styles: []style{{}, {digits: 5}, {date: true}}}
 		sheet := w.sheet("f", data, options)
 		for row, err := range sheet.Rows {
 			if err == nil && (len(row.Cells) == 0 || len(row.Cells) > len(sheet.Header)) {

@@ -13,12 +13,13 @@ import (
 	"strings"
 )
 
-// sheet finds the header among the first rows. A fault in the XML shows when the rows are read.
+// sheet finds the header among a worksheet's first rows. An error in the XML is reported when the rows are read.
 func (w *workbook) sheet(name string, data []byte, o Options) Sheet {
 	s := Sheet{Name: name}
 	best, tried := -1, 0
 	for row, err := range w.rows(data, nil) {
-		if tried++; err != nil || tried > maxPreamble {
+		tried++
+		if err != nil || tried > maxPreamble {
 			break
 		}
 		if score := o.score(row.Cells); score > best {
@@ -31,7 +32,7 @@ func (w *workbook) sheet(name string, data []byte, o Options) Sheet {
 				yield(row, fmt.Errorf("%s row %d: %w", name, row.Number, err))
 				return
 			}
-			row.Cells = trimBlank(row.Cells[:min(len(row.Cells), len(s.Header))]) // not notes in the margin
+			row.Cells = trimBlank(row.Cells[:min(len(row.Cells), len(s.Header))]) // Cells to the right of the header are notes, and are dropped.
 			if row.Number > s.HeaderRow && len(row.Cells) > 0 && !slices.Equal(row.Cells, s.Header) && !yield(row, nil) {
 				return
 			}
@@ -49,7 +50,7 @@ func attribute(e xml.StartElement, name string) string {
 	return ""
 }
 
-// rows yields those that are not blank.
+// rows yields the rows of a worksheet that are not blank.
 func (w *workbook) rows(data []byte, merges *merges) iter.Seq2[Row, error] {
 	return func(yield func(Row, error) bool) {
 		var row Row
@@ -75,7 +76,8 @@ func (w *workbook) rows(data []byte, merges *merges) iter.Seq2[Row, error] {
 				}
 				merges.fill(&row)
 				row.Share = float64(d.InputOffset()) / float64(len(data))
-				if count++; count > maxRows {
+				count++
+				if count > maxRows {
 					err = errTooManyRows
 				} else if !yield(row, nil) {
 					return
@@ -95,7 +97,8 @@ func (w *workbook) rows(data []byte, merges *merges) iter.Seq2[Row, error] {
 // reference reads "B7" as column 1 and row 7. The column is -1 if there is none.
 func reference(text string) (column, row int) {
 	for i := 0; i < 3 && text != "" && text[0] >= 'A' && text[0] <= 'Z'; i++ {
-		column, text = 26*column+int(text[0]-'A')+1, text[1:]
+		column = 26*column + int(text[0]-'A') + 1
+		text = text[1:]
 	}
 	row, _ = strconv.Atoi(text)
 	return column - 1, row
@@ -116,7 +119,8 @@ func (w *workbook) readCell(d *xml.Decoder, cell xml.StartElement, column int, r
 		return fmt.Errorf("more than the limit of %d columns", maxColumns)
 	}
 	text, problem := w.value(c, cell)
-	if row.set(column, text); problem != "" {
+	row.set(column, text)
+	if problem != "" {
 		row.Faults = append(row.Faults, Fault{column, problem})
 	}
 	return nil
@@ -130,8 +134,8 @@ func (w *workbook) value(c content, cell xml.StartElement) (text, problem string
 	}
 	switch kind {
 	case "s":
-		if i, err := strconv.Atoi(c.text); err == nil && i >= 0 && i < len(w.texts) {
-			return w.texts[i], ""
+		if i, err := strconv.Atoi(c.text); err == nil && i >= 0 && i < len(w.sharedStrings) {
+			return w.sharedStrings[i], ""
 		}
 		return c.text, "the workbook is damaged here"
 	case "b":
@@ -179,17 +183,21 @@ func readContent(d *xml.Decoder, element string) (c content, _ error) {
 		switch t := token.(type) {
 		case xml.StartElement:
 			name := t.Name.Local
-			phonetic, c.formula, c.computed = phonetic || name == "rPh", c.formula || name == "f", c.computed || name == "v"
+			phonetic = phonetic || name == "rPh"
+			c.formula = c.formula || name == "f"
+			c.computed = c.computed || name == "v"
 			wanted = !phonetic && (name == "v" || name == "t")
 		case xml.CharData:
 			if wanted {
 				text = append(text, t...)
 			}
 		case xml.EndElement:
-			if wanted, phonetic = false, phonetic && t.Name.Local != "rPh"; t.Name.Local != element {
+			wanted, phonetic = false, phonetic && t.Name.Local != "rPh"
+			if t.Name.Local != element {
 				break
 			}
-			if c.text = string(text); strings.Contains(c.text, "_x") {
+			c.text = string(text)
+			if strings.Contains(c.text, "_x") {
 				c.text = escapedCharacter.ReplaceAllStringFunc(c.text, func(escape string) string {
 					code, _ := strconv.ParseUint(escape[2:6], 16, 16)
 					return string(rune(code))

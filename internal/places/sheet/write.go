@@ -11,27 +11,29 @@ import (
 	"strings"
 )
 
-// guarded are the first characters that get an apostrophe: those of a formula, and the apostrophe itself.
-const guarded = "=+-@'\t\r"
+// escapedPrefixes are the first characters that make a cell need an apostrophe: those that start a formula, and the
+// apostrophe itself.
+const escapedPrefixes = "=+-@'\t\r"
 
 func isNumber(text string) bool {
 	whole, fraction, _ := strings.Cut(text, ".")
 	return whole != "" && strings.Trim(whole+fraction, "0123456789") == ""
 }
 
-// guard keeps a spreadsheet from running a cell. A negative number is none of its business.
-func guard(cell string) string {
-	if cell == "" || !strings.ContainsAny(cell[:1], guarded) || cell[0] == '-' && isNumber(cell[1:]) {
+// escapeFormula adds an apostrophe to a cell that a spreadsheet would run as a formula. It leaves a negative number as
+// it is.
+func escapeFormula(cell string) string {
+	if cell == "" || !strings.ContainsAny(cell[:1], escapedPrefixes) || cell[0] == '-' && isNumber(cell[1:]) {
 		return cell
 	}
 	return "'" + cell
 }
 
-// unguard undoes guard, and the two ways in which people keep leading zeros: '02893 and ="02893".
-func unguard(cell string) string {
+// unescapeFormula undoes escapeFormula, and also the two ways in which people keep leading zeros: '02893 and ="02893".
+func unescapeFormula(cell string) string {
 	switch {
 	case len(cell) < 2:
-	case cell[0] == '\'' && (strings.ContainsAny(cell[1:2], guarded) || isNumber(cell[1:])):
+	case cell[0] == '\'' && (strings.ContainsAny(cell[1:2], escapedPrefixes) || isNumber(cell[1:])):
 		return cell[1:]
 	case cell[0] == '=' && cell[1] == '"' && strings.IndexByte(cell[2:], '"') == len(cell)-3 && len(cell) > 2:
 		return cell[2 : len(cell)-1]
@@ -46,8 +48,9 @@ func WriteDelimited(to io.Writer, delimiter byte, rows iter.Seq[[]string]) error
 	for cells := range rows {
 		line = line[:0]
 		for _, cell := range cells {
-			// All delimiters are quoted, since a spreadsheet splits at that of its own country.
-			if cell = guard(cell); strings.ContainsAny(cell, delimiters+"\"\n\r#") {
+			// A cell with any of the delimiters is quoted, since a spreadsheet splits at the delimiter of its own locale.
+			cell = escapeFormula(cell)
+			if strings.ContainsAny(cell, delimiters+"\"\n\r#") {
 				cell = `"` + strings.ReplaceAll(cell, `"`, `""`) + `"`
 			}
 			line = append(append(line, cell...), delimiter)
@@ -91,7 +94,8 @@ func WriteWorkbook(to io.Writer, rows iter.Seq[[]string]) error {
 	var part io.Writer
 	for _, fixed := range fixedParts {
 		var err error
-		if part, err = archive.Create(fixed[0]); err == nil {
+		part, err = archive.Create(fixed[0])
+		if err == nil {
 			_, err = io.WriteString(part, xml.Header+fixed[1])
 		}
 		if err != nil {
@@ -100,7 +104,8 @@ func WriteWorkbook(to io.Writer, rows iter.Seq[[]string]) error {
 	}
 	out, number := bufio.NewWriter(part), 0
 	for cells := range rows {
-		if number++; number > maxSheetRows {
+		number++
+		if number > maxSheetRows {
 			return fmt.Errorf("a sheet holds only %d rows: use CSV", maxSheetRows)
 		}
 		fmt.Fprintf(out, `<row r="%d">`, number)
