@@ -9,10 +9,11 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// batchSize bounds a transaction, because bbolt holds it in memory and splits pages only at its end.
+// batchSize limits the writes in one transaction, because bbolt holds a transaction in memory and splits pages only at
+// its end.
 const batchSize = 10_000
 
-// applier writes a plan into the copy. All writes are in the order of keys, which is what makes them fast.
+// applier writes a plan into the temporary copy of the file. It writes in key order, which is much faster in bbolt.
 type applier struct {
 	ctx         context.Context
 	file        *bbolt.DB
@@ -20,8 +21,8 @@ type applier struct {
 	done, total int
 }
 
-// use is a location that a place takes.
-type use struct {
+// locationUse is a location, and one record that refers to it.
+type locationUse struct {
 	id     locationID
 	record *Record
 }
@@ -34,7 +35,8 @@ func (a *applier) apply(plan *Plan, by Author) error {
 				return err
 			}
 		}
-		if revision, err = remember(tx, plan, by); err != nil {
+		revision, err = recordRevision(tx, plan, by)
+		if err != nil {
 			return err
 		}
 		return tx.Bucket(metaBucket).Put(versionKey, []byte(strconv.Itoa(formatVersion)))
@@ -42,13 +44,14 @@ func (a *applier) apply(plan *Plan, by Author) error {
 	if err != nil {
 		return err
 	}
-	taken, left := locationsOf(plan)
-	a.total = len(plan.steps) + len(taken)
+	acquired, released := locationsOf(plan)
+	a.total = len(plan.steps) + len(acquired)
 	err = inBatches(a, placesBucket, plan.steps, func(places *bbolt.Bucket, s step) error {
 		if s.after == nil {
 			return places.Delete([]byte(s.before.Key.ID))
 		}
-		if s.after.Revision = revision; s.quiet() {
+		s.after.Revision = revision
+		if s.sourceOnly() {
 			s.after.Revision = s.before.Revision
 		}
 		return places.Put([]byte(s.after.Key.ID), s.after.encode())
@@ -56,34 +59,35 @@ func (a *applier) apply(plan *Plan, by Author) error {
 	if err != nil {
 		return err
 	}
-	err = inBatches(a, locationsBucket, taken, func(locations *bbolt.Bucket, u use) error {
+	err = inBatches(a, locationsBucket, acquired, func(locations *bbolt.Bucket, u locationUse) error {
 		if locations.Get(u.id[:]) != nil {
 			return nil
 		}
 		return locations.Put(u.id[:], encodeLocation(u.record.Key, u.record.Location))
 	})
-	if err != nil || len(left) == 0 {
+	if err != nil || len(released) == 0 {
 		return err
 	}
-	return a.file.Update(func(tx *bbolt.Tx) error { return viewOf(tx).collect(left) })
+	return a.file.Update(func(tx *bbolt.Tx) error { return viewOf(tx).releaseLocations(released) })
 }
 
-// locationsOf returns the locations that places take, each once and in order, and those that places leave.
-func locationsOf(plan *Plan) (taken []use, left map[locationID]bool) {
-	left = map[locationID]bool{}
+// locationsOf returns the locations that records start to refer to, sorted and each once, and the locations that
+// records stop referring to.
+func locationsOf(plan *Plan) (acquired []locationUse, released map[locationID]bool) {
+	released = map[locationID]bool{}
 	for _, s := range plan.steps {
 		if s.before != nil && s.after != nil && s.before.Location == s.after.Location {
 			continue
 		}
 		if s.before != nil {
-			left[s.before.Location.id()] = true
+			released[s.before.Location.id()] = true
 		}
 		if s.after != nil {
-			taken = append(taken, use{s.after.Location.id(), s.after})
+			acquired = append(acquired, locationUse{s.after.Location.id(), s.after})
 		}
 	}
-	slices.SortFunc(taken, func(a, b use) int { return bytes.Compare(a.id[:], b.id[:]) })
-	return slices.CompactFunc(taken, func(a, b use) bool { return a.id == b.id }), left
+	slices.SortFunc(acquired, func(a, b locationUse) int { return bytes.Compare(a.id[:], b.id[:]) })
+	return slices.CompactFunc(acquired, func(a, b locationUse) bool { return a.id == b.id }), released
 }
 
 func inBatches[T any](a *applier, name []byte, items []T, write func(*bbolt.Bucket, T) error) error {
@@ -108,15 +112,16 @@ func inBatches[T any](a *applier, name []byte, items []T, write func(*bbolt.Buck
 	return nil
 }
 
-// collect gives each location that a place has left to another that still has it, or deletes it.
-func (v view) collect(left map[locationID]bool) error {
+// releaseLocations deletes each released location that no record refers to any more. If a record still does, that
+// record becomes the location's holder.
+func (v view) releaseLocations(released map[locationID]bool) error {
 	cursor := v.places.Cursor()
-	for key, value := cursor.First(); key != nil && len(left) > 0; key, value = cursor.Next() {
-		if !left[locationID(value)] {
+	for key, value := cursor.First(); key != nil && len(released) > 0; key, value = cursor.Next() {
+		if !released[locationID(value)] {
 			continue
 		}
 		id := locationID(value)
-		delete(left, id)
+		delete(released, id)
 		record, err := v.decode(key, value)
 		if err != nil {
 			return err
@@ -125,7 +130,7 @@ func (v view) collect(left map[locationID]bool) error {
 			return err
 		}
 	}
-	for id := range left {
+	for id := range released {
 		if err := v.locations.Delete(id[:]); err != nil {
 			return err
 		}

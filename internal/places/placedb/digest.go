@@ -5,7 +5,8 @@ import (
 	"encoding/hex"
 )
 
-// Digest is the same for two plans only if they change the same places, from and to the same things.
+// Digest identifies a plan. Two plans have the same digest only if they change the same places, from the same old
+// records to the same new ones.
 func (p *Plan) Digest() string {
 	hash := sha256.New()
 	for _, s := range p.steps {

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// MaxListed is how many changes of one revision are kept one by one. Additions are the first to be left out.
+	// MaxListed is how many changes of one revision the history lists. Additions are the first to be left out.
 	MaxListed = 10_000
 	// maxHistory is how many changes are kept in all. Older revisions keep only their author and counts.
 	maxHistory = 100_000
@@ -29,14 +29,14 @@ type Author struct {
 	Command string    `json:"command"`
 }
 
-// Revision is one command's work.
+// Revision is the history's summary of one edit.
 type Revision struct {
 	Number uint64 `json:"revision"`
 	Author
 	Counts
 }
 
-// State is what a place says.
+// State is the content of a record, as the history and JSON output show it.
 type State struct {
 	Within      string            `json:"within,omitempty"`
 	Location    location.Location `json:"location"`
@@ -45,16 +45,16 @@ type State struct {
 	Source      string            `json:"source,omitempty"`
 }
 
-// State is nil for a nil record.
+// State returns the record's content, or nil for a nil record.
 func (r *Record) State() *State {
 	if r == nil {
 		return nil
 	}
-	l, _ := r.Location.Unpack() // a damaged one shows as unknown
+	l, _ := r.Location.Unpack() // A damaged location is shown as unknown.
 	return &State{r.Within, l, r.Numbers.List(), r.Description, r.Source}
 }
 
-// Change has no Before if the place was added, and no After if it was removed.
+// Change is what an edit did to one place. It has no Before if the place was added, and no After if it was removed.
 type Change struct {
 	Key    string `json:"key"`
 	Before *State `json:"before,omitempty"`
@@ -67,7 +67,7 @@ func (s step) change() Change { return Change{s.key().String(), s.before.State()
 func (p *Plan) listed(limit int) (steps []step) {
 	for _, additions := range []bool{false, true} {
 		for _, s := range p.steps {
-			if len(steps) < limit && (s.before == nil) == additions && !s.quiet() {
+			if len(steps) < limit && (s.before == nil) == additions && !s.sourceOnly() {
 				steps = append(steps, s)
 			}
 		}
@@ -75,7 +75,7 @@ func (p *Plan) listed(limit int) (steps []step) {
 	return steps
 }
 
-// Changes returns at most limit of them, additions last.
+// Changes returns at most limit of the plan's changes, with the additions last.
 func (p *Plan) Changes(limit int) []Change {
 	changes := []Change{}
 	for _, s := range p.listed(limit) {
@@ -86,23 +86,27 @@ func (p *Plan) Changes(limit int) []Change {
 
 func revisionKey(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }
 
-// remember adds a plan to the history, unless it changes nothing that a place says.
-func remember(tx *bbolt.Tx, plan *Plan, by Author) (number uint64, err error) {
+// recordRevision adds a plan to the history, and returns the revision's number. It returns 0 and adds nothing if the
+// plan changes no record's content.
+func recordRevision(tx *bbolt.Tx, plan *Plan, by Author) (number uint64, err error) {
 	steps := plan.listed(MaxListed)
 	if len(steps) == 0 {
 		return 0, nil
 	}
 	history, changes := tx.Bucket(historyBucket), tx.Bucket(changesBucket)
 	changes.FillPercent = 1
-	if number, err = history.NextSequence(); err != nil {
+	number, err = history.NextSequence()
+	if err != nil {
 		return 0, err
 	}
-	// The bucket's sequence counts its entries. Room is made first, while a cursor sees only whole pages.
+	// The bucket's sequence number counts its entries. Old entries are deleted before new ones are added, so that the
+	// cursor sees only committed pages.
 	kept := changes.Sequence() + uint64(len(steps))
 	var oldest [][]byte
 	cursor := changes.Cursor()
 	for key, _ := cursor.First(); key != nil && kept > maxHistory; key, _ = cursor.Next() {
-		oldest, kept = append(oldest, slices.Clone(key)), kept-1
+		oldest = append(oldest, slices.Clone(key))
+		kept--
 	}
 	for _, key := range oldest {
 		err = errors.Join(err, changes.Delete(key))
@@ -129,7 +133,8 @@ func (r *Reader) History() iter.Seq2[Revision, error] {
 	})
 }
 
-// Changes returns what is kept of a revision: all of it for the zero key, or else what it did to that key.
+// Changes returns the changes of a revision that the history still has: all of them for the zero key, or else the
+// change to that key.
 func (r *Reader) Changes(revision uint64, key placekey.Key) (changes []Change, err error) {
 	prefix := append(revisionKey(revision), key.ID...)
 	err = r.read(func(v view) error {

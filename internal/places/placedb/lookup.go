@@ -43,10 +43,11 @@ func (r *Reader) BSSID(mac chain.MAC) (*Record, error) {
 	return r.Get(keys...)
 }
 
-// Subnet returns the record of the smallest subnet that holds an address.
+// Subnet returns the record of the smallest subnet that contains an address.
 func (r *Reader) Subnet(address netip.Addr) (*Record, error) {
 	var used []int
-	if address = address.Unmap(); address.Is4() {
+	address = address.Unmap()
+	if address.Is4() {
 		used = r.subnets4
 	} else if address.Is6() {
 		used = r.subnets6
@@ -77,7 +78,8 @@ func (r *Reader) Locations() iter.Seq2[Shared, error] {
 	})
 }
 
-// walk yields between short transactions, so that a slow loop does not hold up Close.
+// walk yields the decoded entries of a bucket. It reads them in batches and yields between transactions, so that a slow
+// consumer does not delay Close.
 func walk[T any](r *Reader, bucket []byte, decode func(v view, key, value []byte) (T, error)) iter.Seq2[T, error] {
 	const batchSize, batchesResident = 512, 64
 	return func(yield func(T, error) bool) {
@@ -94,8 +96,10 @@ func walk[T any](r *Reader, bucket []byte, decode func(v view, key, value []byte
 					}
 					batch = append(batch, item)
 				}
-				if next, more = append(next[:0], key...), key != nil; n%batchesResident == 0 {
-					r.shed(v.places.Tx().Size())
+				next = append(next[:0], key...)
+				more = key != nil
+				if n%batchesResident == 0 {
+					r.releasePages(v.places.Tx().Size())
 				}
 				return nil
 			})
@@ -112,7 +116,8 @@ func walk[T any](r *Reader, bucket []byte, decode func(v view, key, value []byte
 	}
 }
 
-// shed takes the pages that a walk has touched out of this process's memory. They stay in the kernel's cache.
-func (r *Reader) shed(size int64) {
-	_, _, _ = unix.Syscall(unix.SYS_MADVISE, r.file.Info().Data, uintptr(size), unix.MADV_DONTNEED) // only advice
+// releasePages drops the mapped pages that a walk has touched from this process's resident memory. They stay in the
+// kernel's page cache.
+func (r *Reader) releasePages(size int64) {
+	_, _, _ = unix.Syscall(unix.SYS_MADVISE, r.file.Info().Data, uintptr(size), unix.MADV_DONTNEED) // A failure only costs memory.
 }

@@ -9,10 +9,12 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Packed is a checked location in a tenth of the memory, and comparable. The empty one is unknown.
+// Packed is a validated location in a compact form, which takes a tenth of the memory and can be compared with ==. The
+// empty string is the unknown location.
 //
-// It is a byte that says which of four numbers follow, those, and the address in its binary form.
-// The position of that form is left out, because it rounds what the operator wrote.
+// The first byte has a bit for each of latitude, longitude, altitude and radius. The numbers that are present follow as
+// float64, and then the address in its binary form. The position of that binary form is not used, because it rounds
+// what the operator wrote.
 type Packed string
 
 // positionSize is what precedes the address in [location.Location.AppendBinary].
@@ -20,7 +22,8 @@ const positionSize = len(location.LCI{}) + 4
 
 var errDamaged = errors.New("a record is damaged")
 
-// Pack returns a [*location.FieldError] for what could not be sent to a PSAP.
+// Pack returns the compact form of a location. It returns a [*location.FieldError] for a location that could not be
+// sent to a PSAP.
 func Pack(l location.Location) (Packed, error) {
 	if err := (location.Location{Position: l.Position}).Check(); err != nil || l.IsZero() {
 		return "", err
@@ -43,7 +46,7 @@ func Pack(l location.Location) (Packed, error) {
 	return Packed(append(b, address[positionSize:]...)), nil
 }
 
-// Unpack fails only for a damaged file.
+// Unpack returns the location. It fails only if the value comes from a damaged file.
 func (p Packed) Unpack() (l location.Location, err error) {
 	if p == "" {
 		return l, nil
@@ -56,7 +59,8 @@ func (p Packed) Unpack() (l location.Location, err error) {
 		} else if len(rest) < 8 {
 			return l, errDamaged
 		}
-		numbers[i], rest = new(math.Float64frombits(binary.BigEndian.Uint64([]byte(rest[:8])))), rest[8:]
+		numbers[i] = new(math.Float64frombits(binary.BigEndian.Uint64([]byte(rest[:8]))))
+		rest = rest[8:]
 	}
 	if l.UnmarshalBinary(append(make([]byte, positionSize, 256), rest...)) != nil {
 		return l, errDamaged
@@ -68,7 +72,7 @@ func (p Packed) Unpack() (l location.Location, err error) {
 	return l, nil
 }
 
-// locationID is what the places that share a location know it by.
+// locationID is a hash of a location. Records refer to their location by it, so that each location is stored once.
 type locationID [12]byte
 
 func (p Packed) id() locationID {

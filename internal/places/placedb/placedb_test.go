@@ -52,7 +52,8 @@ func put(records ...*Record) Edit { return Edit{Put: records} }
 func where(t *testing.T, r *Reader, key placekey.Key) string {
 	t.Helper()
 	found, err := r.Get(key)
-	if testenv.Check(t, err); found == nil {
+	testenv.Check(t, err)
+	if found == nil {
 		return ""
 	}
 	return found.State().Location.String()
@@ -65,8 +66,8 @@ func TestPlacesFollowTheNamedPlaceAndOldReadersDoNot(t *testing.T) {
 	old := expect(t, path, Counts{Added: 3}, put(record(site, "", location.Civic{Street: "Pine"}),
 		record(hall, "a SITE", location.Civic{Details: "Floor 2"}), record(one, "hall", location.Civic{Room: "7"})))
 	r := expect(t, path, Counts{Changed: 3}, put(record(site, "", location.Civic{Street: "Elm"})))
-	if was, is := where(t, old, one), where(t, r, one); was != "Pine, room 7, Floor 2" || is != "Elm, room 7, Floor 2" {
-		t.Errorf("it was %q, and is %q", was, is)
+	if before, after := where(t, old, one), where(t, r, one); before != "Pine, room 7, Floor 2" || after != "Elm, room 7, Floor 2" {
+		t.Errorf("it was %q, and is %q", before, after)
 	}
 	if changes, err := r.Changes(2, one); err != nil || len(changes) != 1 || changes[0].Before.Location.Street != "Pine" {
 		t.Errorf("the history has %v: %v", changes, err)
@@ -172,7 +173,7 @@ func FuzzPacked(f *testing.F) {
 	f.Add(string(seed))
 	f.Fuzz(func(t *testing.T, text string) {
 		l, err := Packed(text).Unpack()
-		if packed, unfit := Pack(l); err == nil && unfit == nil {
+		if packed, packErr := Pack(l); err == nil && packErr == nil {
 			if again, err := packed.Unpack(); err != nil || again.String() != l.String() {
 				t.Errorf("%v came back as %v: %v", l, again, err)
 			}

@@ -12,16 +12,16 @@ import (
 // maxProblems is how many wrong references one plan names.
 const maxProblems = 20
 
-// Edit is what a command asks for.
+// Edit is a requested change to the database.
 type Edit struct {
-	// Put is in the order of keys, with no key twice. Their Location and Numbers get filled in.
+	// Put must be sorted by key, with no key twice. Planning fills in each record's Location and Numbers.
 	Put    []*Record
 	Remove []placekey.Key
-	// Replace removes all that is not in Put.
+	// Replace removes every place that is not in Put.
 	Replace bool
 }
 
-// Counts says how much an edit does.
+// Counts are the numbers of places that an edit affects.
 type Counts struct {
 	Added     int `json:"added"`
 	Changed   int `json:"changed"`
@@ -32,10 +32,10 @@ type Counts struct {
 // Plan is what an edit would do to one state of the file.
 type Plan struct {
 	Counts
-	steps []step // in the order of keys
+	steps []step // They are sorted by key.
 }
 
-// step has no before for an addition, and no after for a removal.
+// step is the change to one record. It has no before for an addition, and no after for a removal.
 type step struct{ before, after *Record }
 
 func (s step) key() placekey.Key {
@@ -45,8 +45,10 @@ func (s step) key() placekey.Key {
 	return s.before.Key
 }
 
-// quiet is for a place that only moved to another row or file.
-func (s step) quiet() bool { return s.before != nil && s.after != nil && s.before.says(s.after) }
+// sourceOnly reports whether the record's content stays the same, as when it only moves to another row or file.
+func (s step) sourceOnly() bool {
+	return s.before != nil && s.after != nil && s.before.sameContent(s.after)
+}
 
 func (p *Plan) add(s step) {
 	switch {
@@ -54,7 +56,7 @@ func (p *Plan) add(s step) {
 		p.Added++
 	case s.after == nil:
 		p.Removed++
-	case !s.quiet():
+	case !s.sourceOnly():
 		p.Changed++
 	default:
 		p.Unchanged++
@@ -65,7 +67,8 @@ func (p *Plan) add(s step) {
 	p.steps = append(p.steps, s)
 }
 
-// Plan works out an edit, with the places that follow a changed named place. It writes nothing.
+// Plan computes the effect of an edit, including that on the places within a named place that changes. It writes
+// nothing.
 func (r *Reader) Plan(edit Edit) (*Plan, error) {
 	p := planner{Edit: edit, file: r, resolver: newResolver(r, edit)}
 	for _, record := range edit.Put {
@@ -131,15 +134,14 @@ func (p *planner) compare() error {
 			p.plan.add(step{before: before})
 		}
 	}
-	if p.Replace || slices.ContainsFunc(p.plan.steps, func(s step) bool {
-		return s.before != nil && s.key().Kind() == placekey.KindPlace && !s.quiet()
-	}) {
+	changesNamedPlace := func(s step) bool { return s.before != nil && s.key().Kind() == placekey.KindPlace && !s.sourceOnly() }
+	if p.Replace || slices.ContainsFunc(p.plan.steps, changesNamedPlace) {
 		return p.compareOthers(removed)
 	}
 	return nil
 }
 
-// compareOthers goes through the places that the edit does not name.
+// compareOthers plans for the places that the edit does not name. It removes them, or updates what they inherit.
 func (p *planner) compareOthers(removed map[string]bool) error {
 	put := p.Put
 	for before, err := range p.file.Records() {
@@ -155,7 +157,8 @@ func (p *planner) compareOthers(removed map[string]bool) error {
 			p.plan.add(step{before: new(before)})
 		case before.Within != "":
 			after := before
-			if p.complete(&after); !after.says(&before) {
+			p.complete(&after)
+			if !after.sameContent(&before) {
 				p.plan.add(step{new(before), new(after)})
 			}
 		}

@@ -1,8 +1,16 @@
-// Package placedb is the file of a site's places. It is never changed in place, but replaced by a
-// changed copy: so a daemon only maps it, and never waits for a command.
+// Package placedb stores a site's location database in one bbolt file, with a history of its changes.
+//
+// An entry is called a place. It maps a key, such as a switch port, a BSSID or a subnet, to a location and callback
+// numbers. A named place, such as a building, has a name as its key, and other places can inherit from it.
+//
+// # Concurrency
+//
+// The file is never changed in place. A [Writer] holds a file lock, changes a copy, and renames the copy over the file.
+// A [Reader] takes no such lock and keeps the version that it opened, so a daemon never waits for a command.
 package placedb
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -15,7 +23,8 @@ import (
 	"github.com/emsvc/emsvc/internal/places/placekey"
 )
 
-// FileName is the file's name in a PONA's state directory, and Changed the notice that it was replaced.
+// FileName is the file's name in a PONA's state directory. Changed is the notice that tells a running PONA that the
+// file was replaced.
 const (
 	FileName = "places.db"
 	Changed  = "places-changed"
@@ -26,17 +35,17 @@ const formatVersion = 1
 var (
 	metaBucket      = []byte("meta")
 	versionKey      = []byte("version")
-	placesBucket    = []byte("places")    // key to record
-	locationsBucket = []byte("locations") // id to location
-	historyBucket   = []byte("history")   // number to revision
-	changesBucket   = []byte("changes")   // number and key to change
+	placesBucket    = []byte("places")    // It maps a key to a record.
+	locationsBucket = []byte("locations") // It maps a locationID to a location.
+	historyBucket   = []byte("history")   // It maps a revision's number to the revision.
+	changesBucket   = []byte("changes")   // It maps a revision's number and a key to a change.
 )
 
 // Reader reads the file as it was when it was opened. It is safe for concurrent use.
 type Reader struct {
 	path string
-	file *bbolt.DB // nil if there is none yet
-	// The lengths of prefix in use, longest first, so that a look-up tries no others.
+	file *bbolt.DB // It is nil if the file does not exist yet.
+	// These are the prefix lengths in use, longest first. A look-up tries only these.
 	bssids, subnets4, subnets6 []int
 }
 
@@ -47,7 +56,7 @@ func viewOf(tx *bbolt.Tx) view {
 	return view{places: tx.Bucket(placesBucket), locations: tx.Bucket(locationsBucket)}
 }
 
-// Open reads only a few pages. A missing file is an empty database.
+// Open opens the database for reading. It reads only a few pages, and treats a missing file as an empty database.
 func Open(path string) (*Reader, error) {
 	r := &Reader{path: path}
 	info, err := os.Stat(path)
@@ -56,13 +65,14 @@ func Open(path string) (*Reader, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	err = guarded(func() (err error) {
-		if r.file, err = bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: time.Second}); errors.Is(err, os.ErrPermission) {
+	err = recoverDamage(func() (err error) {
+		r.file, err = bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: time.Second})
+		if errors.Is(err, os.ErrPermission) {
 			return err
 		} else if err != nil {
 			return damaged(err.Error())
 		}
-		return r.file.View(func(tx *bbolt.Tx) error { return r.survey(tx, info.Size()) })
+		return r.file.View(func(tx *bbolt.Tx) error { return r.checkAndIndex(tx, info.Size()) })
 	})
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), r.Close())
@@ -70,7 +80,8 @@ func Open(path string) (*Reader, error) {
 	return r, nil
 }
 
-func (r *Reader) survey(tx *bbolt.Tx, size int64) error {
+// checkAndIndex checks the file's size and version, and finds the prefix lengths that its keys use.
+func (r *Reader) checkAndIndex(tx *bbolt.Tx, size int64) error {
 	if size < tx.Size() {
 		return damaged("cut short")
 	}
@@ -78,14 +89,17 @@ func (r *Reader) survey(tx *bbolt.Tx, size int64) error {
 		return fmt.Errorf("format version %q, but this program reads version %d", found, formatVersion)
 	}
 	places := tx.Bucket(placesBucket).Cursor()
-	r.bssids, r.subnets4, r.subnets6 = lengths(places, placekey.KindBSSID), lengths(places, placekey.KindSubnet4), lengths(places, placekey.KindSubnet6)
+	r.bssids = prefixLengths(places, placekey.KindBSSID)
+	r.subnets4 = prefixLengths(places, placekey.KindSubnet4)
+	r.subnets6 = prefixLengths(places, placekey.KindSubnet6)
 	return nil
 }
 
-func lengths(places *bbolt.Cursor, kind placekey.Kind) (used []int) {
-	for length := byte(128); length <= 128; length-- {
-		if key, _ := places.Seek([]byte{byte(kind), length}); len(key) > 2 && key[0] == byte(kind) && key[1] == length {
-			used = append(used, int(length))
+func prefixLengths(places *bbolt.Cursor, kind placekey.Kind) (used []int) {
+	for length := 128; length >= 0; length-- {
+		prefix := []byte{byte(kind), byte(length)}
+		if key, _ := places.Seek(prefix); len(key) > len(prefix) && bytes.HasPrefix(key, prefix) {
+			used = append(used, length)
 		}
 	}
 	return used
@@ -95,8 +109,9 @@ func damaged(cause string) error {
 	return fmt.Errorf("damaged: move it away, and import the places again (%s)", cause)
 }
 
-// guarded turns bbolt's panic on a damaged page into an error, so that a call goes on without that place.
-func guarded(f func() error) (err error) {
+// recoverDamage runs f, and turns bbolt's panic on a damaged page into an error. A call then goes on without that
+// place.
+func recoverDamage(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -106,12 +121,12 @@ func guarded(f func() error) (err error) {
 	return f()
 }
 
-// read does not call f if there is no file.
+// read calls f in a read transaction. It does nothing if there is no file.
 func (r *Reader) read(f func(view) error) error {
 	if r.file == nil {
 		return nil
 	}
-	err := guarded(func() error { return r.file.View(func(tx *bbolt.Tx) error { return f(viewOf(tx)) }) })
+	err := recoverDamage(func() error { return r.file.View(func(tx *bbolt.Tx) error { return f(viewOf(tx)) }) })
 	if err != nil {
 		return fmt.Errorf("%s: %w", r.path, err)
 	}

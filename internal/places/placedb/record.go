@@ -10,20 +10,20 @@ import (
 // Record is one place.
 type Record struct {
 	Key placekey.Key
-	// Within names the place that this one refines, if any. A change to that one carries over.
+	// Within is the name of the named place that this one inherits from, if any. A change to the named place carries over.
 	Within string
 	// Own and OwnNumbers are what was given for this key. Location and Numbers are completed from Within.
 	Own, Location       Packed
 	OwnNumbers, Numbers Numbers
 	Description         string
-	Source              string // such as "aps.csv row 7"
-	Revision            uint64 // of the last change
+	Source              string // An example is "aps.csv row 7".
+	Revision            uint64 // This is the revision of the last change.
 }
 
 // Numbers are callback numbers, joined by semicolons.
 type Numbers string
 
-// List is nil if there are none.
+// List returns the numbers, or nil if there are none.
 func (n Numbers) List() []string {
 	if n == "" {
 		return nil
@@ -31,13 +31,13 @@ func (n Numbers) List() []string {
 	return strings.Split(string(n), ";")
 }
 
-// says reports whether two records of a key say the same, wherever they came from.
-func (r *Record) says(other *Record) bool {
+// sameContent reports whether two records of a key are equal apart from their source and revision.
+func (r *Record) sameContent(other *Record) bool {
 	return r.Own == other.Own && r.Location == other.Location && r.OwnNumbers == other.OwnNumbers &&
 		r.Numbers == other.Numbers && r.Description == other.Description && strings.EqualFold(r.Within, other.Within)
 }
 
-// encode leaves out the key, and gives the location by its id.
+// encode returns the record's stored value. That leaves out the key, and refers to the location by its ID.
 func (r *Record) encode() []byte {
 	id := r.Location.id()
 	b := append(make([]byte, 0, 96), id[:]...)
@@ -55,10 +55,10 @@ func appendTexts(b []byte, texts ...string) []byte {
 	return b
 }
 
-// fields reads a value from the front. Once it has run out, it is nil.
-type fields []byte
+// fieldReader consumes the fields of a stored value in order. It becomes nil if the value is too short.
+type fieldReader []byte
 
-func (f *fields) number() uint64 {
+func (f *fieldReader) number() uint64 {
 	n, size := binary.Uvarint(*f)
 	if size <= 0 {
 		*f = nil
@@ -68,7 +68,7 @@ func (f *fields) number() uint64 {
 	return n
 }
 
-func (f *fields) bytes(size uint64) (b []byte) {
+func (f *fieldReader) bytes(size uint64) (b []byte) {
 	if size > uint64(len(*f)) {
 		*f = nil
 		return nil
@@ -77,34 +77,41 @@ func (f *fields) bytes(size uint64) (b []byte) {
 	return b
 }
 
-func (f *fields) text() string { return string(f.bytes(f.number())) }
+func (f *fieldReader) text() string { return string(f.bytes(f.number())) }
 
 const idSize = uint64(len(locationID{}))
 
 func (v view) decode(key, value []byte) (r Record, err error) {
-	f := fields(value)
+	f := fieldReader(value)
 	id := f.bytes(idSize)
-	r.Key.ID, r.Within, r.Key.Spelling = string(key), f.text(), f.text()
-	r.Numbers, r.Description, r.Source = Numbers(f.text()), f.text(), f.text()
-	if _, r.Location, err = decodeLocation(v.locations.Get(id)); r.Within == "" {
+	r.Key.ID = string(key)
+	r.Within = f.text()
+	r.Key.Spelling = f.text()
+	r.Numbers = Numbers(f.text())
+	r.Description = f.text()
+	r.Source = f.text()
+	_, r.Location, err = decodeLocation(v.locations.Get(id))
+	if r.Within == "" {
 		r.Own, r.OwnNumbers = r.Location, r.Numbers
 	} else {
 		r.Own, r.OwnNumbers = Packed(f.text()), Numbers(f.text())
 	}
-	if r.Revision = f.number(); f == nil {
+	r.Revision = f.number()
+	if f == nil {
 		return r, errDamaged
 	}
 	return r, err
 }
 
-// A location is stored after the key of one place that has it.
+// encodeLocation returns a location's stored value, which starts with the key of one place that has the location.
 func encodeLocation(holder placekey.Key, p Packed) []byte {
 	return append(appendTexts(make([]byte, 0, 4+len(holder.ID)+len(holder.Spelling)+len(p)), holder.ID, holder.Spelling), p...)
 }
 
 func decodeLocation(value []byte) (holder placekey.Key, p Packed, err error) {
-	f := fields(value)
-	if holder.ID, holder.Spelling = f.text(), f.text(); f == nil {
+	f := fieldReader(value)
+	holder.ID, holder.Spelling = f.text(), f.text()
+	if f == nil {
 		return holder, "", errDamaged
 	}
 	return holder, Packed(f), nil

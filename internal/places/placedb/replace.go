@@ -9,14 +9,14 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// Replace moves another PONA's file, from the same directory, to path. It keeps the old one as path+".replaced".
-// It gives way to a command that commits while it waits for the lock, because that change is the later one.
+// Replace installs a file that was downloaded from another PONA into the same directory as path. It keeps the old file
+// as path+".replaced". It fails if a command commits while it waits for the lock, because that change is the later one.
 func Replace(path, downloaded string) error {
-	before, _ := os.Stat(path) // nil if there is none
+	before, _ := os.Stat(path) // The result is nil if there is no file.
 	if err := verify(downloaded); err != nil {
 		return err
 	}
-	unlock, err := statefile.Lock(path) // not Lock, which refuses a damaged file
+	unlock, err := statefile.Lock(path) // Lock is not used, because it refuses a damaged file.
 	if err != nil {
 		return err
 	}
@@ -26,8 +26,8 @@ func Replace(path, downloaded string) error {
 			return fmt.Errorf("%s: changed here meanwhile", path)
 		}
 		kept := path + ".replaced"
-		_ = os.Remove(kept) // Link says so if it is still there
-		// A link, so that path is never missing.
+		_ = os.Remove(kept) // If this fails, so does Link.
+		// The old file is linked and not renamed, so that path is never missing.
 		if err := os.Link(path, kept); err != nil {
 			return err
 		}
@@ -42,9 +42,9 @@ func Replace(path, downloaded string) error {
 	return errors.Join(directory.Sync(), directory.Close())
 }
 
-// verify reads every place of a file, and sees that it is on disk.
+// verify syncs a file to disk, and checks that every place in it can be read.
 func verify(path string) error {
-	file, err := os.Open(path) // to Open, a missing file is an empty database
+	file, err := os.Open(path) // Open would accept a missing file as an empty database.
 	if err != nil {
 		return err
 	}

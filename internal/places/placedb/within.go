@@ -11,9 +11,9 @@ import (
 // maxNesting is more than campus, building, floor and room need.
 const maxNesting = 16
 
-// resolver completes records from the named places as an edit leaves them.
+// resolver fills in what records inherit from named places, as those will be after an edit.
 type resolver struct {
-	file    *Reader // nil if nothing of it stays
+	file    *Reader // It is nil if the edit replaces the whole database.
 	named   map[string]*Record
 	removed map[string]bool
 }
@@ -39,7 +39,8 @@ func (r *resolver) find(name string) (record *Record, err error) {
 	if r.removed[key.ID] {
 		return nil, fmt.Errorf("is within the place %q, which must therefore stay", name)
 	}
-	if record = r.named[key.ID]; record == nil && r.file != nil {
+	record = r.named[key.ID]
+	if record == nil && r.file != nil {
 		record, err = r.file.Get(key)
 		r.named[key.ID] = record
 	}
@@ -69,6 +70,7 @@ func (r *resolver) complete(record *Record, depth int) error {
 	return err
 }
 
+// refine merges a record's own location into the location of the named place that the record is within.
 func refine(outer, own Packed) (Packed, error) {
 	if own == "" {
 		return outer, nil
@@ -79,7 +81,7 @@ func refine(outer, own Packed) (Packed, error) {
 		return "", err
 	}
 	refined := wide.Refine(exact)
-	// Other systems keep the floor in the details, and a room of that floor must not lose it.
+	// Other systems export the floor in the details field. A room on that floor must inherit it.
 	if refined.Details == "" && exact.Floor == "" && wide.Contains(exact) {
 		refined.Details = wide.Details
 	}

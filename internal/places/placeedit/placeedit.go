@@ -1,4 +1,5 @@
-// Package placeedit previews and carries out a change to the file of places, for the commands and the console alike.
+// Package placeedit previews and applies changes to the location database. The commands and the web console both use
+// it.
 package placeedit
 
 import (
@@ -10,13 +11,13 @@ import (
 	"github.com/emsvc/emsvc/internal/places/placefile"
 )
 
-// ChangesShown is how many changes are listed for somebody who did not ask to see them.
+// ChangesShown is how many changes the result of [Request.Apply] lists.
 const ChangesShown = 10
 
 // ErrNotAsPreviewed means that [Request.Expect] was not met.
 var ErrNotAsPreviewed = errors.New("the files or the places have changed since the preview, so nothing was imported")
 
-// Request is a change that somebody asks for.
+// Request is a change to the database at Path. Decide makes the edit from the database's current content.
 type Request struct {
 	Path   string
 	Decide func(*placedb.Reader) (placedb.Edit, error)
@@ -25,7 +26,7 @@ type Request struct {
 	User, Command string
 	// Expect, if set, is the [Result.Digest] of a preview. Any other change is refused.
 	Expect string
-	// Progress, if set, is told what share is written.
+	// Progress, if set, is called with the share that is written.
 	Progress func(share float64)
 }
 
@@ -36,7 +37,7 @@ type Result struct {
 	Changes  []placedb.Change `json:"changes"`
 	Unlisted int              `json:"unlisted,omitempty"`
 	Notes    []placefile.Note `json:"notes,omitempty"`
-	// Digest stands for all of a preview's changes, listed or not.
+	// Digest identifies all of a preview's changes, including those that are not listed.
 	Digest string `json:"digest,omitempty"`
 }
 
@@ -53,7 +54,7 @@ func (r Request) plan(db *placedb.Reader) (*placedb.Plan, error) {
 	return db.Plan(edit)
 }
 
-// Preview changes nothing.
+// Preview returns what the request would do. It changes nothing.
 func (r Request) Preview() (Result, error) {
 	db, err := placedb.Open(r.Path)
 	if err != nil {
@@ -69,7 +70,7 @@ func (r Request) Preview() (Result, error) {
 	return result, nil
 }
 
-// Apply makes all of the change or none. A running PONA has yet to be told.
+// Apply makes the change atomically. The caller must then notify a running PONA.
 func (r Request) Apply(ctx context.Context) (Result, error) {
 	db, err := placedb.Lock(r.Path)
 	if err != nil {

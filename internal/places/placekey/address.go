@@ -25,7 +25,7 @@ func ParseMAC(text string) (mac chain.MAC, err error) {
 	groups := strings.FieldsFunc(strings.TrimPrefix(strings.ToLower(text), "0x"), isSeparator)
 	if len(groups) == len(mac) {
 		for i, group := range groups {
-			if len(group) == 1 { // BSD and Solaris leave leading zeros out
+			if len(group) == 1 { // BSD and Solaris leave out leading zeros.
 				groups[i] = "0" + group
 			}
 		}
@@ -35,13 +35,14 @@ func ParseMAC(text string) (mac chain.MAC, err error) {
 			return chain.MAC{byte(n >> 40), byte(n >> 32), byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)}, nil
 		}
 	}
-	return mac, notMAC(text)
+	return mac, notMACError(text)
 }
 
-// notMAC makes its text late, since most names of ports are tried as a MAC first.
-type notMAC string
+// notMACError is the error for text that is not a MAC. It builds its message only on demand, since every port name is
+// first tried as a MAC.
+type notMACError string
 
-func (n notMAC) Error() string {
+func (n notMACError) Error() string {
 	text := string(n)
 	if _, err := strconv.ParseUint(text, 10, 64); scientific.MatchString(text) || err == nil && len(text) > 5 && len(text) < 12 {
 		return fmt.Sprintf("%.40q is not a MAC address; a spreadsheet may have taken it for a number: write it with colons", text)
@@ -49,7 +50,8 @@ func (n notMAC) Error() string {
 	return fmt.Sprintf("%.40q is not a MAC address such as 02:00:00:00:00:01", text)
 }
 
-// parseBSSID takes a last "*" for all further digits, "x" or "?" for one each, or a length in bits.
+// parseBSSID reads a BSSID that may end in a wildcard: "*" for all remaining digits, "x" or "?" for one digit each, or
+// a prefix length in bits.
 func parseBSSID(text string) (Key, error) {
 	address, length, hasLength := strings.Cut(text, "/")
 	if !strings.ContainsAny(strings.TrimPrefix(address, "0x"), "*?xX") {
@@ -76,20 +78,22 @@ func parseBSSID(text string) (Key, error) {
 	return BSSID(mac, 4*len(digits)), nil
 }
 
-// The lengths of a subnet that is given without one, unless its address needs a longer one.
+// These are the default lengths of a subnet. A longer one is used if the address has more bits set.
 const (
 	UsualLength4 = 24
 	usualLength6 = 64
 )
 
-// ParseSubnet reads a subnet with a length or a mask. With neither, it is guessed, and length4 is that of IPv4.
+// ParseSubnet reads a subnet with a prefix length or a mask. With neither, it guesses the length, and uses length4 for
+// IPv4.
 func ParseSubnet(text string, length4 int) (subnet netip.Prefix, guessed bool, err error) {
 	words := strings.Fields(strings.Replace(text, "/", " ", 1))
 	var address netip.Addr
 	if len(words) == 1 || len(words) == 2 {
 		address, _ = netip.ParseAddr(words[0])
 	}
-	if address = address.Unmap().WithZone(""); !address.IsValid() {
+	address = address.Unmap().WithZone("")
+	if !address.IsValid() {
 		return subnet, false, fmt.Errorf("%.60q is not a subnet such as 10.0.30.0/24", text)
 	}
 	if len(words) == 1 {
@@ -97,7 +101,7 @@ func ParseSubnet(text string, length4 int) (subnet netip.Prefix, guessed bool, e
 		if address.Is4() {
 			length = length4
 		}
-		return netip.PrefixFrom(address, max(length, shortest(address))), true, nil
+		return netip.PrefixFrom(address, max(length, shortestLength(address))), true, nil
 	}
 	length, err := strconv.Atoi(words[1])
 	if mask, notMask := netip.ParseAddr(words[1]); notMask == nil {
@@ -111,8 +115,8 @@ func ParseSubnet(text string, length4 int) (subnet netip.Prefix, guessed bool, e
 	return netip.PrefixFrom(address, length).Masked(), false, nil
 }
 
-// shortest is the length of the largest subnet that starts at an address.
-func shortest(address netip.Addr) (length int) {
+// shortestLength is the length of the largest subnet that starts at an address.
+func shortestLength(address netip.Addr) (length int) {
 	for i, b := range address.AsSlice() {
 		if b != 0 {
 			length = 8*(i+1) - bits.TrailingZeros8(b)
@@ -136,18 +140,19 @@ func Range(low, high netip.Addr) (subnets []netip.Prefix, err error) {
 	if !low.IsValid() || low.BitLen() != high.BitLen() || high.Less(low) {
 		return nil, errors.New("a range must go from a lower to a higher address of one family")
 	}
-	// The hosts of a subnet, .1 to .254, are that subnet rather than fourteen small ones.
+	// A range of all hosts of a subnet, such as .1 to .254, gives that subnet and not fourteen small ones.
 	for length := 8; low.Is4() && length <= 29; length++ {
 		if whole := netip.PrefixFrom(low, length).Masked(); whole.Addr().Next() == low && last(whole).Prev() == high {
 			return []netip.Prefix{whole}, nil
 		}
 	}
 	for low.IsValid() && !high.Less(low) {
-		subnet := netip.PrefixFrom(low, shortest(low))
+		subnet := netip.PrefixFrom(low, shortestLength(low))
 		for high.Less(last(subnet)) {
 			subnet = netip.PrefixFrom(low, subnet.Bits()+1)
 		}
-		subnets, low = append(subnets, subnet), last(subnet).Next()
+		subnets = append(subnets, subnet)
+		low = last(subnet).Next()
 	}
 	return subnets, nil
 }

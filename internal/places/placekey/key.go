@@ -1,4 +1,5 @@
-// Package placekey names what a place belongs to, so that every spelling of one thing is one key.
+// Package placekey defines the keys of the location database: a node's port, a BSSID, a switch port, a subnet, a
+// terminal or a name. It normalises them, so that all spellings of one MAC or port name give the same key.
 package placekey
 
 import (
@@ -13,13 +14,13 @@ import (
 // Kind is the first byte of an ID. Named places sort first, so an export defines them before they are used.
 type Kind byte
 
-// The kinds, whose values are on disk.
+// The values of the kinds are stored on disk, and must not change.
 const (
 	KindPlace    Kind = 'a'
-	KindBSSID    Kind = 'b' // then the number of bits that count, and the MAC
-	KindChassis  Kind = 'c' // then the chassis, a zero and the port
-	KindNode     Kind = 'n' // then the MAC and the port
-	KindSubnet4  Kind = 'r' // then the length and the address
+	KindBSSID    Kind = 'b' // The number of significant bits and the MAC follow.
+	KindChassis  Kind = 'c' // The chassis, a zero byte and the port follow.
+	KindNode     Kind = 'n' // The MAC and the port follow.
+	KindSubnet4  Kind = 'r' // The prefix length and the address follow.
 	KindSubnet6  Kind = 's'
 	KindTerminal Kind = 't'
 )
@@ -27,7 +28,7 @@ const (
 // macBits is the length of a BSSID without a wildcard.
 const macBits = 48
 
-// Key is what a place belongs to.
+// Key identifies an entry of the location database.
 type Key struct {
 	// ID is the same for every spelling.
 	ID string
@@ -35,22 +36,22 @@ type Key struct {
 	Spelling string
 }
 
-func spelled(id, spelling string) Key {
+func withSpelling(id, spelling string) Key {
 	if id == spelling {
 		return Key{ID: id}
 	}
 	return Key{id, spelling}
 }
 
-// Node is a port of a relay or a PONA, or with no port the whole node.
+// Node returns the key for a port of a relay or a PONA. An empty port means the whole node.
 func Node(node chain.MAC, port string) Key {
 	return Key{ID: string(KindNode) + string(node[:]) + port}
 }
 
-// Terminal is a device that never moves.
+// Terminal returns the key for a device that never moves.
 func Terminal(mac chain.MAC) Key { return Key{ID: string(KindTerminal) + string(mac[:])} }
 
-// BSSID is all the radios that share the first bits of mac.
+// BSSID returns the key for all radios whose BSSID starts with the first bits of mac.
 func BSSID(mac chain.MAC, bits int) Key {
 	for i := range mac {
 		mac[i] &^= 0xFF >> min(max(bits-8*i, 0), 8)
@@ -58,7 +59,7 @@ func BSSID(mac chain.MAC, bits int) Key {
 	return Key{ID: string(append([]byte{byte(KindBSSID), byte(bits)}, mac[:]...))}
 }
 
-// Subnet is a range of IP addresses.
+// Subnet returns the key for an IP prefix.
 func Subnet(p netip.Prefix) Key {
 	kind := KindSubnet6
 	if p.Addr().Is4() {
@@ -67,22 +68,22 @@ func Subnet(p netip.Prefix) Key {
 	return Key{ID: string(append([]byte{byte(kind), byte(p.Bits())}, p.Masked().Addr().AsSlice()...))}
 }
 
-// Switch is a port of an ordinary switch as LLDP names it, or with no port the whole switch.
+// Switch returns the key for a port of an ordinary switch, as LLDP names it. An empty port means the whole switch.
 func Switch(chassis, port string) Key {
 	chassis, port = strings.TrimSpace(chassis), strings.TrimSpace(port)
 	if mac, err := ParseMAC(chassis); err == nil {
 		chassis = mac.String()
 	}
-	return spelled(string(KindChassis)+strings.ToLower(chassis)+"\x00"+canonicalPort(port), string(KindChassis)+chassis+"\x00"+port)
+	return withSpelling(string(KindChassis)+strings.ToLower(chassis)+"\x00"+canonicalPort(port), string(KindChassis)+chassis+"\x00"+port)
 }
 
-// Place is a named place, which other places refer to.
+// Place returns the key for a named place, such as a building, which other entries can refer to.
 func Place(name string) Key {
 	name = strings.Join(strings.Fields(name), " ")
-	return spelled(string(KindPlace)+strings.ToLower(name), string(KindPlace)+name)
+	return withSpelling(string(KindPlace)+strings.ToLower(name), string(KindPlace)+name)
 }
 
-// Kind is zero for the zero Key.
+// Kind returns the key's kind, or zero for the zero Key.
 func (k Key) Kind() Kind {
 	if k.ID == "" {
 		return 0

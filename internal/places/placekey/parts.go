@@ -9,7 +9,7 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-const maxPartSize = 255 // as in LLDP
+const maxPartSize = 255 // This is the limit in LLDP.
 
 // Parts is a key in the columns of a file.
 type Parts struct {
@@ -36,13 +36,13 @@ func (p *Parts) named() [7]part {
 
 // Error says which part of a key is wrong.
 type Error struct {
-	Part    string // as in JSON
+	Part    string // This is the part's name in JSON.
 	Problem string
 }
 
 func (e *Error) Error() string { return e.Part + ": " + e.Problem }
 
-// Key reads the parts, of which there must be one, or a node or a chassis and its port.
+// Key parses the parts. Exactly one must be set, except that a node or a chassis may also have a port.
 func (p Parts) Key() (key Key, err error) {
 	var given string
 	for _, part := range p.named() {
@@ -62,7 +62,8 @@ func (p Parts) Key() (key Key, err error) {
 	if given == "" {
 		return key, &Error{"key", "give a node, bssid, chassis, subnet, terminal or place"}
 	}
-	if key, err = p.read(); err != nil {
+	key, err = p.read()
+	if err != nil {
 		return Key{}, &Error{given, err.Error()}
 	}
 	return key, nil
@@ -88,7 +89,7 @@ func (p Parts) read() (_ Key, err error) {
 	return Place(p.Place), nil
 }
 
-// checkChassis refuses a mistyped MAC, which would pass for a name and never match.
+// checkChassis refuses a mistyped MAC, which would otherwise be stored as a host name and never match.
 func checkChassis(chassis string) error {
 	_, err := ParseMAC(chassis)
 	if err == nil {
@@ -107,7 +108,8 @@ func checkChassis(chassis string) error {
 func Parse(text string) (Key, error) {
 	var p Parts
 	kind, value, _ := strings.Cut(strings.TrimSpace(text), " ")
-	if kind = strings.ToLower(kind); kind == "node" || kind == "chassis" {
+	kind = strings.ToLower(kind)
+	if kind == "node" || kind == "chassis" {
 		value, p.Port, _ = strings.Cut(value, " port ")
 	}
 	for _, part := range p.named() {

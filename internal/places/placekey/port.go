@@ -2,8 +2,8 @@ package placekey
 
 import "strings"
 
-// portFamilies are long names of ports. As on a switch's command line, any start of a name stands
-// for it, and the first that fits wins: "Tw" is 2.5 Gbit/s, "Twe" is 25, and "F" is Fast Ethernet.
+// portFamilies are the long names of port types. As on a switch's command line, any prefix of a name stands for it, and
+// the first match wins: "Tw" is 2.5 Gbit/s, "Twe" is 25 Gbit/s, and "F" is Fast Ethernet.
 var portFamilies = [][]string{
 	{"gigabitethernet", "gigethernet", "ge", "gbe"},
 	{"fastethernet", "fe"},
@@ -17,7 +17,7 @@ var portFamilies = [][]string{
 	{"management", "mgmt"},
 }
 
-// canonicalPort is the same for a switch's short and long name of a port.
+// canonicalPort normalises a port's name, so that its short and long forms are equal.
 func canonicalPort(port string) string {
 	if mac, err := ParseMAC(port); err == nil {
 		return mac.String()
@@ -28,7 +28,7 @@ func canonicalPort(port string) string {
 		return port
 	}
 	name, number := strings.ReplaceAll(port[:digit], "-", ""), port[digit:]
-	if port[digit-1] == '-' { // Junos announces ge-0/0/1 as its first unit
+	if port[digit-1] == '-' { // Junos announces ge-0/0/1 by its first unit, ge-0/0/1.0.
 		number = strings.TrimSuffix(number, ".0")
 	}
 	switch name {
@@ -36,7 +36,7 @@ func canonicalPort(port string) string {
 		return number
 	case "po":
 		return "portchannel" + number
-	case "", "x", "m": // too short to tell
+	case "", "x", "m": // These are too short to identify a type.
 		return port
 	}
 	for _, family := range portFamilies {
