@@ -1,4 +1,4 @@
-// Package cli is what the commands have in common: flags, logs, output and exit status.
+// Package cli holds what all commands share: the common flags, logging, output, keyboard input and the exit status.
 package cli
 
 import (
@@ -24,11 +24,11 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
-// The exit statuses.
+// These are the exit statuses of every command.
 const (
-	done       = 0
-	failed     = 1
-	wrongUsage = 2
+	exitOK      = 0
+	exitFailure = 1
+	exitUsage   = 2
 )
 
 // Flags are those that every command has.
@@ -50,7 +50,7 @@ type Env struct {
 	JSON    bool
 }
 
-// Parser reads a command line. The manual pages and the shells' completion are made from its model.
+// Parser returns the parser of a command line. The manual pages and the shell completions are generated from its model.
 func Parser(name, description string, grammar interface{ flags() *Flags }) *kong.Kong {
 	return kong.Must(grammar, kong.Name(name), kong.Description(description), kong.Vars{"version": name + " " + version()},
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}), kong.WithHyphenPrefixedParameters(true))
@@ -64,7 +64,7 @@ func Main(name, description string, grammar interface{ flags() *Flags }, args []
 	parsed, err := Parser(name, description, grammar).Parse(args)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "%s: %v\nTry `%s --help`.\n", name, err, commandOf(name, err))
-		return wrongUsage
+		return exitUsage
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
@@ -74,8 +74,9 @@ func Main(name, description string, grammar interface{ flags() *Flags }, args []
 		level = slog.LevelDebug
 	}
 	log := newLog(os.Stderr, level, grammar.flags().LogJSON)
-	if err = parsed.Run(&Env{Context: ctx, Log: log, Out: os.Stdout, JSON: grammar.flags().JSON}); err == nil {
-		return done
+	err = parsed.Run(&Env{Context: ctx, Log: log, Out: os.Stdout, JSON: grammar.flags().JSON})
+	if err == nil {
+		return exitOK
 	}
 	if lacksConfig(parsed, err) {
 		err = fmt.Errorf("%w: write it with `%s init`, or name another with --config", err, name)
@@ -84,17 +85,17 @@ func Main(name, description string, grammar interface{ flags() *Flags }, args []
 		fmt.Fprintf(os.Stderr, "%s: %s", name, line)
 	}
 	if _, mistaken := errors.AsType[config.Error](err); mistaken {
-		return wrongUsage
+		return exitUsage
 	}
-	return failed
+	return exitFailure
 }
 
-// commandOf is the command that was being read at a mistake, such as "pona calls show".
+// commandOf returns the command that was being parsed when the error occurred, such as "pona calls show".
 func commandOf(program string, mistake error) string {
 	words := []string{program}
 	if at, ok := errors.AsType[*kong.ParseError](mistake); ok && at.Context != nil {
 		for _, step := range at.Context.Path {
-			if step.Command != nil && slices.Contains(at.Context.Args, step.Command.Name) { // not a default that nobody typed
+			if step.Command != nil && slices.Contains(at.Context.Args, step.Command.Name) { // A default command that nobody typed is left out.
 				words = append(words, step.Command.Name)
 			}
 		}
@@ -110,7 +111,7 @@ func lacksConfig(parsed *kong.Context, err error) bool {
 	})
 }
 
-// release is set by the linker, for a package.
+// release is the version of a packaged build. The linker sets it by name, with -X.
 var release string
 
 func version() string {
@@ -123,7 +124,8 @@ func version() string {
 	return "(devel)"
 }
 
-// UseOneThread is for a command that does little, and often: it halves the wake-ups.
+// UseOneThread sets GOMAXPROCS to 1, unless the environment sets it. That halves the thread wake-ups of a command that
+// does a little work very often.
 func UseOneThread() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(1)
@@ -132,12 +134,12 @@ func UseOneThread() {
 
 // Interrupted reports whether the context has ended by Ctrl-C, and not by SIGTERM.
 func (e *Env) Interrupted() bool {
-	cause := context.Cause(e.Context) // which names the signal, and has no type to match
+	cause := context.Cause(e.Context) // Only its text names the signal, since it has no exported type.
 	return cause != nil && strings.HasPrefix(cause.Error(), os.Interrupt.String())
 }
 
-// Hangups starts catching SIGHUP, which would otherwise kill a daemon that is still starting.
-// The result makes the task that calls reload for each.
+// Hangups starts catching SIGHUP, which would otherwise kill a daemon that is still starting. The returned function
+// makes a task that calls reload for each SIGHUP.
 func (e *Env) Hangups() func(reload func()) task.Task {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -166,7 +168,8 @@ func (e *Env) Print(result Printer) error {
 	return result.Print(e.Out)
 }
 
-// Overlook only logs a mistake in a configuration if its daemon is running, as after a reload that failed.
+// Overlook turns a configuration error into a warning if the daemon is running, as it is after a failed reload. A
+// command can then still reach the daemon. The error is returned if the file could not be parsed at all.
 func (e *Env) Overlook(mistake error, stateDir string, parsed bool) error {
 	if mistake == nil || !parsed {
 		return mistake
@@ -178,7 +181,7 @@ func (e *Env) Overlook(mistake error, stateDir string, parsed bool) error {
 	return nil
 }
 
-// ShowStatus prints a daemon's status, and fails with unready unless it is ready within wait.
+// ShowStatus prints a daemon's status. If the daemon is not ready within wait, it returns unready as the error.
 func ShowStatus[T Printer](e *Env, stateDir string, wait time.Duration, ready func(T) bool, unready string) error {
 	status, err := control.Await(e.Context, stateDir, wait, ready)
 	if err == nil {

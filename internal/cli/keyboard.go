@@ -9,10 +9,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Or reading as a background job, or writing to a closed pipe, would stop a call.
+// ignoreJobControl keeps a call from being stopped when a background job reads the terminal, or writes to a closed
+// pipe.
 func ignoreJobControl() { signal.Ignore(syscall.SIGTTIN, syscall.SIGTTOU, syscall.SIGPIPE) }
 
-// Keyboard brings each line that is typed.
+// Keyboard returns a channel of the lines that are typed on standard input.
 func Keyboard() <-chan string {
 	ignoreJobControl()
 	typed := make(chan string)
@@ -24,29 +25,30 @@ func Keyboard() <-chan string {
 	return typed
 }
 
-// Keys brings characters as they are typed, without waiting for Enter. If live, standard input is
-// a terminal, which shows nothing of them until restore is called.
+// Keys returns a channel of the characters on standard input, as they are typed and without waiting for Enter. If live
+// is true, standard input is a terminal, and its echo is off until restore is called.
 func Keys() (typed <-chan string, live bool, restore func()) {
 	ignoreJobControl()
 	fd, keys := int(os.Stdin.Fd()), make(chan string)
 	restore = func() {}
-	foreground, _ := unix.IoctlGetInt(fd, unix.TIOCGPGRP) // 0 for what is no terminal
-	if was, err := unix.IoctlGetTermios(fd, unix.TCGETS); err == nil && foreground == unix.Getpgrp() {
-		is := *was
-		is.Lflag &^= unix.ICANON | unix.ECHO // Ctrl-C stays a signal
-		is.Cc[unix.VMIN], is.Cc[unix.VTIME] = 1, 0
-		live = unix.IoctlSetTermios(fd, unix.TCSETS, &is) == nil
-		restore = func() { _ = unix.IoctlSetTermios(fd, unix.TCSETS, was) } // it may have gone
+	foreground, _ := unix.IoctlGetInt(fd, unix.TIOCGPGRP) // The result is 0 if standard input is not a terminal.
+	if original, err := unix.IoctlGetTermios(fd, unix.TCGETS); err == nil && foreground == unix.Getpgrp() {
+		raw := *original
+		raw.Lflag &^= unix.ICANON | unix.ECHO // Ctrl-C still sends a signal.
+		raw.Cc[unix.VMIN], raw.Cc[unix.VTIME] = 1, 0
+		live = unix.IoctlSetTermios(fd, unix.TCSETS, &raw) == nil
+		restore = func() { _ = unix.IoctlSetTermios(fd, unix.TCSETS, original) } // The terminal may have been closed.
 	}
 	go func() {
-		const atOnce = 256
+		const maxChunk = 256
 		var text []rune
 		for in := bufio.NewReader(os.Stdin); ; {
 			key, _, err := in.ReadRune()
 			if err != nil {
 				return
 			}
-			if text = append(text, key); in.Buffered() == 0 || len(text) == atOnce {
+			text = append(text, key)
+			if in.Buffered() == 0 || len(text) == maxChunk {
 				keys <- string(text)
 				text = nil
 			}

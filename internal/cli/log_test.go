@@ -10,8 +10,8 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-func TestAStalledLogHoldsNobodyUpAndCountsWhatItLost(t *testing.T) {
-	const written = 10_000 // far more than a pipe holds
+func TestAStalledLogDoesNotBlockAndCountsDroppedLines(t *testing.T) {
+	const written = 10_000 // This is far more than a pipe holds.
 	r, w, err := os.Pipe()
 	testenv.Check(t, err)
 	defer r.Close()
@@ -34,7 +34,8 @@ func TestAStalledLogHoldsNobodyUpAndCountsWhatItLost(t *testing.T) {
 			}
 			return
 		}
-		if read++; read == 200 { // which has freed some pages
+		read++
+		if read == 200 { // By then the pipe has some free pages.
 			log.Info("after")
 		}
 	}

@@ -1,4 +1,4 @@
-// Package progress shows how far a long command has come, to somebody who is watching.
+// Package progress draws a progress bar on a terminal, for commands that take long.
 package progress
 
 import (
@@ -12,13 +12,13 @@ import (
 
 const width = 30
 
-// Bar is one line that is drawn over and over.
+// Bar is a progress bar, which redraws one line.
 type Bar struct {
-	out   io.Writer // nil if nobody is watching
+	out   io.Writer // It is nil if the output is not a terminal.
 	shown string
 }
 
-// On draws on a terminal, and writes nothing to a file or a pipe.
+// On returns a bar that draws on file. The bar writes nothing unless file is a terminal.
 func On(file *os.File) *Bar {
 	if _, err := unix.IoctlGetTermios(int(file.Fd()), unix.TCGETS); err != nil {
 		return &Bar{}
@@ -26,7 +26,7 @@ func On(file *os.File) *Bar {
 	return &Bar{out: file}
 }
 
-// Show says what share of a stage is done.
+// Show draws the name of a stage, and the share of it that is done, from 0 to 1.
 func (b *Bar) Show(stage string, share float64) {
 	percent := min(max(int(100*share), 0), 100)
 	line := fmt.Sprintf("[%-*s] %3d%% %.40s", width, strings.Repeat("#", percent*width/100), percent, stage)

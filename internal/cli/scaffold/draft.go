@@ -11,13 +11,13 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Draft is a TOML file in the making. Whatever text it is given stays text.
+// Draft builds a TOML file. It escapes all values and table names, so that no input can add a setting.
 type Draft struct{ text strings.Builder }
 
-// Comment adds a line of our own words.
+// Comment adds a comment line. The line is not escaped, so it must not come from the user.
 func (d *Draft) Comment(line string) { d.text.WriteString("# " + line + "\n") }
 
-// Table starts a table, such as port, eth0, location.
+// Table starts a table. The names "port", "eth0" and "location" give [port.eth0.location].
 func (d *Draft) Table(names ...string) {
 	for i, name := range names {
 		if name == "" || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789_-") != "" {
@@ -60,13 +60,13 @@ func (d *Draft) Location(l location.Location) {
 
 func (d *Draft) number(key string, value *float64) {
 	if value != nil {
-		d.set(key, strings.ToLower(strconv.FormatFloat(*value, 'g', -1, 64))) // TOML has nan and inf, which the loader refuses
+		d.set(key, strings.ToLower(strconv.FormatFloat(*value, 'g', -1, 64))) // TOML writes nan and inf in lower case. The loader then refuses them.
 	}
 }
 
 func (d *Draft) set(key, value string) { d.text.WriteString(key + " = " + value + "\n") }
 
-// quote makes a basic string. It leaves bytes that are not UTF-8 for the loader to refuse.
+// quote returns a TOML basic string. It keeps bytes that are not UTF-8, so that the loader refuses them.
 func quote(text string) string {
 	var escapes []string
 	for _, r := range text {

@@ -7,7 +7,7 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Flags are those that both commands have.
+// Flags are the flags that `pona init` and `relay init` share.
 type Flags struct {
 	Config   string   `placeholder:"FILE" help:"The file to write, or - for standard output. By default the service's, in /etc/emsvc."`
 	Force    bool     `help:"Replace a file that is there."`
@@ -27,7 +27,7 @@ type Flags struct {
 	Longitude  *float64 `group:"Location" and:"point" placeholder:"N" help:"Degrees east."`
 }
 
-// Location is the one that the flags give.
+// Location returns the location that the flags give.
 func (f Flags) Location() location.Location {
 	return location.Location{
 		Position: location.Position{Latitude: f.Latitude, Longitude: f.Longitude},
@@ -38,7 +38,7 @@ func (f Flags) Location() location.Location {
 	}
 }
 
-// Start begins the file of a program.
+// Start begins the configuration file of a program, with the settings that both programs have.
 func (f Flags) Start(program string) *Draft {
 	d := new(Draft)
 	d.Comment("Written by `" + program + " init`. The reference " + program + ".toml has every other setting.")
@@ -48,7 +48,8 @@ func (f Flags) Start(program string) *Draft {
 	return d
 }
 
-// Path sets a key to a path from the command line, which a file would take to start at its own directory.
+// Path sets a key to a path from the command line. It makes the path absolute, because a relative path in the file
+// would start at the file's directory.
 func (d *Draft) Path(key, path string) {
 	if absolute, err := filepath.Abs(path); err == nil && path != "" {
 		path = absolute

@@ -21,7 +21,7 @@ import (
 
 const serviceDir = "/etc/emsvc"
 
-// Check has the daemon's own loader read the draft, from memory.
+// Check validates the draft with the daemon's own loader, without writing it to disk.
 func (d *Draft) Check(load func(path string) error) error {
 	fd, err := unix.MemfdCreate("draft", unix.MFD_CLOEXEC)
 	if err != nil {
@@ -33,14 +33,15 @@ func (d *Draft) Check(load func(path string) error) error {
 		return err
 	}
 	if err := load(file.Name()); err != nil {
-		problems := regexp.MustCompile(file.Name()+`(:\d+)?: `).ReplaceAllString(err.Error(), "") // nobody has seen those lines
+		// The file name and the line numbers are removed, because the user has never seen this file.
+		problems := regexp.MustCompile(file.Name()+`(:\d+)?: `).ReplaceAllString(err.Error(), "")
 		return config.Mistake(errors.New(problems + "\nnothing was written"))
 	}
 	return nil
 }
 
 // Written is the result of init.
-type Written struct {
+type Written struct { // It is empty for standard output.
 	Path string   `json:"path,omitempty"` // empty for standard output
 	Text string   `json:"text"`
 	Next []string `json:"next"`
@@ -48,7 +49,7 @@ type Written struct {
 	program string
 }
 
-// Write puts a draft where the flags say. A crash leaves the old file or the new one.
+// Write saves a draft at the path that the flags give. A crash leaves either the old file or the new one.
 func (f Flags) Write(program string, d *Draft) (*Written, error) {
 	w := &Written{Text: d.text.String(), Next: []string{}, program: program}
 	if f.Config == "-" {
@@ -79,20 +80,21 @@ func publish(path, text string, replace bool) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	place := os.Link
+	install := os.Link
 	if replace {
-		place = os.Rename
+		install = os.Rename
 	}
-	return statefile.Publish(path, []byte(text), func(file *os.File) error { return inherit(file, old) }, place)
+	return statefile.Publish(path, []byte(text), func(file *os.File) error { return inherit(file, old) }, install)
 }
 
-// inherit keeps a file readable to the service that read the one before it. A new one holds no secret.
+// inherit gives a file the owner and mode of the file that it replaces, so that the service can still read it. A first
+// file is readable by all, since it holds no secret.
 func inherit(file *os.File, old fs.FileInfo) error {
 	if old == nil {
 		return file.Chmod(0o644)
 	}
 	if owner, ok := old.Sys().(*syscall.Stat_t); ok {
-		_ = file.Chown(int(owner.Uid), int(owner.Gid)) // only root may give a file away
+		_ = file.Chown(int(owner.Uid), int(owner.Gid)) // This may fail, since only root can change the owner.
 	}
 	return file.Chmod(old.Mode().Perm())
 }
@@ -100,12 +102,12 @@ func inherit(file *os.File, old fs.FileInfo) error {
 // Then adds a step for the user.
 func (w *Written) Then(step string) { w.Next = append(w.Next, step) }
 
-// Command is one of the program's own, with this file.
+// Command returns the command line that runs one of the program's commands with this file.
 func (w *Written) Command(name string) string {
 	return w.program + " " + name + " --config " + shell.Quote(cmp.Or(w.Path, w.program+".toml"))
 }
 
-// ThenStart adds checking the machine, and starting the daemon.
+// ThenStart adds the steps of checking the machine and starting the daemon.
 func (w *Written) ThenStart() {
 	w.Then("Check this machine: " + w.Command("doctor"))
 	start := w.Command("run")
@@ -115,7 +117,7 @@ func (w *Written) ThenStart() {
 	w.Then("Start it: " + start)
 }
 
-// Print writes the file itself if it has no path, and else what to do next.
+// Print shows the file and the next steps. If the file goes to standard output, it prints only the file.
 func (w *Written) Print(out io.Writer) error {
 	if w.Path == "" {
 		_, err := io.WriteString(out, w.Text)
