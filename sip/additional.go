@@ -16,11 +16,11 @@ import (
 
 const chainNamespace = "urn:x-emsvc:chain:1"
 
-// Provider is the site's operator, as a PSAP sees it (RFC 7852 §4.1). Every field has a default.
+// Provider identifies the site's operator to a PSAP (RFC 7852 §4.1). Every field has a default.
 type Provider struct {
 	Name     string `toml:"name"`
 	Domain   string `toml:"domain"`
-	Contact  string `toml:"contact"` // a URI that is answered at all hours, best a tel: one
+	Contact  string `toml:"contact"` // a URI that is answered at all hours, preferably a tel: URI
 	Language string `toml:"language"`
 }
 
@@ -29,7 +29,7 @@ var (
 	contactPattern = regexp.MustCompile(`^(tel|sips?):[A-Za-z0-9+@.:;=_()-]{1,250}$`)
 )
 
-// Check returns the key of a field that is wrong, and what is wrong with it.
+// Check validates the provider. It returns the TOML key of the first invalid field, and the problem.
 func (p Provider) Check() (key string, err error) {
 	switch {
 	case len(p.Name) > 255:
@@ -51,10 +51,10 @@ func (p Provider) withDefaults(local netip.AddrPort) Provider {
 	}
 }
 
-// Provider returns the operator as a PSAP is told of it.
+// Provider returns [Config.Provider] with its defaults filled in, as it is sent to a PSAP.
 func (a *Agent) Provider() Provider { return a.config.Provider.withDefaults(a.Address()) }
 
-// additionalData is the blocks of RFC 7852.
+// additionalData builds the Additional Data blocks of a request (RFC 7852).
 type additionalData struct {
 	Emergency
 	provider  Provider
@@ -87,7 +87,8 @@ func (d additionalData) serviceInfo() block {
 		xmltree.Text("ServiceType", "MLTS-local"), xmltree.Text("ServiceMobility", mobility))
 }
 
-// deviceInfo has the chain at its extension point, since no block means "the way the call came".
+// deviceInfo builds the DeviceInfo block. The chain goes in its extension point, because RFC 7852 has no block for the
+// path that a call took.
 func (d additionalData) deviceInfo() block {
 	var hops []xmltree.Element
 	for _, hop := range d.Chain {

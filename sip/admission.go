@@ -8,7 +8,7 @@ import (
 
 const admissionNamespace = "urn:x-emsvc:admission:1"
 
-// Admission is what was authenticated when the caller's device was let onto the network for an emergency.
+// Admission describes what was authenticated when the caller's device was given emergency network access.
 type Admission struct {
 	Status   int    // WiMAX's Authorization-Status: 0 authorised, 1 not authorised, 2 no subscription
 	Proof    string // "subscriber", "home", "device" or "public"
@@ -17,15 +17,19 @@ type Admission struct {
 
 func (a *Admission) element() xmltree.Element {
 	e := xmltree.New("admission")
-	if a.Identity != "" { // an element of empty text would be left out
+	if a.Identity != "" { // An element with empty text would be left out.
 		e = xmltree.Text("admission", a.Identity)
 	}
 	return e.With("xmlns", admissionNamespace).With("status", strconv.Itoa(a.Status)).With("proof", a.Proof)
 }
 
+// subscriptionPhrases describes each [Admission.Status] to the call-taker.
+var subscriptionPhrases = map[int]string{
+	0: "with a valid subscription.", 1: "with a subscription that is not in good standing.", 2: "without a subscription.",
+}
+
 func (a *Admission) comment() string {
-	text := "The device with this MAC was let onto the network for an emergency, " +
-		map[int]string{0: "with a valid subscription.", 1: "with a subscription that is not in good standing.", 2: "without a subscription."}[a.Status]
+	text := "The device with this MAC was let onto the network for an emergency, " + subscriptionPhrases[a.Status]
 	switch {
 	case a.Identity == "":
 		return text + " No identity was authenticated."

@@ -1,8 +1,3 @@
-// Package sip is an emergency SIP user agent (RFC 6881), which places calls to a
-// PSAP and takes its callbacks, or in a gateway takes the calls of phones.
-//
-// It uses sipgo's parser and transactions. The dialogs are its own: sipgo's give
-// up after ten provisional answers, and cannot be saved.
 package sip
 
 import (
@@ -12,7 +7,9 @@ import (
 	"log/slog"
 	"net/netip"
 	"sync"
+	"time"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/sys/dscp"
 	"github.com/emsvc/emsvc/internal/voip/sipdns"
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
@@ -20,66 +17,73 @@ import (
 
 // Config configures an [Agent].
 type Config struct {
-	// Listen is where UDP and TCP are taken, and ListenTLS, if it is valid, where TLS is. Port 0 picks one.
+	// Listen is the local address for UDP and TCP. ListenTLS, if it is valid, is the local address for TLS. Port 0
+	// picks a free port.
 	Listen, ListenTLS netip.AddrPort
-	// Advertise, if it is valid, is Listen as peers see it through a NAT. Port 0 is Listen's own.
+	// Advertise, if it is valid, is the address at which peers reach Listen through a NAT. Port 0 means Listen's port.
 	Advertise netip.AddrPort
-	// TLS has the roots to check peers against, and our certificate if there is one. Nil is the system's roots.
+	// TLS holds the roots that peers are verified against, and the agent's certificate if it has one. Nil means the
+	// system's roots.
 	TLS *tls.Config
-	// DNS servers are asked in place of the system's.
+	// DNS lists servers to query instead of the system's.
 	DNS      []netip.AddrPort
 	DSCP     uint8
 	Provider Provider
-	// CallbackDomain, if set, is asserted as the host at which callers can be reached, in place of this agent's address.
+	// CallbackDomain, if set, replaces the agent's address as the host of the callback URI in P-Asserted-Identity.
 	CallbackDomain string
-	// Callback is given each INVITE that starts a dialog, in a goroutine of its
-	// own. It must return as soon as it has answered or refused.
+	// Callback is called for each INVITE that starts a dialog, in a goroutine of its own. It must return as soon as it
+	// has answered or refused the call.
 	Callback func(*Incoming)
-	// Message is given each text that is sent outside a call, in a
-	// goroutine of its own. It returns 0 once the text is delivered.
+	// Message is called for each text that arrives outside a call, in a goroutine of its own. It returns 0 once it has
+	// delivered the text.
 	Message func(to Callee, text string) Refusal
-	// Locate returns where the caller of a location token is now. Without it, no sip: location URI is sent.
+	// Locate returns the current location of the caller that a location token identifies. If Locate is nil, no sip:
+	// location URI is sent.
 	Locate func(token string) (Presence, bool)
-	// LocationURL returns a location token's HTTP URL for a peer that knows us by an address, or "".
+	// LocationURL returns the HTTP URL of a location token, or "" if there is none. known is the agent's address as the
+	// peer sees it.
 	LocationURL func(known netip.Addr, token string) string
-	// Ready, if set, holds all requests back until it is closed, so that calls can be resumed first.
+	// Ready, if set, delays all incoming requests until it is closed, so that saved calls can be resumed first.
 	Ready <-chan struct{}
-	// Phones, if set, makes the peers phones, and is asked before each message of an address is read. A phone
-	// cannot transfer a call, nor have anything sent to an address other than its own.
+	// Phones, if set, says that the peers are phones and not PSAPs. It is called with the source address of each
+	// message, and the message is dropped if it returns false. A phone cannot transfer a call, or have anything sent to
+	// an address other than its own.
 	Phones func(netip.Addr) bool
-	// Trouble is told what the operator should know. It must not wait.
+	// Trouble is called for each problem that the operator should know about. It must not block.
 	Trouble func(kind Trouble, detail string)
 	Log     *slog.Logger
 }
 
-// Trouble is something that made a call worse, or might.
+// Trouble is a kind of problem that has degraded a call, or might.
 type Trouble int
 
 // The kinds of trouble. More may be added.
 const (
-	RouteFailed      Trouble = iota + 1 // and the next was tried
-	AllRoutesFailed                     // and they are tried again
-	LocationRefused                     // the PSAP did not take the location, or complained of it
-	Unencrypted                         // TLS failed, and the call went without
-	NoMedia                             // the PSAP answered without usable SDP
-	MalformedMessage                    // it was dropped
+	RouteFailed      Trouble = iota + 1 // A route failed, and the next was tried.
+	AllRoutesFailed                     // Every route failed, and they are tried again.
+	LocationRefused                     // The PSAP rejected the location, or reported an error in it.
+	Unencrypted                         // TLS failed, and the call was made without it.
+	NoMedia                             // The PSAP answered without usable SDP.
+	MalformedMessage                    // A malformed message was dropped.
+	Crashed                             // A goroutine of the agent panicked. Its stack trace is in the log.
 )
 
-// Agent is a user agent. It is safe for concurrent use.
+// Agent is a SIP user agent. It is safe for concurrent use.
 type Agent struct {
 	config        Config
 	stack         *sipnet.Stack
 	resolver      *sipdns.Resolver
 	health        health
 	subscriptions subscriptions
-	// background is the hanging up that goes on after its call has returned.
+	// background counts the goroutines that Shutdown waits for, such as those that send a BYE.
 	background counter
 	ctx        context.Context
 	stop       context.CancelFunc
 
 	mu       sync.Mutex
 	sessions map[dialogID]*session
-	// inviting has our INVITEs that are under way, with no remote tag. Each is closed once its outcome is dealt with.
+	// inviting holds the outgoing INVITEs in progress, keyed without a remote tag. Each channel is closed once the
+	// INVITE's outcome has been processed.
 	inviting map[dialogID]chan struct{}
 	unwatch  context.CancelFunc
 }
@@ -88,16 +92,16 @@ type Agent struct {
 func Listen(config Config) (_ *Agent, err error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	config.TLS = cmp.Or(config.TLS, new(tls.Config))
-	if config.Trouble == nil {
-		config.Trouble = func(Trouble, string) {}
-	}
+	config.Trouble = guardedTrouble(config.Trouble, config.Log)
 	a := &Agent{
-		config: config, resolver: &sipdns.Resolver{Servers: config.DNS},
-		sessions: map[dialogID]*session{}, inviting: map[dialogID]chan struct{}{}, unwatch: func() {},
+		config: config, sessions: map[dialogID]*session{}, inviting: map[dialogID]chan struct{}{}, unwatch: func() {},
 	}
+	a.resolver = &sipdns.Resolver{Servers: config.DNS, Crashed: func(crash *task.Panic) { a.stack.ReportCrash("DNS lookup", crash) }}
 	a.stack, err = sipnet.Listen(sipnet.Config{
 		Listen: config.Listen, ListenTLS: config.ListenTLS, TLS: config.TLS, DSCP: dscp.Code(config.DSCP), Serve: a.serve, Log: config.Log,
-		Admit: config.Phones, Malformed: func() { config.Trouble(MalformedMessage, "") },
+		Admit:     config.Phones,
+		Malformed: func() { config.Trouble(MalformedMessage, "") },
+		Crashed:   func(detail string) { config.Trouble(Crashed, detail) },
 	})
 	if err != nil {
 		return nil, err
@@ -107,17 +111,31 @@ func Listen(config Config) (_ *Agent, err error) {
 	return a, nil
 }
 
+// guardedTrouble wraps [Config.Trouble], which may be nil. Trouble is also called while the
+// agent recovers from a panic, and a second panic at that point would end the process.
+func guardedTrouble(trouble func(Trouble, string), log *slog.Logger) func(Trouble, string) {
+	if trouble == nil {
+		return func(Trouble, string) {}
+	}
+	return func(kind Trouble, detail string) {
+		crash := task.Recover(func() { trouble(kind, detail) })
+		if crash != nil {
+			log.Error("a task has crashed", "task", "SIP trouble report", "panic", crash.Value, "stack", crash.Stack)
+		}
+	}
+}
+
 // Address returns where the agent listens for UDP and TCP.
 func (a *Agent) Address() netip.AddrPort {
 	return netip.AddrPortFrom(a.config.Listen.Addr(), a.stack.Port(sipnet.TCP))
 }
 
-// SetTLS replaces [Config.TLS], as after a certificate has been renewed. Connections that are open stay as they are.
+// SetTLS replaces [Config.TLS], for example after a certificate has been renewed. Open connections are not affected.
 func (a *Agent) SetTLS(config *tls.Config) { a.stack.SetTLS(cmp.Or(config, new(tls.Config))) }
 
-// Shutdown waits, at most until ctx ends, for the calls that are being hung up, and closes the agent.
+// Shutdown waits until the calls that are being hung up have ended, or until ctx ends. It then closes the agent.
 func (a *Agent) Shutdown(ctx context.Context) error {
-	a.dismissSubscribers()
+	a.terminateSubscriptions()
 	select {
 	case <-a.background.idle():
 	case <-ctx.Done():
@@ -126,17 +144,24 @@ func (a *Agent) Shutdown(ctx context.Context) error {
 	return a.stack.Close()
 }
 
-// spawn runs what must be let finish, and must not take the process with it.
+// spawn runs a piece of a dialog's work in a goroutine that [Agent.Shutdown] waits for. A panic ends only that goroutine.
 func (a *Agent) spawn(f func()) {
 	a.background.add(1)
 	go func() {
 		defer a.background.add(-1)
-		defer a.stack.Guard()
-		f()
+		a.stack.Confine(dialogTask, f)
 	}()
 }
 
-// counter is a [sync.WaitGroup] that may be added to while it is waited for.
+// afterFunc is [time.AfterFunc] for a dialog's timers. A panic ends only the timer's goroutine.
+func (a *Agent) afterFunc(d time.Duration, f func()) *time.Timer {
+	return time.AfterFunc(d, func() { a.stack.Confine(dialogTask, f) })
+}
+
+// dialogTask names the goroutines of a dialog in reports of a panic.
+const dialogTask = "SIP dialog"
+
+// counter is like a [sync.WaitGroup], but may be incremented while another goroutine waits for it.
 type counter struct {
 	mu      sync.Mutex
 	n       int
@@ -146,17 +171,22 @@ type counter struct {
 func (c *counter) add(n int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.n += n; c.n == 0 && c.waiting != nil {
+	c.n += n
+	if c.n == 0 && c.waiting != nil {
 		close(c.waiting)
 		c.waiting = nil
 	}
 }
 
+// idle returns a channel that is closed when the count is zero.
 func (c *counter) idle() <-chan struct{} {
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	idle := cmp.Or(c.waiting, make(chan struct{}))
-	c.waiting = idle
-	c.mu.Unlock()
-	c.add(0)
+	if c.n == 0 {
+		close(idle)
+	} else {
+		c.waiting = idle
+	}
 	return idle
 }

@@ -16,46 +16,56 @@ import (
 )
 
 const (
-	// tryingPatience is for a proxy that says 100 and then nothing, while another way is left. A carrier may take seconds.
-	tryingPatience = 10 * time.Second
-	// orphanPatience is for a call that rings on after its connection has closed. A PSAP that still has it
-	// says so every minute (RFC 3261 §13.3.1.1).
-	orphanPatience = 70 * time.Second
-	// worryAfter is when the caller is told of a silence that no other route cuts short.
-	worryAfter = giveWay + roundPause
-	// afterClose lets a response that came before its connection closed get through.
+	// tryingTimeout bounds the wait after a 100 Trying while another target or route remains. A carrier may take
+	// seconds to ring.
+	tryingTimeout = 10 * time.Second
+	// provisionalTimeout bounds the wait for the next response when a ringing call's connection has closed, or when the
+	// last target has sent only a 100. A PSAP that still has the call sends a provisional response every minute (RFC
+	// 3261 §13.3.1.1).
+	provisionalTimeout = 70 * time.Second
+	// reportSilenceAfter is how long a target may be silent before the observer gets [Retrying]. It matters only if no
+	// failover comes first.
+	reportSilenceAfter = failoverTimeout + roundPause
+	// afterClose is how long to wait after a connection has closed, so that a response which arrived just before is
+	// still processed.
 	afterClose = 50 * time.Millisecond
 	maxForks   = 16
 )
 
-var errSilent, errMute = errors.New("silent"), errors.New("answered without usable SDP")
+var errSilent, errNoSDP = errors.New("silent"), errors.New("answered without usable SDP")
 
-// send gives the draft to one target, amending it for as long as that helps.
-func (d *draft) send(ctx context.Context, to sipnet.Target, within steps) error {
+// send sends the draft to one target. If the target rejects it in a way that [draft.amend] can fix, send amends it and
+// tries again. It also reconnects once if an existing connection turns out to be dead.
+func (d *draft) send(ctx context.Context, to sipnet.Target, within targetTimeouts) error {
 	local, err := d.agent.local(to)
 	for redialled := false; err == nil; {
 		started := time.Now()
-		connecting, cancel := context.WithTimeout(ctx, within.connect)
+		connectCtx, cancel := context.WithTimeout(ctx, within.connect)
 		t := &attempt{draft: d, local: local, early: map[string]*session{}}
-		worry := time.AfterFunc(worryAfter, func() { d.observer.Progress(Retrying) })
-		t.path, err = d.agent.stack.Connect(connecting, to)
-		worry.Stop()
-		if cancel(); err != nil {
+		slow := d.agent.afterFunc(reportSilenceAfter, func() { d.observer.Progress(Retrying) })
+		t.path, err = d.agent.stack.Connect(connectCtx, to)
+		slow.Stop()
+		cancel()
+		if err != nil {
 			break
 		}
 		err = t.run(ctx, within.answer-time.Since(started), within.last)
-		if refused, ok := errors.AsType[refusal](err); ok && d.amend(refused.Response) {
-			err, within.answer = nil, max(within.answer, giveWay)
-		} else if errors.Is(err, errConnectionLost) && t.path.Standing && !t.proceeding && !redialled {
-			err, redialled, within.answer = nil, true, within.answer-time.Since(started)
-		} else {
-			break
+		refused, isRefusal := errors.AsType[refusal](err)
+		switch {
+		case isRefusal && d.amend(refused.Response):
+			within.answer = max(within.answer, failoverTimeout)
+		case errors.Is(err, errConnectionLost) && t.path.Reused && !t.proceeding && !redialled:
+			redialled = true
+			within.answer -= time.Since(started)
+		default:
+			return err
 		}
+		err = nil
 	}
 	return err
 }
 
-// attempt is one transaction of an errand.
+// attempt is one client transaction of a [failover]: one INVITE or MESSAGE to one target.
 type attempt struct {
 	*draft
 	path       *sipnet.Path
@@ -68,23 +78,26 @@ type attempt struct {
 	early      map[string]*session // by remote tag
 
 	mu       sync.Mutex
-	answered map[string]*session // likewise; only the first is the call
+	answered map[string]*session // by remote tag; only the first becomes the call
 }
 
-func (t *attempt) run(ctx context.Context, patience time.Duration, last bool) (err error) {
+// run sends the request and processes its responses. last says that no other target or route remains.
+func (t *attempt) run(ctx context.Context, timeout time.Duration, last bool) (err error) {
 	var offer []byte
 	if t.media != nil {
 		t.leg = t.media.NewLeg(t.legOptions())
 		offer = t.leg.Offer()
-		defer t.agent.invite(dialogID{callID: t.callID, localTag: t.tag})()
+		finished := t.agent.trackInvite(dialogID{callID: t.callID, localTag: t.tag})
+		defer finished()
 	}
 	t.request = t.compose(t.path.Target, t.local, offer)
-	t.mu.Lock() // a repeated 2xx must wait until the first has been dealt with
+	t.mu.Lock() // A retransmitted 2xx must wait until the first has been processed.
 	defer t.mu.Unlock()
-	if t.tx, err = t.path.Request(t.request, t.repeated); err != nil {
+	t.tx, err = t.path.Request(t.request, t.repeated)
+	if err != nil {
 		return errors.Join(errConnectionLost, err)
 	}
-	response, err := t.await(ctx, patience, last)
+	response, err := t.await(ctx, timeout, last)
 	switch {
 	case err != nil:
 		t.agent.spawn(t.abandon)
@@ -94,7 +107,7 @@ func (t *attempt) run(ctx context.Context, patience time.Duration, last bool) (e
 		err = t.accept(response, last)
 	}
 	for _, s := range t.early {
-		s.setTimer(0, 0, false) // an UPDATE may have started it
+		s.setTimer(0, 0, false) // An UPDATE may have started the session timer.
 		s.forget()
 	}
 	if err != nil && t.leg != nil {
@@ -113,38 +126,41 @@ func (t *attempt) legOptions() LegOptions {
 	}
 }
 
-// await returns the final response. Once the call rings, it waits for as long as the caller does.
-func (t *attempt) await(ctx context.Context, patience time.Duration, last bool) (*sipmsg.Response, error) {
+// await returns the final response. timeout applies to the first response. Once the call rings, await waits until ctx ends.
+func (t *attempt) await(ctx context.Context, timeout time.Duration, last bool) (*sipmsg.Response, error) {
 	var (
-		giveUp, worry = time.After(patience), time.After(worryAfter)
-		why           = errSilent
-		lost          = t.path.Lost()
-		ringing       bool
+		giveUp, slow = time.After(timeout), time.After(reportSilenceAfter)
+		why          = errSilent
+		lost         = t.path.Lost()
+		ringing      bool
 	)
 	for {
 		select {
 		case response := <-t.tx.Responses():
-			t.heedComplaints(response)
+			t.reportLocationErrors(response)
 			if !response.IsProvisional() {
 				return response, nil
 			}
-			if worry = nil; response.StatusCode > sipmsg.StatusTrying && t.leg != nil {
-				if giveUp, ringing = nil, true; errors.Is(why, errConnectionLost) {
-					giveUp = time.After(orphanPatience)
+			slow = nil
+			if response.StatusCode > sipmsg.StatusTrying && t.leg != nil {
+				giveUp, ringing = nil, true
+				if errors.Is(why, errConnectionLost) {
+					giveUp = time.After(provisionalTimeout)
 				}
 				t.progress(response)
 			} else if !t.proceeding && !last {
-				giveUp = time.After(tryingPatience)
+				giveUp = time.After(tryingTimeout)
 			} else if !t.proceeding {
-				giveUp = time.After(orphanPatience)
+				giveUp = time.After(provisionalTimeout)
 			}
 			t.proceeding = true
 		case <-lost:
 			// The answer may come over a new connection (RFC 3261 §18.2.2), if the peer is still there.
-			if lost, why, giveUp = nil, errConnectionLost, time.After(afterClose); ringing && t.agent.reachable(ctx, t.path.Target) {
-				giveUp = time.After(orphanPatience)
+			lost, why, giveUp = nil, errConnectionLost, time.After(afterClose)
+			if ringing && t.agent.reachable(ctx, t.path.Target) {
+				giveUp = time.After(provisionalTimeout)
 			}
-		case <-worry:
+		case <-slow:
 			t.observer.Progress(Retrying)
 		case <-giveUp:
 			return nil, why
@@ -157,17 +173,18 @@ func (t *attempt) await(ctx context.Context, patience time.Duration, last bool) 
 }
 
 func (a *Agent) reachable(ctx context.Context, t sipnet.Target) bool {
-	ctx, cancel := context.WithTimeout(ctx, giveWay/2)
+	ctx, cancel := context.WithTimeout(ctx, failoverTimeout/2)
 	defer cancel()
 	_, err := a.stack.Connect(ctx, t)
 	return err == nil
 }
 
-// heedComplaints passes on what may come with any response (RFC 6442 §4.4, RFC 8876 §5.2).
-func (t *attempt) heedComplaints(response *sipmsg.Response) {
+// reportLocationErrors reports the error headers that may accompany even a successful response (RFC 6442 §4.4, RFC 8876
+// §5.2).
+func (t *attempt) reportLocationErrors(response *sipmsg.Response) {
 	for _, name := range []string{"Geolocation-Error", "AlertMsg-Error"} {
-		if complaint := value(response, name); complaint != "" && response.StatusCode < 300 {
-			t.agent.config.Trouble(LocationRefused, fmt.Sprintf("%s took a call, but said %s: %.100q", t.route, name, complaint))
+		if locationError := value(response, name); locationError != "" && response.StatusCode < 300 {
+			t.agent.config.Trouble(LocationRefused, fmt.Sprintf("%s took a call, but said %s: %.100q", t.route, name, locationError))
 		}
 	}
 }
@@ -176,6 +193,8 @@ func (t *attempt) newSession(response *sipmsg.Response) *session {
 	return t.agent.newSession(t.call, callingDialog(t.request, response, t.local, t.path.Target), t.leg, t.route)
 }
 
+// progress processes a provisional response above 100: it creates the early dialog, sends a PRACK if required, and
+// starts early media.
 func (t *attempt) progress(response *sipmsg.Response) {
 	tag := remoteTag(response)
 	s := t.early[tag]
@@ -184,7 +203,7 @@ func (t *attempt) progress(response *sipmsg.Response) {
 		t.early[tag] = s
 		s.register()
 	}
-	if sequence, err := strconv.ParseUint(value(response, "RSeq"), 10, 32); err == nil && s != nil && lists(response, "Require", reliable) {
+	if sequence, err := strconv.ParseUint(value(response, "RSeq"), 10, 32); err == nil && s != nil && hasValue(response, "Require", reliable) {
 		if !s.acknowledgeProvisional(uint32(sequence), t.cseq) {
 			return
 		}
@@ -200,16 +219,17 @@ func (t *attempt) progress(response *sipmsg.Response) {
 	}
 }
 
+// negotiate passes a response's SDP answer to the leg, and reports whether the leg has a usable answer.
 func (t *attempt) negotiate(response *sipmsg.Response) bool {
 	answer := sdpOf(response)
 	if early := t.early[remoteTag(response)]; early != nil {
 		switch {
-		case early.renegotiated.Load(): // after an UPDATE, a repeated answer is out of date (RFC 6337 §3.1)
+		case early.renegotiated.Load(): // After an UPDATE, a repeated answer is out of date (RFC 6337 §3.1).
 			t.negotiated = true
 			return true
 		case answer != nil:
 			early.answer = answer
-		case response.IsSuccess(): // another fork may have had the leg since
+		case response.IsSuccess(): // Another fork may have changed the leg since this one answered.
 			answer = early.answer
 		}
 	}
@@ -218,7 +238,8 @@ func (t *attempt) negotiate(response *sipmsg.Response) bool {
 	return accepted
 }
 
-// confirmed returns the dialog of a 2xx, which carries on from the early one if there was any. It needs the lock.
+// confirmed returns the session for a 2xx. It continues the CSeq numbers of the early dialog, if there was one. The
+// caller holds t.mu.
 func (t *attempt) confirmed(response *sipmsg.Response) *session {
 	tag := remoteTag(response)
 	s := t.newSession(response)
@@ -233,38 +254,42 @@ func (t *attempt) confirmed(response *sipmsg.Response) *session {
 	return s
 }
 
+// accept makes the dialog of the first 2xx the call's. An answer without usable SDP is accepted only from the last
+// target.
 func (t *attempt) accept(response *sipmsg.Response, last bool) error {
-	if t.negotiate(response); !t.negotiated && !last {
-		t.dismiss(response)
-		return errMute
+	t.negotiate(response)
+	if !t.negotiated && !last {
+		t.rejectAnswer(response)
+		return errNoSDP
 	} else if !t.negotiated {
-		// The PSAP has the location, and may yet mend the media with an offer of its own.
+		// Keep the call: the PSAP has the location, and may still fix the media with an offer of its own.
 		t.agent.config.Trouble(NoMedia, t.route.String()+" answered a call without usable SDP")
 	}
 	s := t.confirmed(response)
-	s.allowsUpdate, s.sent = lists(response, "Allow", "UPDATE"), t.Sent
+	s.allowsUpdate, s.sent = hasValue(response, "Allow", "UPDATE"), t.Sent
 	s.register()
 	t.call.adopt(s)
-	s.timeAsAnswered(response, t.minimum)
-	t.request.SetBody(nil) // a third of the call's memory, which the transaction would keep even after a hang-up
+	s.setTimerFromResponse(response, t.minimum)
+	t.request.SetBody(nil) // The body is a third of a call's memory, and the transaction would keep it even after a hang-up.
 	t.agent.spawn(s.acknowledgement(t.request))
 	t.agent.config.Log.Info("call answered", "call", t.Incident, "route", t.route.String(), "via", t.path.String())
 	return nil
 }
 
-// repeated acknowledges a 2xx again, or ends the dialog of another: the caller must not get two PSAPs.
+// repeated handles a 2xx after the first. It acknowledges a retransmission again. It ends the dialog of another fork,
+// because the caller must not be connected to two PSAPs.
 func (t *attempt) repeated(response *sipmsg.Response) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if s := t.answered[remoteTag(response)]; s != nil {
 		t.agent.spawn(s.acknowledgement(t.request))
 	} else if len(t.answered) < maxForks {
-		t.dismiss(response)
+		t.rejectAnswer(response)
 	}
 }
 
-// dismiss needs the lock.
-func (t *attempt) dismiss(response *sipmsg.Response) {
+// rejectAnswer acknowledges a 2xx and hangs up at once. The caller holds t.mu.
+func (t *attempt) rejectAnswer(response *sipmsg.Response) {
 	s := t.confirmed(response)
 	t.agent.spawn(s.acknowledgement(t.request))
 	s.hangUp()
@@ -284,7 +309,8 @@ func (t *attempt) abandon() {
 			if response.IsSuccess() {
 				t.repeated(response)
 			}
-			if t.proceeding = true; response.IsProvisional() {
+			t.proceeding = true
+			if response.IsProvisional() {
 				continue
 			}
 			return
@@ -305,6 +331,6 @@ func (t *attempt) cancel() {
 	}
 	cancel.SetBody(nil)
 	if path, err := t.agent.stack.Connect(t.agent.ctx, t.path.Target); err == nil {
-		_, _ = transact(t.agent.ctx, path, cancel, nil) // the INVITE's answer tells the outcome
+		_, _ = transact(t.agent.ctx, path, cancel, nil) // The response to the INVITE shows the outcome.
 	}
 }

@@ -7,7 +7,7 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-func TestTryingAloneGivesWay(t *testing.T) {
+func TestARouteThatSendsOnly100FailsOver(t *testing.T) {
 	t.Parallel()
 	c, first, second := newCaller(t), newPeer(t, "tcp"), newPeer(t, "tcp")
 	answered, start := c.dial(first, second), time.Now()
@@ -28,17 +28,17 @@ func TestAnswerComesOverANewConnection(t *testing.T) {
 	c.hangUp(answered(), p)
 }
 
-func TestRingingPSAPThatDiesGivesWay(t *testing.T) {
+func TestARingingPSAPThatDiesFailsOver(t *testing.T) {
 	c, first, second := newCaller(t), newPeer(t, "tcp"), newPeer(t, "tcp")
 	answered := c.dial(first, second)
 	first.send(first.response(first.next(sipmsg.INVITE), 180))
 	c.await(Ringing)
-	first.vanish()
+	first.stop()
 	second.send(second.response(second.next(sipmsg.INVITE), 200, peerSDP))
 	c.hangUp(answered(), second)
 }
 
-func TestRedirectionLoopGivesWay(t *testing.T) {
+func TestARedirectionLoopFailsOver(t *testing.T) {
 	c, loop, second := newCaller(t), newPeer(t, "tcp"), newPeer(t, "tcp")
 	answered := c.dial(loop, second)
 	for range 1 + maxRedirects {
@@ -56,7 +56,7 @@ func TestRepeatedAnswerIsAcknowledgedAgain(t *testing.T) {
 	c.hangUp(call, p)
 }
 
-func TestRequestOnTheHeelsOfItsDialogIsServed(t *testing.T) {
+func TestARequestRightAfterItsDialogIsServed(t *testing.T) {
 	for _, status := range []int{183, 200} {
 		c, p := newCaller(t), newPeer(t, "tcp")
 		answered, invite := c.dial(p), p.next(sipmsg.INVITE)
@@ -70,7 +70,7 @@ func TestRequestOnTheHeelsOfItsDialogIsServed(t *testing.T) {
 	}
 }
 
-func TestHangUpOnTheHeelsOfTheAnswerEndsTheCall(t *testing.T) {
+func TestAHangUpRightAfterTheAnswerEndsTheCall(t *testing.T) {
 	c, p := newCaller(t), newPeer(t, "tcp")
 	answered, invite := c.dial(p), p.next(sipmsg.INVITE)
 	p.send(p.response(invite, 180))

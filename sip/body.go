@@ -15,17 +15,17 @@ import (
 
 const sdpType, textType = "application/sdp", "text/plain"
 
-// maxMultiparts is how many multipart bodies of one message are read, the outermost included.
+// maxMultiparts limits how many multipart bodies of one message are read, including the outermost.
 const maxMultiparts = 8
 
 type part struct {
 	contentType, id string
 	content         []byte
-	document        xmltree.Element // in place of content, and written straight into the body
+	document        xmltree.Element // if set, replaces content and is encoded straight into the body
 }
 
-// setParts gives a message its body. Parts with an id are referred to from a header, and
-// optional, so that a PSAP which knows none of them still takes the call (RFC 7852 §6.1).
+// setParts sets a message's body. A part with an id is referenced from a header. It is marked optional, so that a PSAP
+// that does not support it still accepts the call (RFC 7852 §6.1).
 func setParts(m message, parts ...part) {
 	if len(parts) == 0 {
 		return
@@ -42,12 +42,14 @@ func setParts(m message, parts ...part) {
 			body = append(body, text...)
 		}
 	}
-	boundary := newTag() // which no caller's text can foresee
+	boundary := newTag() // It is random, so that no caller's text can contain it.
 	for _, p := range parts {
-		if write("--", boundary, "\r\nContent-Type: ", p.contentType, "\r\n"); p.id != "" {
+		write("--", boundary, "\r\nContent-Type: ", p.contentType, "\r\n")
+		if p.id != "" {
 			write("Content-ID: <", p.id, ">\r\nContent-Disposition: by-reference;handling=optional\r\n")
 		}
-		if write("\r\n"); p.document.IsZero() {
+		write("\r\n")
+		if p.document.IsZero() {
 			body = append(body, p.content...)
 		} else {
 			body = p.document.AppendDocument(body)
@@ -59,8 +61,9 @@ func setParts(m message, parts ...part) {
 	m.SetBody(body)
 }
 
-// find returns a message's content of a type, alone or among other parts, or nil.
-func find(m message, wanted string) (content []byte, charset string) {
+// findPart returns the first content of the wanted type, whether it is the whole body or a part. It returns nil if
+// there is none.
+func findPart(m message, wanted string) (content []byte, charset string) {
 	if m.ContentType() == nil {
 		return nil, ""
 	}
@@ -75,7 +78,7 @@ func find(m message, wanted string) (content []byte, charset string) {
 		boundary string
 		content  []byte
 	}
-	// Level by level, so that no part is hidden by one that lies deeper.
+	// Search breadth first, so that a nested part cannot hide an outer one.
 	for next, bodies := 0, []body{{parameters["boundary"], m.Body()}}; next < len(bodies); next++ {
 		parts := multipart.NewReader(bytes.NewReader(bodies[next].content), bodies[next].boundary)
 		for p, err := parts.NextPart(); err == nil; p, err = parts.NextPart() {
@@ -83,7 +86,7 @@ func find(m message, wanted string) (content []byte, charset string) {
 			if kind != wanted && (!strings.HasPrefix(kind, "multipart/") || len(bodies) == maxMultiparts) {
 				continue
 			}
-			content, _ := io.ReadAll(p) // what was read of a part that is cut short may do
+			content, _ := io.ReadAll(p) // A truncated part may still be usable.
 			if kind == wanted {
 				return content, parameters["charset"]
 			}
@@ -94,7 +97,7 @@ func find(m message, wanted string) (content []byte, charset string) {
 }
 
 func sdpOf(m message) []byte {
-	if sdp, _ := find(m, sdpType); len(bytes.TrimSpace(sdp)) > 0 {
+	if sdp, _ := findPart(m, sdpType); len(bytes.TrimSpace(sdp)) > 0 {
 		return sdp
 	}
 	return nil
@@ -102,7 +105,7 @@ func sdpOf(m message) []byte {
 
 // textOf returns a message's plain text, in UTF-8.
 func textOf(m message) (string, bool) {
-	text, charset := find(m, textType)
+	text, charset := findPart(m, textType)
 	if encoding, _ := ianaindex.MIME.Encoding(charset); encoding != nil && !strings.EqualFold(charset, "us-ascii") {
 		if decoded, err := encoding.NewDecoder().Bytes(text); err == nil && text != nil {
 			text = decoded

@@ -8,44 +8,45 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-// Call is an answered call or callback. A transfer changes its dialog.
+// Call is an answered call or callback. It is safe for concurrent use. A transfer replaces its dialog.
 type Call struct {
-	// errand is what a transfer tells the next PSAP.
-	errand *errand
-	ctx    context.Context
-	end    context.CancelCauseFunc
+	// failover holds what the first INVITE was made from. A transfer reuses it for the next PSAP.
+	failover *failover
+	ctx      context.Context
+	end      context.CancelCauseFunc
 
 	mu           sync.Mutex
 	session      *session
 	transferring bool
-	emergency    Emergency // as it is now
-	// untold says that the peer has yet to hear of a move, and relocating that a goroutine sees to it.
-	untold, relocating bool
+	emergency    Emergency // with the latest location
+	// locationPending says that the peer has not been sent the latest location. relocating says that runLocationUpdates
+	// is running.
+	locationPending, relocating bool
 }
 
 var (
 	// ErrHungUp is the cause of a call that either side has ended.
 	ErrHungUp = errors.New("hung up")
-	// ErrExpired is the cause of a call whose other side has stopped answering, or has forgotten it.
+	// ErrExpired is the cause of a call whose peer has stopped responding, or no longer has the dialog.
 	ErrExpired = errors.New("the session has expired")
 )
 
-func (e *errand) newCall(media Media) *Call {
-	c := &Call{errand: e, emergency: e.Emergency}
+func (f *failover) newCall(media Media) *Call {
+	c := &Call{failover: f, emergency: f.Emergency}
 	c.ctx, c.end = context.WithCancelCause(context.Background())
-	e.call, e.media = c, media
+	f.call, f.media = c, media
 	return c
 }
 
-// Call tries the routes in order, again and again, until one has answered; a test tries each once.
-// When ctx ends first, Call returns at once and cancels in the background.
+// Call places an emergency call. It tries the routes in order, repeatedly, until one answers. A test call tries each
+// route once. If ctx ends first, Call returns at once and sends the CANCEL in the background.
 func (a *Agent) Call(ctx context.Context, routes []Route, e Emergency, media Media, observer Observer) (*Call, error) {
-	errand, err := a.newErrand(e, observer)
+	failover, err := a.newFailover(e, observer)
 	if err != nil {
 		return nil, err
 	}
-	c := errand.newCall(media)
-	if err := errand.persist(ctx, routes); err != nil {
+	c := failover.newCall(media)
+	if err := failover.deliver(ctx, routes); err != nil {
 		c.end(err)
 		return nil, err
 	}
@@ -67,13 +68,13 @@ func (c *Call) current() *session {
 // Dialog returns a copy of the dialog's state.
 func (c *Call) Dialog() Dialog { return c.current().state() }
 
-// Hangup ends the call at once, and tells the other side in the background.
+// Hangup ends the call at once, and sends the BYE in the background.
 func (c *Call) Hangup() {
 	c.end(ErrHungUp)
 	c.current().hangUp()
 }
 
-// Send sends a text within the call (RFC 3428), and returns once it has been taken.
+// Send sends a text within the call (RFC 3428), and returns once the peer has accepted it.
 func (c *Call) Send(ctx context.Context, text string) error {
 	response, err := c.current().exchange(ctx, sipmsg.MESSAGE, func(r *sipmsg.Request) { setParts(r, textPart(text)) })
 	if err == nil && !response.IsSuccess() {
@@ -82,17 +83,23 @@ func (c *Call) Send(ctx context.Context, text string) error {
 	return err
 }
 
-// adopt makes a dialog the call's.
+// adopt makes s the call's current session, and connects its media.
 func (c *Call) adopt(s *session) {
-	c.mu.Lock()
-	c.session = s
-	c.mu.Unlock()
-	if s.leg.Use(); c.Err() != nil {
+	c.locked(func() { c.session = s })
+	s.leg.Use()
+	if c.Err() != nil {
 		s.hangUp()
 	}
 }
 
-// ended is told of each dialog that ends. A PSAP may leave as soon as it has asked for a transfer.
+func (c *Call) locked(f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f()
+}
+
+// ended ends the call if s is its current session. It does nothing during a transfer, because a PSAP may hang up as
+// soon as it has sent the REFER.
 func (c *Call) ended(s *session, cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

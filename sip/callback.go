@@ -10,12 +10,12 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
-// Refusal is the status with which a callback or a text is refused.
+// Refusal is the SIP status code with which a callback or a text is rejected.
 type Refusal int
 
 // The refusals.
 const (
-	// TryAnother sends the caller to its next route, or the next address of the same name (RFC 3263 §4.3).
+	// TryAnother makes the sender try its next route, or the next address of the same name (RFC 3263 §4.3).
 	TryAnother    Refusal = sipmsg.StatusServiceUnavailable
 	NotFound      Refusal = sipmsg.StatusNotFound
 	Unavailable   Refusal = sipmsg.StatusTemporarilyUnavailable
@@ -32,13 +32,13 @@ var refusalPhrases = map[Refusal]string{
 
 var errCancelled = errors.New("the caller has cancelled")
 
-// Incoming is a callback that has yet to be answered. Only [Config.Callback]'s goroutine may use it.
+// Incoming is a callback that has not been answered yet. Only the goroutine that runs [Config.Callback] may use it.
 type Incoming struct {
 	Callee
 
 	agent     *Agent
 	dialog    Dialog
-	session   *session // once it is taken up
+	session   *session // nil until TakeUp
 	tx        *sipmsg.ServerTx
 	cancelled chan struct{}
 	cancel    func()
@@ -60,7 +60,7 @@ func (a *Agent) serveCallback(invite *sipmsg.Request, tx *sipmsg.ServerTx, from 
 		tx: tx, cancelled: make(chan struct{}), refusal: NotFound,
 	}
 	respond(tx, sipmsg.StatusTrying, "Trying")
-	// In the request itself, so that the 487 which sipgo makes has our tag too.
+	// The tag is added to the request itself, so that the 487 that sipgo generates has it too.
 	invite.To().Params.Add("tag", in.dialog.LocalTag)
 	in.cancel = sync.OnceFunc(func() { close(in.cancelled) })
 	if !tx.OnCancel(func(*sipmsg.Request) { in.cancel() }) || !tx.OnTerminate(func(string, error) { in.cancel() }) {
@@ -74,12 +74,14 @@ func (a *Agent) serveCallback(invite *sipmsg.Request, tx *sipmsg.ServerTx, from 
 	})
 }
 
+// finish sends the refusal and cleans up, unless the call was answered.
 func (in *Incoming) finish() {
 	if in.isCancelled() {
 		in.refusal = terminated
 	}
 	if s := in.session; s != nil {
-		if s.stopRinging(); !in.answered {
+		s.stopRinging()
+		if !in.answered {
 			s.end(errCancelled)
 			s.forget()
 		}
@@ -101,12 +103,13 @@ func (in *Incoming) isCancelled() bool {
 // Offer returns the PSAP's SDP offer, or nil if it made none.
 func (in *Incoming) Offer() []byte { return sdpOf(in.tx.Origin()) }
 
-// Cancelled is closed if the PSAP gives up before the answer.
+// Cancelled is closed if the PSAP cancels the call before it is answered.
 func (in *Incoming) Cancelled() <-chan struct{} { return in.cancelled }
 
-// TakeUp gives the callback what it needs to ring and be answered. A transfer passes e on.
+// TakeUp prepares the callback for [Incoming.Ring] and [Incoming.Answer]. If the PSAP later transfers the call, e is
+// sent to the next PSAP.
 func (in *Incoming) TakeUp(e Emergency, media Media, observer Observer) error {
-	errand, err := in.agent.newErrand(e, observer)
+	failover, err := in.agent.newFailover(e, observer)
 	if err != nil {
 		return err
 	}
@@ -117,17 +120,17 @@ func (in *Incoming) TakeUp(e Emergency, media Media, observer Observer) error {
 		RequireSRTP: route.SRTP == required,
 		OfferSRTP:   route.SRTP == required || route.SRTP == offered || route.SRTP == "" && in.dialog.Transport == sipnet.TLS,
 	})
-	in.session = in.agent.newSession(errand.newCall(media), in.dialog, leg, route)
-	in.session.sent = errand.newDraft(route).Sent
-	in.session.onBye = in.cancel // which a caller may send in place of a CANCEL (RFC 3261 §15)
-	in.session.allowsUpdate = lists(in.tx.Origin(), "Allow", "UPDATE")
+	in.session = in.agent.newSession(failover.newCall(media), in.dialog, leg, route)
+	in.session.sent = failover.newDraft(route).Sent
+	in.session.onBye = in.cancel // A caller may send a BYE instead of a CANCEL (RFC 3261 §15).
+	in.session.allowsUpdate = hasValue(in.tx.Origin(), "Allow", "UPDATE")
 	return nil
 }
 
-// Ring tells the PSAP that the terminal is ringing, and may be repeated. It must follow TakeUp.
+// Ring sends a 180 Ringing. It must follow TakeUp, and may be repeated.
 func (in *Incoming) Ring() { in.session.ring(in.tx) }
 
-// Answer accepts the call. It must follow TakeUp, and fails if the PSAP has cancelled or its offer will not do.
+// Answer accepts the call. It must follow TakeUp. It fails if the PSAP has cancelled, or if its SDP offer is unusable.
 func (in *Incoming) Answer() (*Call, error) {
 	s := in.session
 	response, err := s.accepting(in.tx.Origin())
@@ -149,5 +152,6 @@ func (in *Incoming) Answer() (*Call, error) {
 	return s.call, nil
 }
 
-// Refuse ends the call once Callback returns, unless it has been cancelled already.
+// Refuse sets the status with which the call is rejected when [Config.Callback] returns. A cancelled call gets 487
+// instead.
 func (in *Incoming) Refuse(why Refusal) { in.refusal = why }

@@ -13,9 +13,10 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 
 	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
-// caller is an agent on loopback, and its user. It has no real media.
+// caller is an agent on loopback that is also its own Observer and Media. It sends no real media.
 type caller struct {
 	*Agent
 	t         testing.TB
@@ -24,7 +25,7 @@ type caller struct {
 	texts     chan string
 	// callbacks ring until they are cancelled, and are then passed on.
 	callbacks chan *Incoming
-	// panics are those that the agent has caught.
+	// panics receives the log line of each panic that the agent has recovered.
 	panics chan string
 }
 
@@ -50,31 +51,25 @@ func (c *caller) ring(in *Incoming) {
 	if in.TakeUp(c.emergency, c, c) != nil {
 		return
 	}
-	if in.Ring(); in.User == "answers" {
+	in.Ring()
+	if in.User == "answers" {
 		_, _ = in.Answer() // the peer sees the outcome
 		return
 	}
 	<-in.Cancelled()
-	offer(c.callbacks, in)
-}
-
-func offer[T any](to chan T, value T) {
-	select {
-	case to <- value:
-	default:
-	}
+	nowait.Send(c.callbacks, in)
 }
 
 func (c *caller) Write(line []byte) (int, error) {
-	offer(c.panics, string(line))
+	nowait.Send(c.panics, string(line))
 	return len(line), nil
 }
 
-func (c *caller) Progress(step Progress) { offer(c.steps, step) }
-func (c *caller) Message(text string)    { offer(c.texts, text) }
-func (c *caller) NewLeg(LegOptions) Leg  { return paperLeg{} }
+func (c *caller) Progress(step Progress) { nowait.Send(c.steps, step) }
+func (c *caller) Message(text string)    { nowait.Send(c.texts, text) }
+func (c *caller) NewLeg(LegOptions) Leg  { return fakeLeg{} }
 
-func (c *caller) ResumeLeg(json.RawMessage, netip.Addr) (Leg, error) { return paperLeg{}, nil }
+func (c *caller) ResumeLeg(json.RawMessage, netip.Addr) (Leg, error) { return fakeLeg{}, nil }
 
 func (c *caller) await(step Progress) {
 	c.t.Helper()
@@ -92,7 +87,7 @@ func (c *caller) routes(peers ...*peer) (routes []Route) {
 	return routes
 }
 
-// dial returns what waits for the answer.
+// dial starts a call, and returns a function that waits for its answer.
 func (c *caller) dial(peers ...*peer) func() *Call { return c.dialWith(c, c.routes(peers...)) }
 
 func (c *caller) dialWith(media Media, routes []Route) func() *Call {
@@ -115,7 +110,7 @@ func (c *caller) connect(p *peer, lines ...string) (*Call, *sipmsg.Request) {
 	return answered(), invite
 }
 
-// hangUp shows that a call is up at both ends, by ending it. Nothing may be left of it.
+// hangUp ends a call, which shows that it was up at both ends. It checks that no session remains.
 func (c *caller) hangUp(call *Call, p *peer) {
 	c.t.Helper()
 	testenv.Check(c.t, call.Err())
@@ -128,17 +123,17 @@ func (c *caller) hangUp(call *Call, p *peer) {
 	})
 }
 
-type paperLeg struct{}
+type fakeLeg struct{}
 
-func (paperLeg) Offer() []byte                         { return []byte("v=0\r\n") }
-func (l paperLeg) Description() []byte                 { return l.Offer() }
-func (l paperLeg) Answer(offer []byte) ([]byte, error) { return l.Offer(), l.Accept(offer) }
-func (l paperLeg) Renew() []byte                       { return l.Offer() }
-func (paperLeg) Save() json.RawMessage                 { return json.RawMessage("{}") }
-func (paperLeg) Use()                                  {}
-func (paperLeg) Drop()                                 {}
+func (fakeLeg) Offer() []byte                         { return []byte("v=0\r\n") }
+func (l fakeLeg) Description() []byte                 { return l.Offer() }
+func (l fakeLeg) Answer(offer []byte) ([]byte, error) { return l.Offer(), l.Accept(offer) }
+func (l fakeLeg) Renew() []byte                       { return l.Offer() }
+func (fakeLeg) Save() json.RawMessage                 { return json.RawMessage("{}") }
+func (fakeLeg) Use()                                  {}
+func (fakeLeg) Drop()                                 {}
 
-func (paperLeg) Accept(answer []byte) error {
+func (fakeLeg) Accept(answer []byte) error {
 	if !bytes.HasPrefix(answer, []byte("v=0")) {
 		return errors.New("no SDP")
 	}

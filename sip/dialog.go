@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
-// Dialog is the state of RFC 3261 §12, as plain data that can be saved.
+// Dialog is the state of a SIP dialog (RFC 3261 §12), as plain data that can be saved.
 type Dialog struct {
 	CallID     string   `json:"call_id"`
 	LocalTag   string   `json:"local_tag"`
@@ -22,26 +22,26 @@ type Dialog struct {
 	Contact    string   `json:"contact"`
 	Target     string   `json:"target"`
 	RouteSet   []string `json:"route_set,omitempty"`
-	// Local is our address as the peer knows it.
+	// Local is the agent's address as the peer sees it.
 	Local netip.AddrPort `json:"local"`
-	// Transport and Peer are where the INVITE went or came from, and PeerName is what TLS checked there.
+	// Transport and Peer are where the INVITE was sent to or came from. PeerName is the name that TLS verified there.
 	Transport string         `json:"transport"`
 	Peer      netip.AddrPort `json:"peer"`
 	PeerName  string         `json:"peer_name,omitempty"`
-	// Called says that the INVITE was the peer's.
+	// Called says that the peer sent the INVITE.
 	Called bool `json:"called,omitempty"`
 }
 
 func newTag() string { return rand.Text()[:20] }
 
-// callingDialog is the dialog that a response to our INVITE makes (§12.1.2).
+// callingDialog returns the dialog that a response to an outgoing INVITE creates (RFC 3261 §12.1.2).
 func callingDialog(invite *sipmsg.Request, answer *sipmsg.Response, local netip.AddrPort, peer sipnet.Target) Dialog {
 	d := Dialog{
 		CallID: invite.CallID().Value(), LocalCSeq: invite.CSeq().SeqNo,
 		LocalURI: invite.From().Address.String(), RemoteURI: invite.To().Address.String(),
 		Contact: invite.Contact().Address.String(), RouteSet: recordedRoute(answer),
 		Local: local, Transport: peer.Transport, Peer: peer.Address, PeerName: peer.Name,
-		Target: "sip:" + peer.Address.String(), // for want of a Contact
+		Target: "sip:" + peer.Address.String(), // used only if there is no Contact
 	}
 	d.LocalTag, _ = invite.From().Params.Get("tag")
 	d.RemoteTag = remoteTag(answer)
@@ -57,14 +57,14 @@ func remoteTag(response *sipmsg.Response) (tag string) {
 	return tag
 }
 
-// calledDialog is the dialog that our answer to an INVITE makes (§12.1.1).
+// calledDialog returns the dialog that answering an incoming INVITE creates (RFC 3261 §12.1.1).
 func calledDialog(invite *sipmsg.Request, contact sipmsg.Uri, local netip.AddrPort, peer sipnet.Target) Dialog {
 	d := Dialog{
 		CallID: invite.CallID().Value(), LocalTag: newTag(), RemoteCSeq: invite.CSeq().SeqNo,
 		LocalURI: invite.To().Address.String(), RemoteURI: invite.From().Address.String(),
 		Contact: contact.String(), RouteSet: recordedRoute(invite),
 		Local: local, Transport: peer.Transport, Peer: peer.Address, PeerName: peer.Name, Called: true,
-		Target: invite.From().Address.String(), // for want of a Contact
+		Target: invite.From().Address.String(), // used only if there is no Contact
 	}
 	d.RemoteTag, _ = invite.From().Params.Get("tag")
 	d.retarget(invite.Contact())
@@ -86,16 +86,20 @@ func (d *Dialog) retarget(contact *sipmsg.ContactHeader) {
 	}
 }
 
-// nextHop returns the URI that a request goes to first, if it is one that can be reached.
+// nextHop returns the URI that a request is sent to first, and whether it is a valid SIP URI.
 func (d *Dialog) nextHop() (sipmsg.Uri, bool) {
-	uri, ok := parseURI(append(slices.Clone(d.RouteSet), d.Target)[0])
+	next := d.Target
+	if len(d.RouteSet) > 0 {
+		next = d.RouteSet[0]
+	}
+	uri, ok := parseURI(next)
 	return uri, ok && isSIP(uri)
 }
 
-// request builds a request within the dialog (§12.2.1.1).
+// request builds a request within the dialog (RFC 3261 §12.2.1.1).
 func (d *Dialog) request(method sipmsg.RequestMethod, cseq uint32) *sipmsg.Request {
 	parse := func(text string) (uri sipmsg.Uri) {
-		_ = sipmsg.ParseUri(text, &uri) // each was written from a parsed one; tags identify the dialog in any case
+		_ = sipmsg.ParseUri(text, &uri) // The text came from a parsed URI, and the tags identify the dialog in any case.
 		return uri
 	}
 	var path []sipmsg.Uri

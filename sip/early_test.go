@@ -8,35 +8,36 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-// notingLeg remembers the peer's latest SDP.
-type notingLeg struct {
-	paperLeg
+// recordingLeg records the peer's latest SDP.
+type recordingLeg struct {
+	fakeLeg
 	Media
 	theirs atomic.Pointer[string]
 }
 
-func (l *notingLeg) NewLeg(LegOptions) Leg { return l }
+func (l *recordingLeg) NewLeg(LegOptions) Leg { return l }
 
-func (l *notingLeg) Accept(sdp []byte) error {
+func (l *recordingLeg) Accept(sdp []byte) error {
 	l.theirs.Store(new(string(sdp)))
-	return l.paperLeg.Accept(sdp)
+	return l.fakeLeg.Accept(sdp)
 }
 
-func (l *notingLeg) Answer(sdp []byte) ([]byte, error) { return l.Offer(), l.Accept(sdp) }
+func (l *recordingLeg) Answer(sdp []byte) ([]byte, error) { return l.Offer(), l.Accept(sdp) }
 
 func TestTheAudioGoesToTheForkThatAnswers(t *testing.T) {
-	c, p, leg := newCaller(t), newPeer(t, "tcp"), new(notingLeg)
+	c, p, leg := newCaller(t), newPeer(t, "tcp"), new(recordingLeg)
 	answered := c.dialWith(leg, c.routes(p))
 	invite := p.next(sipmsg.INVITE)
 	other := strings.Replace(p.response(invite, 183, peerSDP+"B"), "tag=psap", "tag=other", 1)
 	p.send(p.response(invite, 183, "Require: 100rel", "RSeq: 1", peerSDP+"A"), other, p.response(invite, 200))
-	if answered(); !strings.HasSuffix(*leg.theirs.Load(), "A") {
+	answered()
+	if !strings.HasSuffix(*leg.theirs.Load(), "A") {
 		t.Errorf("the audio goes to %q", *leg.theirs.Load())
 	}
 }
 
 func TestARepeatedAnswerDoesNotUndoAnUpdate(t *testing.T) {
-	c, p, leg := newCaller(t), newPeer(t, "tcp"), new(notingLeg)
+	c, p, leg := newCaller(t), newPeer(t, "tcp"), new(recordingLeg)
 	answered := c.dialWith(leg, c.routes(p))
 	invite := p.next(sipmsg.INVITE)
 	p.send(p.response(invite, 183, "Require: 100rel", "RSeq: 1", peerSDP+"A"))
@@ -44,7 +45,8 @@ func TestARepeatedAnswerDoesNotUndoAnUpdate(t *testing.T) {
 	p.send(p.request(invite, "UPDATE", 1, peerSDP+"B"))
 	p.expect(200, "1 UPDATE")
 	p.send(p.response(invite, 180, peerSDP+"A"), p.response(invite, 200, peerSDP+"A"))
-	if answered(); !strings.HasSuffix(*leg.theirs.Load(), "B") {
+	answered()
+	if !strings.HasSuffix(*leg.theirs.Load(), "B") {
 		t.Errorf("the audio goes to %q", *leg.theirs.Load())
 	}
 }
@@ -63,7 +65,7 @@ func TestEachRetryMayBeChallengedAnew(t *testing.T) {
 	}
 }
 
-func TestAnAnswerWithoutMediaGivesWay(t *testing.T) {
+func TestAnAnswerWithoutMediaFailsOver(t *testing.T) {
 	c, mute, next := newCaller(t), newPeer(t, "tcp"), newPeer(t, "tcp")
 	answered := c.dial(mute, next)
 	mute.send(mute.response(mute.next(sipmsg.INVITE), 200))

@@ -10,27 +10,28 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Emergency is what a PSAP is told of a call.
+// Emergency is the information about a call that is sent to the PSAP.
 type Emergency struct {
 	Service string // a URN under urn:service:sos, or under urn:service:test.sos
-	Token   string // letters and digits; a callback to the Contact has it
-	// LocationToken, if it is letters and digits, makes the location URIs.
+	Token   string // letters and digits; the user part of the Contact, which identifies the caller in a callback
+	// LocationToken identifies the caller in location URIs. Unless it is letters and digits, none are sent.
 	LocationToken string
-	// CallbackNumber, if it is digits with or without a plus, is one that leads back to the caller.
+	// CallbackNumber is a telephone number that reaches the caller. It is ignored unless it is digits, with an optional
+	// leading plus.
 	CallbackNumber string
-	// Incident, if it is letters and digits, is the same for all calls that are one to the caller.
-	// Continues is the Call-ID of one that has broken off.
+	// Incident is shared by all SIP calls that the caller experiences as one call. It is ignored unless it is letters
+	// and digits. Continues is the Call-ID of an earlier call that was cut off.
 	Incident, Continues string
-	// Number and Languages are the caller's own word. They are left out unless
-	// they have the form of an E.164 number and of language tags.
+	// Number and Languages are self-reported by the caller. They are left out unless they have the form of an E.164
+	// number and of language tags.
 	Number    string
 	Languages []string
 	Terminal  chain.MAC
-	Admission *Admission // nil unless it made an emergency entry
+	Admission *Admission // nil unless the device used emergency network access
 
 	Place  location.Location
 	Method string            // how Place was found, as PIDF-LO names it
-	Claim  location.Position // where the terminal says it is
+	Claim  location.Position // the terminal's self-reported position
 	Chain  []Hop             // nearest the caller first
 	Notes  []string          // for the call-taker to read
 }
@@ -58,7 +59,7 @@ func isToken(text string) bool {
 	return text != "" && !strings.ContainsFunc(text, func(r rune) bool { return (r < '0' || r > '9') && (r < 'A' || r > 'Z') && (r < 'a' || r > 'z') })
 }
 
-// LanguageTags returns the first few of tags that are fit for SIP and SDP.
+// LanguageTags returns the first eight tags that are well formed, and so safe in SIP and SDP.
 func LanguageTags(tags []string) []string {
 	tags = slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !languagePattern.MatchString(tag) })
 	return tags[:min(len(tags), maxLanguages)]
@@ -67,12 +68,13 @@ func LanguageTags(tags []string) []string {
 // IsTest reports whether the service is a test (RFC 6881 §15).
 func (e Emergency) IsTest() bool { return strings.HasPrefix(e.Service, "urn:service:test.") }
 
-// checked leaves out what could not stand in a header.
+// checked validates the service and the token, and clears the other fields that are not safe in a header.
 func (e Emergency) checked() (Emergency, error) {
 	if !servicePattern.MatchString(e.Service) || !isToken(e.Token) {
 		return e, errors.New("the service is no emergency service, or the token is not letters and digits")
 	}
-	if e.Languages = LanguageTags(e.Languages); !numberPattern.MatchString(e.Number) {
+	e.Languages = LanguageTags(e.Languages)
+	if !numberPattern.MatchString(e.Number) {
 		e.Number = ""
 	}
 	if !isToken(e.Incident) {

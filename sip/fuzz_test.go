@@ -18,7 +18,7 @@ func FuzzParseRoute(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if header := loose(route.uri).Value(); strings.ContainsAny(header[1:len(header)-1], "<>\" \r\n\x00") || len(route.transports()) == 0 {
+		if header := looseRoute(route.uri).Value(); strings.ContainsAny(header[1:len(header)-1], "<>\" \r\n\x00") || len(route.transports()) == 0 {
 			t.Fatalf("%q makes the header %q, over %q", text, header, route.transports())
 		}
 	})
@@ -54,20 +54,21 @@ func FuzzAgent(f *testing.F) {
 		f.Add(seed, true)
 	}
 	for _, seed := range []string{"183 \r\nRequire: 100rel\r\nRSeq: 1", "200 \r\nx: 1\r\nRecord-Route: <sip:$PEER>", "302 \r\nm: <sip:$PEER>;q=x", "422 \r\nMin-SE: 1", "401 \r\nWWW-Authenticate: Digest"} {
-		f.Add(written("SIP/2.0 "+seed, "$VIA", "From: $US", "To: <urn:service:sos>;tag=psap", "Call-ID: $CALL", "CSeq: 1 INVITE", peerSDP), false)
+		f.Add(rawMessage("SIP/2.0 "+seed, "$VIA", "From: $US", "To: <urn:service:sos>;tag=psap", "Call-ID: $CALL", "CSeq: 1 INVITE", peerSDP), false)
 	}
 	f.Fuzz(func(t *testing.T, message string, answered bool) {
-		c, calm, wild := newCaller(t), newPeer(t, "udp"), newPeer(t, "udp")
-		call, invite := c.connect(calm)
-		c.dial(wild)
-		other := wild.next(sipmsg.INVITE)
+		c, healthy, faulty := newCaller(t), newPeer(t, "udp"), newPeer(t, "udp")
+		call, invite := c.connect(healthy)
+		c.dial(faulty)
+		other := faulty.next(sipmsg.INVITE)
 		if answered {
-			wild.send(wild.response(other, 200, peerSDP))
-			wild.next(sipmsg.ACK)
+			faulty.send(faulty.response(other, 200, peerSDP))
+			faulty.next(sipmsg.ACK)
 		}
-		wild.send(tortured(strings.ReplaceAll(message, "$VIA", other.Via().String()), wild, other, 1))
-		calm.send(calm.request(invite, "UPDATE", 1))
-		if calm.expect(200, "1 UPDATE"); call.Err() != nil {
+		faulty.send(tortured(strings.ReplaceAll(message, "$VIA", other.Via().String()), faulty, other, 1))
+		healthy.send(healthy.request(invite, "UPDATE", 1))
+		healthy.expect(200, "1 UPDATE")
+		if call.Err() != nil {
 			t.Fatal(call.Err())
 		}
 		if len(c.panics) > 0 {

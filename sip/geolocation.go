@@ -10,11 +10,13 @@ import (
 	"github.com/emsvc/emsvc/internal/ecrit/pidf"
 )
 
-// addLocation adds the headers of RFC 6442, and returns the part that they name, if any.
+// addLocation adds the Geolocation headers (RFC 6442), and returns the PIDF-LO part that they refer to, if any.
 func (d *draft) addLocation(r *sipmsg.Request, data additionalData, local netip.AddrPort, transport string) (parts []part) {
 	var uris, options []string
 	if d.Location {
-		parts, uris = []part{{contentType: pidfType, id: "location." + data.reference, document: data.pidf(d.id).Element()}}, []string{"cid:location." + data.reference}
+		id := "location." + data.reference
+		parts = []part{{contentType: pidfType, id: id, document: data.pidf(d.id).Element()}}
+		uris = []string{"cid:" + id}
 	}
 	if config := d.agent.config; d.References {
 		if config.LocationURL != nil {
@@ -29,10 +31,11 @@ func (d *draft) addLocation(r *sipmsg.Request, data additionalData, local netip.
 	if uris == nil {
 		return nil
 	}
-	if addHeader(r, "Geolocation", "<"+strings.Join(uris, ">, <")+">"); options != nil {
+	addHeader(r, "Geolocation", "<"+strings.Join(uris, ">, <")+">")
+	if options != nil {
 		addHeader(r, "Supported", strings.Join(options, ", "))
 	}
-	if !d.Place.IsZero() { // without it no proxy may read the location, and none should route on a claim
+	if !d.Place.IsZero() { // This header lets proxies route on the location, which they should not do on a claim alone.
 		addHeader(r, "Geolocation-Routing", "yes")
 	}
 	return parts

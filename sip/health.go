@@ -14,39 +14,42 @@ import (
 )
 
 const (
-	// silentFor is how long a route or a target that cost a caller time goes to the end of the line.
-	// One that refuses costs nothing, and so keeps its place.
+	// silentFor is how long a route or target that timed out is tried last. One that rejects a call costs the caller no
+	// time, and so keeps its position.
 	silentFor = time.Minute
-	// maxRemembered bounds what redirections can add.
+	// maxRemembered limits the tables of silent routes and targets, which redirections can add to.
 	maxRemembered = 4096
 )
 
-// RouteStatus is what is known of a watched route.
+// RouteStatus is the state of a route that [Agent.Watch] monitors.
 type RouteStatus struct {
 	URI string `json:"uri"`
 	// Via is the target that last answered, such as "tls:192.0.2.1:5061".
 	Via string `json:"via,omitempty"`
-	// Problem is why it could not be reached when last probed, if so.
+	// Problem is why the last probe failed, or empty.
 	Problem string `json:"problem,omitempty"`
-	// Registration is "registered", or why not. It is empty for a route that does not register.
+	// Registration is [Registering], [Registered], or the reason why registration failed. It is empty for a route that
+	// does not register.
 	Registration string `json:"registration,omitempty"`
 }
 
-// The values of [RouteStatus.Registration] that are no problem.
+// The values of [RouteStatus.Registration] that are not errors.
 const (
 	Registering = "registering"
 	Registered  = "registered"
 )
 
+// watched is a route that [Agent.Watch] monitors. health.mu guards status and targets.
 type watched struct {
 	Route
 	status RouteStatus
-	// answers says that it has answered OPTIONS before. Silence from one that never has means nothing.
+	// answers says that the route has answered OPTIONS before. Some peers never do, so their silence means nothing.
+	// Only the route's probe uses it.
 	answers bool
 	targets []sipnet.Target
 }
 
-// health is what calls and probes have found out.
+// health records what calls and probes have found out about routes and targets.
 type health struct {
 	mu      sync.Mutex
 	watched []*watched
@@ -58,7 +61,8 @@ func isSilence(err error) bool {
 	return errors.Is(err, errSilent) || errors.Is(err, context.DeadlineExceeded)
 }
 
-func note[K comparable](silent *map[K]time.Time, key K, err error) {
+// recordSilence stores the time if err is a timeout, and otherwise clears the key. It also removes expired entries.
+func recordSilence[K comparable](silent *map[K]time.Time, key K, err error) {
 	if *silent == nil || len(*silent) >= maxRemembered {
 		*silent = map[K]time.Time{}
 	}
@@ -68,16 +72,16 @@ func note[K comparable](silent *map[K]time.Time, key K, err error) {
 	}
 }
 
-func (h *health) noteCall(route Route, err error) {
+func (h *health) recordRoute(route Route, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	note(&h.routes, route.String(), err)
+	recordSilence(&h.routes, route.String(), err)
 }
 
-func (h *health) noteTarget(t sipnet.Target, err error) {
+func (h *health) recordTarget(t sipnet.Target, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	note(&h.targets, t, err)
+	recordSilence(&h.targets, t, err)
 }
 
 func (h *health) routeIsSilent(route Route) bool {
@@ -118,7 +122,7 @@ func (h *health) problem(route Route) string {
 	return ""
 }
 
-// mediaSources are those of every route, for a callback may come through any.
+// mediaSources returns the MediaFrom prefixes of all watched routes, because a callback may arrive through any of them.
 func (h *health) mediaSources() (sources []netip.Prefix) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -128,7 +132,8 @@ func (h *health) mediaSources() (sources []netip.Prefix) {
 	return sources
 }
 
-// routeAt returns the route that a peer is a server of, whose password it may ask for, or the zero route.
+// routeAt returns the watched route that resolves to a peer's address, or the zero route. The peer may challenge for
+// that route's password.
 func (h *health) routeAt(peer netip.Addr) Route {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -140,7 +145,7 @@ func (h *health) routeAt(peer netip.Addr) Route {
 	return Route{}
 }
 
-// Routes returns the status of those that are watched.
+// Routes returns the status of the watched routes.
 func (a *Agent) Routes() []RouteStatus {
 	a.health.mu.Lock()
 	defer a.health.mu.Unlock()

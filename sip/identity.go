@@ -8,9 +8,9 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-// identities returns who the request is from, and who we assert it is from.
+// identities returns the request's From header and the URIs for P-Asserted-Identity.
 func (d *draft) identities(contact sipmsg.Uri) (from *sipmsg.FromHeader, asserted []string) {
-	// The caller's number is unchecked, so what we assert is what we know to lead back.
+	// The caller's own number is unverified, so only URIs that are known to reach the caller are asserted.
 	if domain := d.agent.config.CallbackDomain; domain != "" {
 		contact = sipmsg.Uri{Scheme: "sip", User: contact.User, Host: domain}
 	}
@@ -18,9 +18,9 @@ func (d *draft) identities(contact sipmsg.Uri) (from *sipmsg.FromHeader, asserte
 	switch number := cmp.Or(d.CallbackNumber, d.Number); {
 	case d.route.Username != "":
 		from.Address = d.route.account()
-	case d.media == nil: // a reply to a text goes to its From
+	case d.media == nil: // A reply to a text is sent to its From URI.
 		from.Address = contact
-	case number != "": // not at our host, which a stranger cannot call by number
+	case number != "": // The URI avoids the agent's host, where an unknown peer cannot call by number.
 		from.Address = phoneAt(number, cmp.Or(d.agent.config.Provider.Domain, "unknown.invalid"))
 	default:
 		from.DisplayName, from.Address = "Anonymous", sipmsg.Uri{Scheme: "sip", User: "anonymous", Host: "anonymous.invalid"}
@@ -29,7 +29,7 @@ func (d *draft) identities(contact sipmsg.Uri) (from *sipmsg.FromHeader, asserte
 	if d.CallbackNumber != "" && d.route.isTrunk() {
 		identity, provisioned = d.route.at(d.CallbackNumber), true
 	} else if numberPattern.MatchString(d.CallbackNumber) {
-		asserted = append(asserted, "tel:"+d.CallbackNumber) // one of each scheme is allowed (RFC 3325 §9.1)
+		asserted = append(asserted, "tel:"+d.CallbackNumber) // One URI of each scheme is allowed (RFC 3325 §9.1).
 	}
 	if provisioned && d.route.IdentityIn != inAsserted {
 		from.DisplayName, from.Address = "", identity
@@ -40,12 +40,12 @@ func (d *draft) identities(contact sipmsg.Uri) (from *sipmsg.FromHeader, asserte
 	return from, asserted
 }
 
-// Callee is whom a callback or a text is for.
+// Callee identifies the recipient of a callback or a text.
 type Callee struct {
-	// User is that of the Request-URI: a token, or a telephone number. To is that of the To
-	// header, where a trunk that we have registered with names the number.
+	// User is the user part of the Request-URI: a token or a telephone number. To is the user part of the To header,
+	// which is where a trunk that the agent registers with puts the number.
 	User, To string
-	// Source is where the request came from, and Trunk says that it is a server of a carrier's route.
+	// Source is the address that the request came from. Trunk says that the address is a server of a carrier's route.
 	Source netip.Addr
 	Trunk  bool
 

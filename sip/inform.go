@@ -9,21 +9,21 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
-// Inform sends an ordinary text to a route's own URI (RFC 3428), and returns once it has been taken. It is no emergency request.
+// Inform sends an ordinary, non-emergency text to a route's own URI (RFC 3428), and returns once it has been accepted.
 func (a *Agent) Inform(ctx context.Context, to Route, text string) error {
-	_, _, err := a.reach(ctx, &watched{Route: to}, func(ctx context.Context, path *sipnet.Path) error {
-		callID, authority := newTag(), to.authority()
+	_, _, err := a.tryTargets(ctx, &watched{Route: to}, func(ctx context.Context, path *sipnet.Path) error {
+		callID, digestAuth := newTag(), to.digestAuth()
 		for cseq := uint32(1); ; cseq++ {
-			response, err := a.askOutsideDialog(ctx, to, path, sipmsg.MESSAGE, callID, cseq, func(r *sipmsg.Request) {
+			response, err := a.sendOutsideDialog(ctx, to, path, sipmsg.MESSAGE, callID, cseq, func(r *sipmsg.Request) {
 				addHeader(r, "Priority", "urgent")
 				setParts(r, textPart(text))
-				authority.sign(r)
+				digestAuth.sign(r)
 			})
 			if err != nil || response.IsSuccess() {
 				return err
 			}
 			challenged := response.StatusCode == sipmsg.StatusUnauthorized || response.StatusCode == sipmsg.StatusProxyAuthRequired
-			if !challenged || !authority.learn(response) {
+			if !challenged || !digestAuth.takeChallenge(response) {
 				return refusal{response}
 			}
 		}
@@ -31,7 +31,8 @@ func (a *Agent) Inform(ctx context.Context, to Route, text string) error {
 	return err
 }
 
-// CallbackURI returns one that leads to a token's caller from within the site, or "" if the agent's address is not known.
+// CallbackURI returns a URI that reaches a token's caller from within the site, or "" if the agent's address is not
+// known.
 func (a *Agent) CallbackURI(token string) string {
 	if domain := a.config.CallbackDomain; domain != "" {
 		return "sip:" + token + "@" + domain

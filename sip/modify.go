@@ -8,8 +8,9 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-// modify sends an UPDATE, or a re-INVITE if the peer has none or the media are to be offered anew.
-// Either also refreshes the session (RFC 4028 §7.4). setBody is given the SDP, if there is any.
+// modify sends an UPDATE. It sends a re-INVITE instead if the peer does not support UPDATE, or if renew asks for a new
+// SDP offer. Either request also refreshes the session (RFC 4028 §7.4). setBody is called with the SDP, if there is
+// any.
 func (s *session) modify(ctx context.Context, renew bool, setBody func(*sipmsg.Request, ...part)) (*sipmsg.Response, error) {
 	select {
 	case s.modifying <- struct{}{}:
@@ -17,10 +18,7 @@ func (s *session) modify(ctx context.Context, renew bool, setBody func(*sipmsg.R
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	s.mu.Lock()
-	unconfirmed := s.unconfirmed
-	s.mu.Unlock()
-	if unconfirmed != nil { // its ACK may hold the answer to an offer of ours (RFC 3261 §14.1)
+	if unconfirmed := s.pendingConfirmation(); unconfirmed != nil { // Its ACK may hold the answer to our offer (RFC 3261 §14.1).
 		select {
 		case <-unconfirmed.done:
 		case <-ctx.Done():
@@ -30,9 +28,7 @@ func (s *session) modify(ctx context.Context, renew bool, setBody func(*sipmsg.R
 	response, err := s.modifyOnce(ctx, renew, setBody)
 	if err == nil && response.CSeq().MethodName == sipmsg.UPDATE &&
 		(response.StatusCode == sipmsg.StatusMethodNotAllowed || response.StatusCode == sipmsg.StatusNotImplemented) {
-		s.mu.Lock()
-		s.allowsUpdate = false
-		s.mu.Unlock()
+		s.locked(func() { s.allowsUpdate = false })
 		return s.modifyOnce(ctx, renew, setBody)
 	}
 	return response, err
@@ -40,16 +36,20 @@ func (s *session) modify(ctx context.Context, renew bool, setBody func(*sipmsg.R
 
 func (s *session) modifyOnce(ctx context.Context, renew bool, setBody func(*sipmsg.Request, ...part)) (*sipmsg.Response, error) {
 	method, content := sipmsg.UPDATE, []part(nil)
-	s.mu.Lock()
-	timed, asked, minimum := s.timer.interval > 0, max(s.timer.interval, s.timer.minimum), s.timer.minimum
-	refresher := "uas" // which stays as it is (RFC 4028 §7.4)
-	if s.timer.ours {
+	var current sessionTimer
+	s.locked(func() {
+		current = s.timer
+		if renew || !s.allowsUpdate {
+			method, s.offering = sipmsg.INVITE, true
+		}
+	})
+	stopOffering := func() { s.locked(func() { s.offering = false }) }
+	defer stopOffering() // After a panic, every offer of the peer's would otherwise get a 491.
+	timed, asked, minimum := current.interval > 0, max(current.interval, current.minimum), current.minimum
+	refresher := "uas" // A refresh keeps the present refresher (RFC 4028 §7.4).
+	if current.ours {
 		refresher = "uac"
 	}
-	if renew || !s.allowsUpdate {
-		method, s.offering = sipmsg.INVITE, true
-	}
-	s.mu.Unlock()
 	if renew {
 		content = []part{{contentType: sdpType, content: s.leg.Renew()}}
 	} else if method == sipmsg.INVITE {
@@ -67,15 +67,13 @@ func (s *session) modifyOnce(ctx context.Context, renew bool, setBody func(*sipm
 		}
 		setBody(r, content...)
 	})
-	s.mu.Lock()
-	s.offering = false
-	s.mu.Unlock()
+	stopOffering()
 	if err == nil && response.IsSuccess() {
 		if answer := sdpOf(response); answer != nil && method == sipmsg.INVITE {
-			_ = s.leg.Accept(answer) // one that will not do leaves the media as they were
+			_ = s.leg.Accept(answer) // An unusable answer leaves the media unchanged.
 		}
-		s.timeAsAnswered(response, minimum)
-		s.call.errand.observer.Progress(Amended)
+		s.setTimerFromResponse(response, minimum)
+		s.call.failover.observer.Progress(Amended)
 	}
 	return response, err
 }
@@ -84,7 +82,7 @@ func onlySDP(r *sipmsg.Request, content ...part) { setParts(r, content...) }
 
 // glarePause is how long to wait after a 491 (RFC 3261 §14.1).
 func (s *session) glarePause() time.Duration {
-	if s.dialog.Called { // which never changes
+	if s.dialog.Called { // Called never changes, so it needs no lock.
 		return rand.N(2 * time.Second)
 	}
 	return 2100*time.Millisecond + rand.N(2*time.Second)

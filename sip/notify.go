@@ -15,14 +15,13 @@ import (
 
 const notifyInterval = 5 * time.Second // RFC 3856 §6.10
 
-// run notifies when asked, when the place has changed, and at the end.
+// run sends a NOTIFY after each SUBSCRIBE, when the location changes, and when the subscription ends.
 func (s *subscription) run(ctx context.Context) {
-	defer s.agent.stack.Guard()
 	defer s.remove()
 	var (
-		told  Presence
-		moved time.Time // when a move was last told
-		owed  bool      // the last NOTIFY met a passing fault
+		lastSent Presence
+		moved    time.Time // when a change of location was last sent
+		resend   bool      // the last NOTIFY failed temporarily
 	)
 	for wait := time.Duration(0); ; {
 		select {
@@ -33,8 +32,9 @@ func (s *subscription) run(ctx context.Context) {
 		}
 		now, found := s.agent.locateCaller(s.token)
 		state, left, asked := s.due(found)
-		if wait = left; left > 0 && !asked {
-			if !owed && now.same(told) {
+		wait = left
+		if left > 0 && !asked {
+			if !resend && now.same(lastSent) {
 				continue
 			} else if early := notifyInterval - time.Since(moved); early > 0 {
 				wait = min(left, early)
@@ -46,39 +46,39 @@ func (s *subscription) run(ctx context.Context) {
 		if left <= 0 || err != nil {
 			return
 		}
-		// A proxy's bad moment must not end it unseen (RFC 6665 §4.2.2).
-		owed = response.StatusCode == sipmsg.StatusInternalServerError || response.StatusCode == sipmsg.StatusServiceUnavailable
-		if !owed && !response.IsSuccess() {
+		// A temporary error at a proxy must not end the subscription without the subscriber's knowledge (RFC 6665
+		// §4.2.2).
+		resend = response.StatusCode == sipmsg.StatusInternalServerError || response.StatusCode == sipmsg.StatusServiceUnavailable
+		if !resend && !response.IsSuccess() {
 			return
 		}
-		told, wait = now, 0
+		lastSent, wait = now, 0
 	}
 }
 
-// due returns the Subscription-State, the time left, and whether a SUBSCRIBE waits for its NOTIFY.
+// due returns the Subscription-State, the time until expiry, and whether a SUBSCRIBE is waiting for its NOTIFY.
 func (s *subscription) due(found bool) (state string, left time.Duration, asked bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	left, asked, s.asked = time.Until(s.expires), s.asked, false
+	left, asked = time.Until(s.expires), s.asked
+	s.asked = false
 	switch {
 	case !found:
 		state = "noresource"
 	case left <= 0:
 		state = "timeout"
-	case s.agent.subscriptions.dismissed.Load():
+	case s.agent.subscriptions.shuttingDown.Load():
 		state = "probation;retry-after=" + seconds(notifyInterval)
 	default:
 		return "active;expires=" + seconds(left), left, asked
 	}
-	s.over = true
+	s.finished = true
 	return "terminated;reason=" + state, 0, asked
 }
 
 func (s *subscription) notify(ctx context.Context, state string, now Presence) (*sipmsg.Response, error) {
 	for redialled := false; ; redialled = true {
-		s.session.mu.Lock()
-		s.dialog.LocalCSeq++
-		s.session.mu.Unlock()
+		s.locked(func() { s.dialog.LocalCSeq++ })
 		d := s.state()
 		path, err := s.agent.stack.Connect(ctx, s.subscriber(d))
 		if err != nil {
@@ -88,7 +88,8 @@ func (s *subscription) notify(ctx context.Context, state string, now Presence) (
 		addVia(request, d.Local, path.Transport)
 		addHeader(request, "Contact", "<"+d.Contact+">")
 		addHeader(request, "Event", s.event)
-		if addHeader(request, "Subscription-State", state); !now.Place.IsZero() || now.Claim.Known() {
+		addHeader(request, "Subscription-State", state)
+		if !now.Place.IsZero() || now.Claim.Known() {
 			setParts(request, part{contentType: pidfType, content: s.agent.config.Provider.presentity(d.Local, s.token, now).Encode()})
 		}
 		response, err := transact(ctx, path, request, func(*sipmsg.Response) {})
@@ -98,14 +99,16 @@ func (s *subscription) notify(ctx context.Context, state string, now Presence) (
 	}
 }
 
-// subscriber is the host that the SUBSCRIBE came from, by the same transport. Contact and Record-Route choose
-// no more than the port, or they could aim NOTIFYs at a third party (RFC 6665 §6.3), or take them out of TLS.
+// subscriber returns the target for a NOTIFY: the host that the SUBSCRIBE came from, over the same transport. Contact
+// and Record-Route can choose only the port. Otherwise they could direct NOTIFYs at a third party (RFC 6665 §6.3), or
+// turn off TLS.
 func (s *subscription) subscriber(d Dialog) sipnet.Target {
 	const plainPort = 5060
 	flow := sipnet.Target{Transport: d.Transport, Address: d.Peer, Name: d.PeerName}
 	next, ok := d.nextHop()
 	host := strings.Trim(next.Host, "[]")
-	if !ok || s.agent.stack.Connected(flow) || d.Transport == sipnet.UDP && host != d.Peer.Addr().String() { // as from behind a NAT
+	behindNAT := d.Transport == sipnet.UDP && host != d.Peer.Addr().String()
+	if !ok || behindNAT || s.agent.stack.Connected(flow) {
 		return flow
 	}
 	port := cmp.Or(next.Port, plainPort)

@@ -15,7 +15,7 @@ import (
 
 const peerSDP = "Content-Type: application/sdp\r\n\r\nv=0\r\n"
 
-// peer is a PSAP whose every message a test writes itself.
+// peer is a scripted PSAP: the test writes every message that it sends.
 type peer struct {
 	t         testing.TB
 	transport string
@@ -41,7 +41,7 @@ func newPeer(t testing.TB, transport string) *peer {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
 	p.listener, p.address = listener, listener.Addr()
-	t.Cleanup(p.vanish)
+	t.Cleanup(p.stop)
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			p.adopt(conn)
@@ -103,7 +103,7 @@ func (p *peer) disconnect() {
 	p.streams = nil
 }
 
-func (p *peer) vanish() {
+func (p *peer) stop() {
 	p.listener.Close()
 	p.disconnect()
 }
@@ -127,7 +127,7 @@ func receive[T any](t testing.TB, what string, from <-chan T) (value T) {
 	return value
 }
 
-// next returns the next request of a method, passing over all else.
+// next returns the next request of a method, and skips all other messages.
 func (p *peer) next(method sipmsg.RequestMethod) *sipmsg.Request {
 	p.t.Helper()
 	for {
@@ -137,7 +137,7 @@ func (p *peer) next(method sipmsg.RequestMethod) *sipmsg.Request {
 	}
 }
 
-// expect passes over all but the next final response with a CSeq such as "1 BYE".
+// expect checks the status of the next final response with a CSeq such as "1 BYE", and skips all other messages.
 func (p *peer) expect(status int, cseq string) *sipmsg.Response {
 	p.t.Helper()
 	for {
@@ -152,8 +152,8 @@ func (p *peer) expect(status int, cseq string) *sipmsg.Response {
 	}
 }
 
-// written joins a message's lines, and counts its body. A line that brings one must be the last.
-func written(lines ...string) string {
+// rawMessage joins a message's lines, and adds its Content-Length. A line that includes the body must be the last.
+func rawMessage(lines ...string) string {
 	headers, body, _ := strings.Cut(strings.Join(lines, "\r\n"), "\r\n\r\n")
 	return fmt.Sprintf("%s\r\nContent-Length: %d\r\n\r\n%s", headers, len(body), body)
 }
@@ -163,18 +163,18 @@ func (p *peer) response(to *sipmsg.Request, status int, lines ...string) string 
 	if !to.To().Params.Has("tag") {
 		recipient += ";tag=psap"
 	}
-	return written(append([]string{
+	return rawMessage(append([]string{
 		fmt.Sprint("SIP/2.0 ", status, " Scripted"), to.Via().String(), to.From().String(), recipient, to.CallID().String(), to.CSeq().String(), "Contact: <" + p.uri() + ">",
 	}, lines...)...)
 }
 
-// request is within the dialog of the agent's INVITE.
+// request builds a request within the dialog of the agent's INVITE.
 func (p *peer) request(invite *sipmsg.Request, method string, cseq int, lines ...string) string {
 	return p.requestAs(method+" "+invite.Contact().Address.String(), newTag(), invite.From().Value(), invite.CallID().Value(), cseq, lines...)
 }
 
 func (p *peer) requestAs(start, branch, to, callID string, cseq int, lines ...string) string {
-	return written(append([]string{
+	return rawMessage(append([]string{
 		start + " SIP/2.0", fmt.Sprintf("Via: SIP/2.0/%s %s;rport;branch=z9hG4bK%s", strings.ToUpper(p.transport), p.address, branch),
 		"From: <sip:psap@localhost>;tag=psap", "To: " + to, "Call-ID: " + callID,
 		fmt.Sprint("CSeq: ", cseq, " ", strings.Fields(start)[0]), "Contact: <" + p.uri() + ">",

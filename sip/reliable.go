@@ -9,16 +9,20 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-// Reliable provisional responses (RFC 3262), and the 2xx to an INVITE, which its sender must repeat too.
+// This file handles reliable provisional responses (RFC 3262), and the retransmission of a 2xx to an INVITE.
 
-// acknowledgeProvisional sends a PRACK, unless the response is repeated or out of order.
+// acknowledgeProvisional sends a PRACK. It returns false instead if the response is a retransmission or out of order.
 func (s *session) acknowledgeProvisional(rseq, inviteCSeq uint32) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.rseq != 0 && rseq != s.rseq+1 {
+	var inOrder bool
+	s.locked(func() {
+		inOrder = s.rseq == 0 || rseq == s.rseq+1
+		if inOrder {
+			s.rseq = rseq
+		}
+	})
+	if !inOrder {
 		return false
 	}
-	s.rseq = rseq
 	numbered := make(chan struct{})
 	taken := sync.OnceFunc(func() { close(numbered) })
 	s.agent.spawn(func() {
@@ -31,20 +35,19 @@ func (s *session) acknowledgeProvisional(rseq, inviteCSeq uint32) bool {
 			s.agent.config.Log.Warn("the PSAP did not confirm a PRACK", "error", err)
 		}
 	})
-	// The confirmed dialog takes over our count of requests, which must have this one by then.
-	s.mu.Unlock()
+	// Wait until the PRACK has its CSeq, because the confirmed dialog continues from this dialog's number.
 	<-numbered
-	s.mu.Lock()
 	return true
 }
 
-// repeat sends a response again until done, with RFC 3261's back-off, and reports whether done came in time.
-func (s *session) repeat(tx *sipmsg.ServerTx, response *sipmsg.Response, done <-chan struct{}) bool {
+// retransmit resends a response with RFC 3261's back-off until done is closed. It reports whether that happened in
+// time.
+func (s *session) retransmit(tx *sipmsg.ServerTx, response *sipmsg.Response, done <-chan struct{}) bool {
 	deadline := time.After(64 * sipmsg.T1)
 	for gap := sipmsg.T1; ; gap = min(2*gap, sipmsg.T2) {
 		select {
 		case <-time.After(gap):
-			_ = tx.Respond(response) // the next may fare better
+			_ = tx.Respond(response) // The next retransmission may succeed.
 		case <-done:
 			return true
 		case <-deadline:
@@ -55,31 +58,39 @@ func (s *session) repeat(tx *sipmsg.ServerTx, response *sipmsg.Response, done <-
 	}
 }
 
-// ring sends a 180, reliably if the caller insists. It has no SDP, so the 2xx need not wait for the PRACK.
+// ring sends a 180, reliably if the caller requires that. The 180 has no SDP, so the 2xx need not wait for the PRACK.
 func (s *session) ring(tx *sipmsg.ServerTx) {
 	response := s.response(tx.Origin(), sipmsg.StatusRinging, "Ringing", nil)
 	s.register()
-	if lists(tx.Origin(), "Require", reliable) {
+	if hasValue(tx.Origin(), "Require", reliable) {
 		if sdpOf(tx.Origin()) == nil {
-			return // it would have to hold our offer (§5), and the terminal names its formats only when it answers
+			return // A reliable 180 would need an offer (RFC 3262 §5), but the terminal names its codecs only when it answers.
 		}
-		s.mu.Lock()
-		if s.pracked != nil {
-			s.mu.Unlock()
-			return // the last is still being repeated
+		rseq, pracked := s.startRinging()
+		if pracked == nil {
+			return
 		}
-		s.rang++
-		rseq, pracked := s.rang, make(chan struct{})
-		s.pracked = pracked
-		s.mu.Unlock()
 		addHeader(response, "Require", reliable)
 		addHeader(response, "RSeq", strconv.Itoa(rseq))
-		go s.repeat(tx, response, pracked)
+		go s.agent.stack.Confine(dialogTask, func() { s.retransmit(tx, response, pracked) })
 	}
-	_ = tx.Respond(response) // a failure ends the transaction, and so the callback
+	_ = tx.Respond(response) // A failure ends the transaction, and so the callback.
 }
 
-// stopRinging reports whether a 180 was waiting for its PRACK.
+// startRinging returns the RSeq of the next reliable 180, and a channel that its PRACK closes.
+// The channel is nil if the previous 180 is still being retransmitted.
+func (s *session) startRinging() (rseq int, pracked chan struct{}) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.pracked != nil {
+		return 0, nil
+	}
+	s.sentRSeq++
+	s.pracked = make(chan struct{})
+	return s.sentRSeq, s.pracked
+}
+
+// stopRinging stops retransmitting a reliable 180, and reports whether one was waiting for its PRACK.
 func (s *session) stopRinging() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -91,40 +102,48 @@ func (s *session) stopRinging() bool {
 	return true
 }
 
+// confirmation is a 2xx to an incoming INVITE that is waiting for its ACK.
 type confirmation struct {
 	cseq    uint32
-	offered bool // so the ACK holds the answer
+	offered bool // the 2xx holds the offer, so the ACK holds the answer
 	done    chan struct{}
 }
 
-// confirm sends the 2xx to an INVITE and repeats it until the ACK, on any
-// transport. It hangs up if none comes (RFC 3261 §13.3.1.4).
+func (s *session) pendingConfirmation() *confirmation {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.unconfirmed
+}
+
+// confirm sends the 2xx to an INVITE, and retransmits it on any transport until the ACK arrives. It hangs up if no ACK
+// arrives (RFC 3261 §13.3.1.4).
 func (s *session) confirm(tx *sipmsg.ServerTx, response *sipmsg.Response) error {
 	c := &confirmation{cseq: tx.Origin().CSeq().SeqNo, offered: sdpOf(tx.Origin()) == nil, done: make(chan struct{})}
-	s.mu.Lock()
-	s.settle(s.unconfirmed)
-	s.unconfirmed = c
-	s.mu.Unlock()
+	s.locked(func() {
+		s.endConfirmation(s.unconfirmed)
+		s.unconfirmed = c
+	})
 	giveUp := func() bool {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		return s.settle(c)
+		return s.endConfirmation(c)
 	}
 	if err := tx.Respond(response); err != nil {
 		giveUp()
 		return err
 	}
-	go func() {
+	go s.agent.stack.Confine(dialogTask, func() {
 		defer tx.TerminateGracefully()
-		if !s.repeat(tx, response, c.done) && giveUp() {
+		defer giveUp() // A BYE waits for the confirmation, so it must end even after a panic.
+		if !s.retransmit(tx, response, c.done) && giveUp() {
 			s.close(ErrExpired)
 		}
-	}()
+	})
 	return nil
 }
 
-// settle reports whether c was still waiting. It needs the lock.
-func (s *session) settle(c *confirmation) bool {
+// endConfirmation stops waiting for c's ACK, and reports whether c was still waiting. The caller holds s.mu.
+func (s *session) endConfirmation(c *confirmation) bool {
 	if c == nil || c != s.unconfirmed {
 		return false
 	}
@@ -134,11 +153,14 @@ func (s *session) settle(c *confirmation) bool {
 }
 
 func (s *session) acknowledged(ack *sipmsg.Request) {
-	s.mu.Lock()
-	c := s.unconfirmed
-	settled := c != nil && c.cseq == ack.CSeq().SeqNo && s.settle(c)
-	s.mu.Unlock()
-	if settled && c.offered && s.leg.Accept(sdpOf(ack)) != nil {
+	var hasAnswer bool
+	s.locked(func() {
+		if c := s.unconfirmed; c != nil && c.cseq == ack.CSeq().SeqNo {
+			s.endConfirmation(c)
+			hasAnswer = c.offered
+		}
+	})
+	if hasAnswer && s.leg.Accept(sdpOf(ack)) != nil {
 		s.agent.config.Trouble(NoMedia, "a PSAP's ACK had no usable SDP answer")
 	}
 }

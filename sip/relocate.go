@@ -1,6 +1,7 @@
 package sip
 
 import (
+	"context"
 	"fmt"
 	"time"
 
@@ -12,46 +13,61 @@ const (
 	relocateTries    = 3
 )
 
-// Relocate tells the peer in the background that the caller has moved, by UPDATE or re-INVITE.
-// It does so at once, and then at most every ten seconds.
+// Relocate sends the caller's new location to the peer in the background, by UPDATE or re-INVITE. It sends the first
+// change at once, and then at most one every ten seconds.
 func (c *Call) Relocate(e Emergency) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	told := &c.emergency
-	told.Place, told.Method, told.Claim, told.Chain, told.Notes, told.Terminal = e.Place, e.Method, e.Claim, e.Chain, e.Notes, e.Terminal
-	if c.untold = true; !c.relocating {
+	current := &c.emergency
+	current.Place, current.Method, current.Claim = e.Place, e.Method, e.Claim
+	current.Chain, current.Notes, current.Terminal = e.Chain, e.Notes, e.Terminal
+	c.locationPending = true
+	if !c.relocating {
 		c.relocating = true
-		go c.keepTold()
+		c.failover.agent.stack.Supervise(c.ctx, "SIP location update", c.runLocationUpdates)
 	}
 }
 
-func (c *Call) keepTold() {
-	defer c.errand.agent.stack.Guard()
-	for failures := 0; ; {
-		c.mu.Lock()
-		s, untold := c.session, c.untold
-		c.relocating, c.untold = untold, false
-		c.mu.Unlock()
-		if !untold {
+// runLocationUpdates sends the latest location until no change is pending, or ctx ends.
+func (c *Call) runLocationUpdates(ctx context.Context) {
+	failures := 0
+	for {
+		s, pending := c.takePendingLocation()
+		if !pending {
 			return
 		}
 		next := relocateInterval
-		if again, err := c.tellLocation(s); err == nil {
+		retry, err := c.sendLocation(s)
+		switch {
+		case err == nil:
 			failures = 0
-		} else if failures++; again && failures < relocateTries {
-			c.mu.Lock()
-			c.untold, next = true, s.glarePause()
-			c.mu.Unlock()
-		} else if failures = 0; c.Err() == nil {
-			c.errand.agent.config.Trouble(LocationRefused, fmt.Sprintf("a PSAP was not told that its caller had moved: %s", oneLine(err)))
+		case retry && failures+1 < relocateTries:
+			failures++
+			c.locked(func() { c.locationPending = true })
+			next = s.glarePause()
+		default:
+			failures = 0
+			if c.Err() == nil {
+				c.failover.agent.config.Trouble(LocationRefused, fmt.Sprintf("a PSAP was not told that its caller had moved: %s", oneLine(err)))
+			}
 		}
-		if !pause(c.ctx, next) {
+		if !pause(ctx, next) {
 			return
 		}
 	}
 }
 
-func (c *Call) tellLocation(s *session) (again bool, _ error) {
+// takePendingLocation reports whether a location is waiting to be sent. If none is, runLocationUpdates must return.
+func (c *Call) takePendingLocation() (_ *session, pending bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.relocating = c.locationPending
+	c.locationPending = false
+	return c.session, c.relocating
+}
+
+// sendLocation sends one location update. retry says that a failure may be temporary.
+func (c *Call) sendLocation(s *session) (retry bool, _ error) {
 	if !s.sent.Location {
 		return false, nil
 	}
@@ -67,7 +83,8 @@ func (c *Call) tellLocation(s *session) (again bool, _ error) {
 	return response.StatusCode == sipmsg.StatusRequestPending || response.StatusCode/100 == 5, refusal{response}
 }
 
-// addLocation returns what gives a request its body, with as much of the location as the peer has taken before.
+// addLocation returns a function that sets a request's body, with only those forms of the location that the peer has
+// accepted before.
 func (c *Call) addLocation(s *session) func(*sipmsg.Request, ...part) {
 	return func(r *sipmsg.Request, content ...part) {
 		d, dialog := c.latest().newDraft(s.route), s.state()
@@ -76,11 +93,11 @@ func (c *Call) addLocation(s *session) func(*sipmsg.Request, ...part) {
 	}
 }
 
-// latest returns the errand as it would be run now.
-func (c *Call) latest() *errand {
+// latest returns a copy of the call's failover, with the latest location.
+func (c *Call) latest() *failover {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	e := *c.errand
+	e := *c.failover
 	e.Emergency = c.emergency
 	return &e
 }

@@ -13,15 +13,16 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
-// draft is an emergency request as one peer has had it amended. retry.go amends it.
+// draft is an emergency request for one route, with the changes that the peer's rejections have caused. retry.go makes
+// those changes.
 type draft struct {
-	*errand
-	route     Route
-	recipient *sipmsg.Uri // in place of the service
-	callID    string
-	tag       string
-	cseq      uint32
-	authority authority
+	*failover
+	route      Route
+	recipient  *sipmsg.Uri // if set, the Request-URI instead of the service
+	callID     string
+	tag        string
+	cseq       uint32
+	digestAuth digestAuth
 
 	Sent
 	plainMedia        bool          // G.711 alone
@@ -31,32 +32,32 @@ type draft struct {
 	redirects         int
 }
 
-// Sent is what a request says of the caller.
+// Sent says which information about the caller a request includes.
 type Sent struct {
 	Location   bool `json:"location,omitempty"`   // a PIDF-LO
 	References bool `json:"references,omitempty"` // location URIs
 	Additional bool `json:"additional,omitempty"` // the blocks of RFC 7852
 }
 
-func (e *errand) newDraft(route Route) *draft {
+func (f *failover) newDraft(route Route) *draft {
 	full := cmp.Or(route.Body, fullBody) == fullBody
 	return &draft{
-		errand: e, route: route, recipient: e.referTo, callID: newTag(), tag: newTag(), authority: route.authority(), interval: sessionInterval,
+		failover: f, route: route, recipient: f.referTo, callID: newTag(), tag: newTag(), digestAuth: route.digestAuth(), interval: sessionInterval,
 		plainMedia: !full, optionalKeys: route.SRTP == "" || route.SRTP == offered,
 		Sent: Sent{
-			Location:   (route.Body != sdpBody || e.media == nil) && (!e.Place.IsZero() || e.Claim.Known()),
-			References: full && isToken(e.LocationToken), Additional: full,
+			Location:   (route.Body != sdpBody || f.media == nil) && (!f.Place.IsZero() || f.Claim.Known()),
+			References: full && isToken(f.LocationToken), Additional: full,
 		},
 	}
 }
 
-// addressee is whom the request is for: the service, or the number that a carrier knows it by.
+// addressee returns the To URI: the service URN, or the number that a carrier uses for the service.
 func (d *draft) addressee() sipmsg.Uri {
 	switch {
 	case d.referTo != nil:
 		return *d.referTo
 	case d.route.Number == "":
-		service, _ := parseURI(d.Service) // checked
+		service, _ := parseURI(d.Service) // Emergency.checked has validated it.
 		return service
 	case d.IsTest():
 		return d.route.at(cmp.Or(d.route.TestNumber, "933"))
@@ -64,7 +65,7 @@ func (d *draft) addressee() sipmsg.Uri {
 	return d.route.at(d.route.Number)
 }
 
-// compose makes the next INVITE, or without an offer the next MESSAGE.
+// compose builds the next INVITE, or the next MESSAGE if offer is nil.
 func (d *draft) compose(to sipnet.Target, local netip.AddrPort, offer []byte) *sipmsg.Request {
 	d.cseq++
 	method, content := sipmsg.MESSAGE, d.content
@@ -76,8 +77,8 @@ func (d *draft) compose(to sipnet.Target, local netip.AddrPort, offer []byte) *s
 	recipient := *cmp.Or(d.recipient, &addressee)
 	r := newRequest(method, recipient, d.callID, d.cseq, from, &sipmsg.ToHeader{Address: addressee})
 	addVia(r, local, to.Transport)
-	if hop := d.route.over(to); !isSIP(recipient) || recipient.Host != hop.Host {
-		r.AppendHeader(loose(hop))
+	if hop := d.route.uriFor(to); !isSIP(recipient) || recipient.Host != hop.Host {
+		r.AppendHeader(looseRoute(hop))
 	} else if d.recipient == nil {
 		r.Recipient.Port = hop.Port
 	}
@@ -100,7 +101,7 @@ func (d *draft) compose(to sipnet.Target, local netip.AddrPort, offer []byte) *s
 	}
 	d.addOptions(r, to)
 	d.setBody(r, content, local, to.Transport)
-	d.authority.sign(r)
+	d.digestAuth.sign(r)
 	return r
 }
 
@@ -129,7 +130,8 @@ func (d *draft) addOptions(r *sipmsg.Request, to sipnet.Target) {
 	if d.route.ResourcePriority != "" && !d.IsTest() {
 		addHeader(r, "Resource-Priority", d.route.ResourcePriority)
 	}
-	// It must not leave the trust domain unprotected (RFC 7315 §6.4), so it is dropped when TLS has failed.
+	// P-Access-Network-Info must not leave the trust domain unprotected (RFC 7315 §6.4), so it is left out when TLS has
+	// failed.
 	if !d.route.AccessNetworkInfo || d.route.wantsTLS() && to.Transport != sipnet.TLS {
 		return
 	}
@@ -161,7 +163,8 @@ func (d *draft) setBody(r *sipmsg.Request, content []part, local netip.AddrPort,
 		parts = append(parts, p)
 		addHeader(r, "Call-Info", "<cid:"+p.id+">;purpose=EmergencyCallData."+name)
 	}
-	if parts = append(parts, content...); d.alert != nil {
+	parts = append(parts, content...)
+	if d.alert != nil {
 		refer("cap", part{content: d.alert.document(d.id, r.From().Address.String(), d.started, d.IsTest())})
 	}
 	parts = append(parts, d.addLocation(r, data, local, transport)...)
@@ -173,7 +176,7 @@ func (d *draft) setBody(r *sipmsg.Request, content []part, local netip.AddrPort,
 	setParts(r, parts...)
 }
 
-func (e *errand) data(local netip.AddrPort) additionalData {
-	provider := e.agent.config.Provider.withDefaults(local)
-	return additionalData{Emergency: e.Emergency, provider: provider, reference: e.id + "@" + provider.Domain}
+func (f *failover) data(local netip.AddrPort) additionalData {
+	provider := f.agent.config.Provider.withDefaults(local)
+	return additionalData{Emergency: f.Emergency, provider: provider, reference: f.id + "@" + provider.Domain}
 }

@@ -14,12 +14,12 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
-// Saved is an answered call as plain data, from which this agent or another can pick it up. It holds the media's keys.
+// Saved is an answered call as plain data, from which any agent can resume it. It includes the SRTP keys.
 type Saved struct {
 	Dialog Dialog    `json:"dialog"`
 	Began  time.Time `json:"began"`
 	Route  string    `json:"route,omitempty"`
-	// Sent says which descriptions of the caller the peer has taken.
+	// Sent says which information about the caller the peer has accepted.
 	Sent         Sent `json:"sent"`
 	AllowsUpdate bool `json:"allows_update,omitempty"`
 	// The session timer.
@@ -31,7 +31,7 @@ type Saved struct {
 	Leg json.RawMessage `json:"leg"`
 }
 
-// Save returns the call as it is now. [Amended] and the leg say when that has changed.
+// Save returns the call's current state. Save it again after [Amended], and after the leg has changed.
 func (c *Call) Save() Saved {
 	s := c.current()
 	saved := Saved{Dialog: s.state(), Began: s.began, Sent: s.sent, Leg: s.leg.Save()}
@@ -45,14 +45,14 @@ func (c *Call) Save() Saved {
 	return saved
 }
 
-// Resume picks a call up, and sends nothing. If it is [Call.Displaced], the peer hears nothing until [Call.Reclaim].
-// The call's route takes its profile from its namesake among routes.
+// Resume restores a saved call without sending anything. If the call is [Call.Displaced], the peer receives nothing
+// until [Call.Reclaim]. The call's route takes its profile from the route in routes that has the same URI.
 func (a *Agent) Resume(saved Saved, routes []Route, e Emergency, media Media, observer Observer) (*Call, error) {
-	errand, err := a.newErrand(e, observer)
+	failover, err := a.newFailover(e, observer)
 	if err != nil {
 		return nil, err
 	}
-	route, _ := ParseRoute(saved.Route) // a callback may have none
+	route, _ := ParseRoute(saved.Route) // A callback may have no route.
 	if at := slices.IndexFunc(routes, func(r Route) bool { return r.String() == saved.Route }); at >= 0 {
 		route = routes[at]
 	}
@@ -68,36 +68,37 @@ func (a *Agent) Resume(saved Saved, routes []Route, e Emergency, media Media, ob
 	if err != nil {
 		return nil, err
 	}
-	c := errand.newCall(media)
+	c := failover.newCall(media)
 	s := a.newSession(c, d, leg, route)
 	s.began, s.sent, s.allowsUpdate = saved.Began, saved.Sent, saved.AllowsUpdate
 	s.displaced.Store(local != saved.Dialog.Local)
-	s.overtake()
+	s.advanceCSeq()
 	s.setTimerFrom(saved.Refreshed, saved.Interval, saved.Minimum, saved.Refresher)
-	c.adopt(s) // first, or a BYE would end the session and not the call
+	c.adopt(s) // Adopt before registering, or a BYE could end the session but not the call.
 	s.register()
 	return c, nil
 }
 
-// overtake puts our next CSeq above any that another process has used in the dialog and we have not heard of.
-// Gaps are allowed (RFC 3261 §12.2.1.1), so it goes by the clock, faster than requests are ever sent.
-func (s *session) overtake() {
+// advanceCSeq raises the local CSeq above any that another process may have used in the dialog since it was saved. Gaps
+// are allowed (RFC 3261 §12.2.1.1), so the number is derived from the call's age, and rises faster than requests are
+// ever sent.
+func (s *session) advanceCSeq() {
 	const step, margin = 20 * time.Millisecond, 16
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.dialog.LocalCSeq = max(s.dialog.LocalCSeq, uint32(min(max(time.Since(s.began), 0), maxInterval)/step)) + margin
 }
 
-// Displaced reports whether the peer still knows the call by another agent's address.
+// Displaced reports whether the peer still has another agent's address for this call.
 func (c *Call) Displaced() bool { return c.current().displaced.Load() }
 
-// ErrGone means that the peer no longer has the dialog, or will not move it here.
+// ErrGone means that the peer no longer has the dialog, or refuses to move it to this agent.
 var ErrGone = errors.New("the dialog is gone")
 
-// Reclaim draws the signalling and the media to this agent with a re-INVITE, which also tells the location.
+// Reclaim moves the signalling and the media to this agent with a re-INVITE, which also carries the location.
 func (c *Call) Reclaim(ctx context.Context) error {
 	s := c.current()
-	s.overtake()
+	s.advanceCSeq()
 	offer := func(setBody func(*sipmsg.Request, ...part)) (*sipmsg.Response, error) {
 		response, err := s.modify(ctx, true, setBody)
 		for err == nil && response.StatusCode == sipmsg.StatusRequestPending && pause(ctx, rand.N(sipmsg.T1)) {
@@ -106,7 +107,7 @@ func (c *Call) Reclaim(ctx context.Context) error {
 		return response, err
 	}
 	response, err := offer(c.addLocation(s))
-	// A PSAP that has called back has never shown that it reads a multipart body.
+	// Retry with only SDP, because a PSAP that has called back has never shown that it accepts a multipart body.
 	if err == nil && (s.sent.Location || s.sent.Additional) && mayBlameBody(response.StatusCode) {
 		response, err = offer(onlySDP)
 	}
@@ -130,7 +131,7 @@ func mayBlameBody(status int) bool {
 	}, status)
 }
 
-// Release lets go of the call without a word to the peer, since another process is to have it.
+// Release forgets the call without sending anything to the peer, so that another process can resume it.
 func (c *Call) Release() {
 	c.end(ErrHungUp)
 	if s := c.current(); s.end(ErrHungUp) {

@@ -15,19 +15,19 @@ const (
 	statusBadLocation                                              = 424
 	statusTooLargeForProxy, statusNotAcceptableAnywhere            = 513, 606
 
-	// maxRedirects counts all the contacts that one route's redirections lead to.
+	// maxRedirects limits the total number of contacts that one route's redirections lead to.
 	maxRedirects = 5
 )
 
-// amend changes the draft as a refusal asks, and reports whether it is worth sending to the same peer again.
-// Every change goes one way, so this ends.
+// amend changes the draft in response to a rejection, and reports whether to send it to the same peer again. No change
+// is ever undone, so the retries end.
 func (d *draft) amend(refusal *sipmsg.Response) bool {
 	if status := refusal.StatusCode; status != sipmsg.StatusUnauthorized && status != sipmsg.StatusProxyAuthRequired {
-		d.authority = d.route.authority() // the password was right, and its nonce may be good only once
+		d.digestAuth = d.route.digestAuth() // The password was accepted, but its nonce may be valid only once.
 	}
 	switch refusal.StatusCode {
 	case sipmsg.StatusUnauthorized, sipmsg.StatusProxyAuthRequired:
-		return d.authority.learn(refusal)
+		return d.digestAuth.takeChallenge(refusal)
 	case statusUnsupportedType:
 		if values(refusal, "Accept") != nil && !slices.ContainsFunc(values(refusal, "Accept"), isMultipart) {
 			return d.dropBoth()
@@ -36,18 +36,20 @@ func (d *draft) amend(refusal *sipmsg.Response) bool {
 	case statusTooLarge, statusTooLargeForProxy:
 		return d.shrink()
 	case sipmsg.StatusBadRequest, sipmsg.StatusInternalServerError:
-		// Some peers say no more of a multipart body. As a guess, it comes after every other route.
+		// Some peers reject a multipart body with only a generic error. That is a guess, so it is tried only after
+		// every route has failed.
 		return d.again && d.media != nil && d.shrink()
-	case statusBadLocation: // the Comment block still has the place, for the call-taker to read
-		complaint := value(refusal, "Geolocation-Error")
-		if d.References && strings.HasPrefix(complaint, "3") { // it could not dereference them (RFC 6442 §4.4)
+	case statusBadLocation: // The Comment block still gives the call-taker the location.
+		locationError := value(refusal, "Geolocation-Error")
+		if d.References && strings.HasPrefix(locationError, "3") { // The peer could not dereference the location URIs (RFC 6442 §4.4).
 			d.References = false
 			return true
 		}
 		d.References = false
-		return d.dropLocation("answered 424, " + strconv.Quote(complaint))
+		return d.dropLocation("answered 424, " + strconv.Quote(locationError))
 	case statusUnsupportedScheme:
-		// It does not know service URNs (RFC 3261 §8.1.3.5). Only the URN says that a test is one.
+		// The peer does not support service URNs (RFC 3261 §8.1.3.5). A test is not retried, because only its URN marks
+		// it as a test.
 		retry := d.recipient == nil && d.route.Number == "" && !d.IsTest()
 		d.recipient = cmp.Or(d.recipient, d.route.uri.Clone())
 		return retry
@@ -73,7 +75,7 @@ func isMultipart(kind string) bool {
 	return strings.HasPrefix(strings.ToLower(kind), "multipart/") || strings.HasPrefix(kind, "*/")
 }
 
-// shrink gives up the additional data first, and the location last.
+// shrink drops the additional data first, and the location last. It reports whether it dropped anything.
 func (d *draft) shrink() bool {
 	if d.Additional && d.Location {
 		d.Additional = false
@@ -90,15 +92,16 @@ func (d *draft) dropBoth() bool {
 
 func (d *draft) dropLocation(why string) bool {
 	had := d.Location
-	if d.Location = false; had {
+	d.Location = false
+	if had {
 		d.agent.config.Trouble(LocationRefused, d.route.String()+" "+why+", so a call went without its PIDF-LO")
 	}
 	return had
 }
 
-// redirections returns where a response sends us, best first (RFC 3261 §8.1.3.4).
+// redirections returns the routes that a 3xx response names, best first (RFC 3261 §8.1.3.4).
 func (d *draft) redirections(response *sipmsg.Response) (routes []Route) {
-	// Where a number is dialled, nothing would show the new peer that this is a test.
+	// A test that dials a number is not redirected, because nothing would show the new peer that it is a test.
 	if response.StatusCode/100 != 3 || d.IsTest() && d.route.Number != "" {
 		return nil
 	}
@@ -117,26 +120,29 @@ func (d *draft) redirections(response *sipmsg.Response) (routes []Route) {
 		contact.Address.Headers = nil
 		if route, err := ParseRoute(contact.Address.String()); err == nil && d.redirects < maxRedirects {
 			d.redirects++
-			routes = append(routes, d.route.leadingTo(route))
+			routes = append(routes, d.route.redirectedTo(route))
 		}
 	}
 	return routes
 }
 
-// leadingTo lends a route's profile to one that it has named. The password and the access network stay with its own host.
-func (r Route) leadingTo(other Route) Route {
-	if other.Profile = r.Profile; !strings.EqualFold(other.uri.Host, r.uri.Host) {
+// redirectedTo returns other with r's profile. The credentials and the access network information are sent only to r's
+// own host.
+func (r Route) redirectedTo(other Route) Route {
+	other.Profile = r.Profile
+	if !strings.EqualFold(other.uri.Host, r.uri.Host) {
 		other.Username, other.Password, other.AccessNetworkInfo = "", "", false
 	}
 	return other
 }
 
-// redirect turns the draft to another route. A service URN stays the Request-URI (RFC 6881 §9.2).
+// redirect changes the draft's route. A service URN remains the Request-URI (RFC 6881 §9.2).
 func (d *draft) redirect(route Route) {
-	fresh := d.newDraft(route) // what one peer would not take, the next may
+	fresh := d.newDraft(route) // The next peer may accept what this one rejected.
 	d.Location, d.Additional, d.plainMedia, d.require = fresh.Location, fresh.Additional, fresh.plainMedia, nil
 	d.optionalKeys, d.References = fresh.optionalKeys, fresh.References
-	if d.route, d.authority = route, route.authority(); d.recipient != nil || route.Number != "" {
+	d.route, d.digestAuth = route, route.digestAuth()
+	if d.recipient != nil || route.Number != "" {
 		d.recipient = route.uri.Clone()
 	}
 }

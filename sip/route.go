@@ -21,9 +21,10 @@ type Route struct {
 	Profile
 }
 
-// Profile is what a route wants done differently. The zero value is RFC 6881.
+// Profile adapts requests to what a route's peer requires. The zero value follows RFC 6881.
 type Profile struct {
-	// Number is dialled at the route's host in place of the service URN, and TestNumber (933 if empty) for a test.
+	// Number is dialled at the route's host instead of the service URN. TestNumber (933 if empty) is dialled for a
+	// test.
 	Number     string `toml:"number"`
 	TestNumber string `toml:"test_number"`
 	// Identity is a number or URI that the carrier has provisioned. IdentityIn is "from", "asserted" or, if empty, "both".
@@ -40,7 +41,7 @@ type Profile struct {
 	TLS string `toml:"tls"`
 	// SRTP is "offered", "required" or "never". If empty, it is offered over TLS.
 	SRTP string `toml:"srtp"`
-	// MediaFrom may send media, besides the addresses in the SDP and of the signalling.
+	// MediaFrom lists further networks that may send media, besides the addresses in the SDP and of the signalling.
 	MediaFrom []netip.Prefix `toml:"media_from"`
 
 	NENAIDs           bool   `toml:"nena_ids"`
@@ -60,7 +61,7 @@ var (
 	usernamePattern = regexp.MustCompile(`^[A-Za-z0-9+*._~!$=-]{1,128}(@[A-Za-z0-9.-]{1,128})?$`)
 )
 
-// Check returns the key of a field that is wrong, and what is wrong with it.
+// Check validates the profile. It returns the TOML key of the first invalid field, and the problem.
 func (p Profile) Check() (key string, err error) {
 	oneOf := func(value string, choices ...string) error {
 		if value != "" && !slices.Contains(choices, value) {
@@ -99,7 +100,7 @@ func (p Profile) Check() (key string, err error) {
 	return "", nil
 }
 
-// parseURI takes only what can stand in a header as it is.
+// parseURI parses a sip:, sips:, tel: or urn: URI. It accepts only text that is safe in a header without escaping.
 func parseURI(text string) (uri sipmsg.Uri, ok bool) {
 	plain := len(text) <= 1024 && !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`<>"`, r) })
 	if !plain || !strings.Contains(text, ":") || sipmsg.ParseUri(text, &uri) != nil {
@@ -149,8 +150,8 @@ func transportOf(uri sipmsg.Uri) string {
 	return ""
 }
 
-// transports lists what to try. TLS gives way to the others (RFC 6881 ED-58), and
-// TCP comes before UDP because a location is too long for that (RFC 3261 §18.1.1).
+// transports lists the transports to try, in order. TLS falls back to the others (RFC 6881 ED-58). TCP comes before
+// UDP, because a request with a location is too long for UDP (RFC 3261 §18.1.1).
 func (r Route) transports() []string {
 	all, named := []string{sipnet.TLS, sipnet.TCP, sipnet.UDP}, transportOf(r.uri)
 	switch {
@@ -161,18 +162,18 @@ func (r Route) transports() []string {
 	case named == sipnet.TCP, named == sipnet.UDP:
 		return []string{named}
 	case r.TLS == never, r.TLS == "" && named == "" && r.uri.Port != 0 && r.uri.Port != tlsPort:
-		return all[1:] // one port seldom speaks both
+		return all[1:] // One port seldom serves both TLS and plain SIP.
 	}
 	return all
 }
 
-// wantsTLS reports whether going without is worth an alarm.
+// wantsTLS reports whether falling back from TLS should raise an alarm.
 func (r Route) wantsTLS() bool {
 	return r.TLS == first || r.TLS == "" && transportOf(r.uri) == sipnet.TLS
 }
 
-// over returns the route's URI as it is true for a target, so that a proxy knows it for its own.
-func (r Route) over(t sipnet.Target) sipmsg.Uri {
+// uriFor returns the route's URI with a target's transport and port, so that a proxy recognises the URI as its own.
+func (r Route) uriFor(t sipnet.Target) sipmsg.Uri {
 	uri := *r.uri.Clone()
 	if named := transportOf(uri); named != "" && named != t.Transport {
 		uri.Scheme = "sip"
@@ -187,7 +188,7 @@ func (r Route) over(t sipnet.Target) sipmsg.Uri {
 // at returns a user's URI at the route's host.
 func (r Route) at(user string) sipmsg.Uri { return phoneAt(user, r.uri.Host) }
 
-// isTrunk reports whether the route is a carrier, which deals in numbers.
+// isTrunk reports whether the route is a carrier's SIP trunk, which uses telephone numbers.
 func (r Route) isTrunk() bool { return r.Number != "" || r.Username != "" }
 
 func phoneAt(user, host string) sipmsg.Uri {
@@ -205,14 +206,14 @@ func (r Route) identity() (sipmsg.Uri, bool) {
 	return r.at(r.Identity), r.Identity != ""
 }
 
-// account is the address of record that Username stands for.
+// account returns the address of record for Username.
 func (r Route) account() sipmsg.Uri {
 	user, domain, _ := strings.Cut(r.Username, "@")
 	return sipmsg.Uri{Scheme: "sip", User: user, Host: cmp.Or(domain, r.uri.Host)}
 }
 
-// loose is a Route header that leaves the Request-URI alone.
-func loose(uri sipmsg.Uri) *sipmsg.RouteHeader {
+// looseRoute returns a Route header with the lr parameter, so that the proxy leaves the Request-URI unchanged.
+func looseRoute(uri sipmsg.Uri) *sipmsg.RouteHeader {
 	if !uri.UriParams.Has("lr") {
 		uri.UriParams.Add("lr", "")
 	}

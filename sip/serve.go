@@ -9,6 +9,7 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
+// serve dispatches every incoming request.
 func (a *Agent) serve(request *sipmsg.Request, tx *sipmsg.ServerTx, from sipnet.Target) {
 	if a.config.Ready != nil {
 		select {
@@ -37,44 +38,49 @@ func (a *Agent) serve(request *sipmsg.Request, tx *sipmsg.ServerTx, from sipnet.
 		a.serveCallback(request, tx, from)
 	case request.Method == sipmsg.MESSAGE:
 		a.serveMessage(request, tx, a.calleeOf(request, from.Address.Addr()))
-	case request.Method == sipmsg.REFER: // only a PSAP that has the call may send it elsewhere
+	case request.Method == sipmsg.REFER: // Only a PSAP that is in the call may transfer it.
 		respond(tx, sipmsg.StatusForbidden, "Forbidden")
 	default:
 		notAllowed(tx)
 	}
 }
 
-// sessionOf returns a request's dialog, or nil. A request can overtake the response that
-// makes or confirms its dialog, and refusing it would make the PSAP drop the call.
+// sessionOf returns a request's session, or nil. A request can overtake the response that creates or confirms its
+// dialog, so sessionOf waits briefly for an INVITE in progress. Rejecting the request would make the PSAP drop the
+// call.
 func (a *Agent) sessionOf(request *sipmsg.Request) *session {
 	id := dialogID{request.CallID().Value(), request.To().Params.GetOr("tag", ""), request.From().Params.GetOr("tag", "")}
-	a.mu.Lock()
-	s, settled := a.sessions[id], a.inviting[dialogID{id.callID, id.localTag, ""}]
-	a.mu.Unlock()
+	s, inviteFinished := a.lookUpSession(id)
 	needsAnswer := request.IsInvite() || request.Method == sipmsg.BYE || request.Method == sipmsg.REFER || value(request, "Session-Expires") != ""
-	if settled == nil || s != nil && !needsAnswer {
+	if inviteFinished == nil || s != nil && !needsAnswer {
 		return s
 	}
 	select {
-	case <-settled:
+	case <-inviteFinished:
 	case <-time.After(sipmsg.T1 / 2):
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.sessions[id]
+	s, _ = a.lookUpSession(id)
+	return s
 }
 
-// invite notes an INVITE for [Agent.sessionOf], until settle is called.
-func (a *Agent) invite(id dialogID) (settle func()) {
-	settled := make(chan struct{})
+// lookUpSession returns a dialog's session, and the channel of its INVITE if that is still in progress. Either may be nil.
+func (a *Agent) lookUpSession(id dialogID) (_ *session, inviteFinished <-chan struct{}) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.inviting[id] = settled
+	return a.sessions[id], a.inviting[dialogID{id.callID, id.localTag, ""}]
+}
+
+// trackInvite records an outgoing INVITE for [Agent.sessionOf], until finished is called.
+func (a *Agent) trackInvite(id dialogID) (finished func()) {
+	inviteFinished := make(chan struct{})
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.inviting[id] = inviteFinished
 	return func() {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		delete(a.inviting, id)
-		close(settled)
+		close(inviteFinished)
 	}
 }
 
@@ -86,20 +92,24 @@ func notAllowed(tx *sipmsg.ServerTx) {
 	respond(tx, sipmsg.StatusMethodNotAllowed, "Method Not Allowed", sipmsg.NewHeader("Allow", allow))
 }
 
+// serve handles a request within the dialog.
 func (s *session) serve(request *sipmsg.Request, tx *sipmsg.ServerTx) {
-	s.mu.Lock()
-	cseq, ended := request.CSeq().SeqNo, s.ended
-	repeated := request.IsInvite() && s.unconfirmed != nil && cseq == s.unconfirmed.cseq
-	inOrder := cseq >= s.dialog.RemoteCSeq
-	s.dialog.RemoteCSeq = max(s.dialog.RemoteCSeq, cseq)
-	s.mu.Unlock()
+	cseq := request.CSeq().SeqNo
+	var ended, repeated, inOrder bool
+	s.locked(func() {
+		ended = s.ended
+		repeated = request.IsInvite() && s.unconfirmed != nil && cseq == s.unconfirmed.cseq
+		inOrder = cseq >= s.dialog.RemoteCSeq
+		s.dialog.RemoteCSeq = max(s.dialog.RemoteCSeq, cseq)
+	})
 	switch {
 	case repeated:
 		tx.Terminate()
 	case !inOrder:
 		respond(tx, sipmsg.StatusInternalServerError, "Out of Order")
 	case request.Method == sipmsg.BYE:
-		if respond(tx, sipmsg.StatusOK, "OK"); s.onBye != nil {
+		respond(tx, sipmsg.StatusOK, "OK")
+		if s.onBye != nil {
 			s.onBye()
 		}
 		if s.end(ErrHungUp) {
@@ -110,7 +120,7 @@ func (s *session) serve(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 	case request.IsInvite(), request.Method == sipmsg.UPDATE:
 		s.renegotiate(request, tx)
 	case request.Method == sipmsg.PRACK:
-		if s.stopRinging() || s.state().Called { // the 2xx may have overtaken it
+		if s.stopRinging() || s.state().Called { // The 2xx may have overtaken the PRACK.
 			respond(tx, sipmsg.StatusOK, "OK")
 		} else {
 			noSuchCall(tx)
@@ -121,7 +131,7 @@ func (s *session) serve(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 		s.serveRefer(request, tx)
 	case request.Method == sipmsg.MESSAGE:
 		if text, ok := takeText(request, tx); ok {
-			s.call.errand.observer.Message(text)
+			s.call.failover.observer.Message(text)
 			respond(tx, sipmsg.StatusOK, "OK")
 		}
 	default:
@@ -131,9 +141,8 @@ func (s *session) serve(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 
 // renegotiate answers a re-INVITE or an UPDATE: hold, a new address, other media, or only a refresh.
 func (s *session) renegotiate(request *sipmsg.Request, tx *sipmsg.ServerTx) {
-	s.mu.Lock()
-	glare := s.offering && (request.IsInvite() || sdpOf(request) != nil)
-	s.mu.Unlock()
+	var glare bool
+	s.locked(func() { glare = s.offering && (request.IsInvite() || sdpOf(request) != nil) })
 	if glare {
 		respond(tx, sipmsg.StatusRequestPending, "Request Pending")
 		return
@@ -146,31 +155,33 @@ func (s *session) renegotiate(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 		respond(tx, sipmsg.StatusNotAcceptableHere, "Not Acceptable Here")
 		return
 	}
-	if s.retarget(request.Contact()); response.ContentType() != nil {
+	s.retarget(request.Contact())
+	if response.ContentType() != nil {
 		s.renegotiated.Store(true)
 	}
-	// If these fail, the peer asks again or gives up.
+	// If sending fails, the peer retries or gives up.
 	if request.IsInvite() {
 		_ = s.confirm(tx, response)
 	} else {
 		_ = tx.Respond(response)
 	}
-	s.call.errand.observer.Progress(Amended)
+	s.call.failover.observer.Progress(Amended)
 }
 
-// accepting makes the 2xx to an INVITE or UPDATE, with an answer, or with an offer if an INVITE had none.
+// accepting builds the 2xx to an INVITE or UPDATE. It holds the SDP answer, or an offer if an INVITE had none.
 func (s *session) accepting(request *sipmsg.Request) (*sipmsg.Response, error) {
 	var sdp []byte
 	if offer := sdpOf(request); offer != nil {
 		var err error
-		if sdp, err = s.leg.Answer(offer); err != nil {
+		sdp, err = s.leg.Answer(offer)
+		if err != nil {
 			return nil, err
 		}
 	} else if request.IsInvite() {
 		sdp = s.leg.Offer()
 	}
 	response := s.response(request, sipmsg.StatusOK, "OK", sdp)
-	s.timeAsAsked(request, response)
+	s.setTimerFromRequest(request, response)
 	return response, nil
 }
 

@@ -14,31 +14,32 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 )
 
-// session is a live dialog. This file sends its requests, and serve.go answers the peer's.
+// session is an active dialog. This file sends its requests, and serve.go answers the peer's.
 type session struct {
 	agent *Agent
 	call  *Call
 	leg   Leg
-	route Route  // that it was made through; zero for a callback
+	route Route  // the route that it was made through; zero for a callback
 	onBye func() // may be nil
 	began time.Time
 	sent  Sent
-	// displaced says that the peer has another agent's address for it.
+	// displaced says that the peer has another agent's address for this dialog.
 	displaced atomic.Bool
-	modifying chan struct{} // held by our UPDATE or re-INVITE
-	// sending keeps our requests in the order of their numbers.
+	modifying chan struct{} // a semaphore, held during an outgoing UPDATE or re-INVITE
+	// sending keeps outgoing requests in the order of their CSeq numbers.
 	sending      sync.Mutex
 	renegotiated atomic.Bool
-	answer       []byte // of an early dialog; only its attempt uses it
+	answer       []byte // the SDP answer of an early dialog; only its attempt uses it
 
 	mu           sync.Mutex
 	dialog       Dialog
 	ended        bool
 	allowsUpdate bool
-	rang         int    // how often we have, reliably
+	sentRSeq     int    // the RSeq of the last reliable 180 that was sent
 	rseq         uint32 // of the last reliable provisional response that we acknowledged
-	offering     bool   // a re-INVITE of ours is under way
-	// unconfirmed is our 2xx to an INVITE until its ACK comes, and acknowledging is ours to theirs until it has gone.
+	offering     bool   // an outgoing re-INVITE is in progress
+	// unconfirmed is the 2xx to an incoming INVITE, until its ACK arrives. acknowledging is closed once the ACK for an
+	// outgoing INVITE has been sent.
 	unconfirmed   *confirmation
 	acknowledging chan struct{}
 	pracked       chan struct{} // closed by the PRACK for our 180
@@ -49,6 +50,12 @@ type dialogID struct{ callID, localTag, remoteTag string }
 
 func (a *Agent) newSession(call *Call, dialog Dialog, leg Leg, route Route) *session {
 	return &session{agent: a, call: call, leg: leg, route: route, dialog: dialog, began: time.Now(), modifying: make(chan struct{}, 1)}
+}
+
+func (s *session) locked(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f()
 }
 
 func (s *session) state() Dialog {
@@ -80,30 +87,28 @@ func (s *session) forget() {
 	}
 }
 
-// end reports whether the session was still going.
-func (s *session) end(cause error) bool {
-	s.mu.Lock()
-	going := !s.ended
-	s.ended = true
-	s.timer.stop()
-	s.mu.Unlock()
+// end marks the session as ended, and reports whether it was still active. It sends nothing.
+func (s *session) end(cause error) (wasActive bool) {
+	s.locked(func() {
+		wasActive = !s.ended
+		s.ended = true
+		s.timer.stop()
+	})
 	s.call.ended(s, cause)
-	return going
+	return wasActive
 }
 
 func (s *session) hangUp() { s.close(ErrHungUp) }
 
+// close ends the session, and sends the BYE in the background.
 func (s *session) close(cause error) {
 	if !s.end(cause) {
 		return
 	}
 	s.agent.spawn(func() {
 		defer s.forget()
-		s.mu.Lock()
-		unconfirmed := s.unconfirmed
-		s.mu.Unlock()
-		if unconfirmed != nil {
-			<-unconfirmed.done // no BYE before the ACK (RFC 3261 §15)
+		if unconfirmed := s.pendingConfirmation(); unconfirmed != nil {
+			<-unconfirmed.done // No BYE may be sent before the ACK has arrived (RFC 3261 §15).
 		}
 		if _, err := s.exchange(s.agent.ctx, sipmsg.BYE, func(*sipmsg.Request) {}); err != nil {
 			s.agent.config.Log.Warn("the PSAP did not confirm a hang-up", "error", err)
@@ -111,9 +116,9 @@ func (s *session) close(cause error) {
 	})
 }
 
-// connect finds a way to the dialog's next hop: the connection that the peer called us on,
-// since some accept no other; then where its URI leads; and at last wherever the dialog began,
-// since a peer behind a NAT may have named an address that we cannot reach.
+// connect returns a path to the dialog's next hop. It prefers the connection that the peer called on, because some
+// peers accept no other. It then tries the targets of the next hop's URI. Last it tries the address at which the dialog
+// began, because a peer behind a NAT may have named an unreachable address.
 func (s *session) connect(ctx context.Context, d Dialog) (*sipnet.Path, error) {
 	flow, stack := sipnet.Target{Transport: d.Transport, Address: d.Peer, Name: d.PeerName}, s.agent.stack
 	if d.Called && stack.Connected(flow) {
@@ -125,17 +130,19 @@ func (s *session) connect(ctx context.Context, d Dialog) (*sipnet.Path, error) {
 		if transportOf(next) == "" && d.Transport != sipnet.UDP {
 			transports = append(transports, sipnet.UDP)
 		}
-		looking, cancel := context.WithTimeout(ctx, giveWay)
-		targets, _ = s.agent.resolver.Locate(looking, next.Host, uint16(next.Port), transports) // the flow is left
+		lookupCtx, cancel := context.WithTimeout(ctx, failoverTimeout)
+		targets, _ = s.agent.resolver.Locate(lookupCtx, next.Host, uint16(next.Port), transports) // If the lookup fails, flow remains.
 		cancel()
 	}
-	unfit := func(t sipnet.Target) bool {
+	unusable := func(t sipnet.Target) bool {
 		if s.agent.config.Phones != nil {
 			return t.Address.Addr() != d.Peer.Addr()
 		}
-		return s.route.TLS == required && t.Transport != sipnet.TLS || t.Address.Addr().IsPrivate() && !d.Peer.Addr().IsPrivate() && !d.Peer.Addr().IsLoopback()
+		lacksTLS := s.route.TLS == required && t.Transport != sipnet.TLS
+		behindNAT := t.Address.Addr().IsPrivate() && !d.Peer.Addr().IsPrivate() && !d.Peer.Addr().IsLoopback()
+		return lacksTLS || behindNAT
 	}
-	targets = append(slices.DeleteFunc(targets, unfit), flow)
+	targets = append(slices.DeleteFunc(targets, unusable), flow)
 	// UDP never fails to connect, so unless the URI asks for it, it comes after the flow.
 	if next, _ := d.nextHop(); transportOf(next) == "" {
 		targets = silentLast(targets, func(t sipnet.Target) bool { return t.Transport != d.Transport })
@@ -143,11 +150,12 @@ func (s *session) connect(ctx context.Context, d Dialog) (*sipnet.Path, error) {
 	var failures []error
 	for _, t := range targets {
 		if t.Transport == flow.Transport && t.Address == flow.Address {
-			t = flow // whose certificate has been checked already
+			t = flow // Its certificate has been verified already.
 		}
-		connecting, cancel := context.WithTimeout(ctx, giveWay)
-		path, err := stack.Connect(connecting, t)
-		if cancel(); err == nil {
+		connectCtx, cancel := context.WithTimeout(ctx, failoverTimeout)
+		path, err := stack.Connect(connectCtx, t)
+		cancel()
+		if err == nil {
 			return path, nil
 		}
 		failures = append(failures, err)
@@ -155,12 +163,11 @@ func (s *session) connect(ctx context.Context, d Dialog) (*sipnet.Path, error) {
 	return nil, errors.Join(failures...)
 }
 
-// acknowledgement returns what sends the ACK for a 2xx to an INVITE. Our next request waits for that.
+// acknowledgement returns a function that sends the ACK for a 2xx to an INVITE. The session's next request waits until
+// that function has run.
 func (s *session) acknowledgement(invite *sipmsg.Request) func() {
 	sent := make(chan struct{})
-	s.mu.Lock()
-	s.acknowledging = sent
-	s.mu.Unlock()
+	s.locked(func() { s.acknowledging = sent })
 	return func() {
 		defer close(sent)
 		d := s.state()
@@ -180,15 +187,15 @@ func (s *session) acknowledgement(invite *sipmsg.Request) func() {
 
 // exchange sends a request within the dialog, and returns its final response.
 func (s *session) exchange(ctx context.Context, method sipmsg.RequestMethod, fill func(*sipmsg.Request)) (*sipmsg.Response, error) {
-	authority := s.route.authority()
+	digestAuth := s.route.digestAuth()
 	for redialled := false; ; {
 		response, err := s.exchangeOnce(ctx, method, func(r *sipmsg.Request) {
 			fill(r)
-			authority.sign(r)
+			digestAuth.sign(r)
 		})
 		if errors.Is(err, errConnectionLost) && !redialled {
 			redialled = true
-		} else if err != nil || !authority.learn(response) {
+		} else if err != nil || !digestAuth.takeChallenge(response) {
 			return response, err
 		}
 	}
@@ -196,15 +203,19 @@ func (s *session) exchange(ctx context.Context, method sipmsg.RequestMethod, fil
 
 func (s *session) exchangeOnce(ctx context.Context, method sipmsg.RequestMethod, fill func(*sipmsg.Request)) (*sipmsg.Response, error) {
 	s.sending.Lock()
-	// Requests go one at a time. But one that is slow to be answered must not hold up a BYE.
+	// Requests are sent one at a time. The lock is released after T1, so that a slow response cannot delay a BYE.
 	release := sync.OnceFunc(s.sending.Unlock)
 	defer release()
 	defer time.AfterFunc(sipmsg.T1, release).Stop()
 
-	s.mu.Lock()
-	s.dialog.LocalCSeq++
-	cseq, acknowledging := s.dialog.LocalCSeq, s.acknowledging
-	s.mu.Unlock()
+	var (
+		cseq          uint32
+		acknowledging chan struct{}
+	)
+	s.locked(func() {
+		s.dialog.LocalCSeq++
+		cseq, acknowledging = s.dialog.LocalCSeq, s.acknowledging
+	})
 	if acknowledging != nil {
 		<-acknowledging
 	}

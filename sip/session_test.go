@@ -58,10 +58,14 @@ func TestPSAPMayLeaveAsSoonAsItHasReferred(t *testing.T) {
 		if value(next, "Replaces") != "a;to-tag=b" || value(next, "Subject") != "" {
 			t.Errorf("the INVITE is\n%.900s", next)
 		}
-		if second.send(second.response(next, status, peerSDP)); status == 200 {
+		second.send(second.response(next, status, peerSDP))
+		if status == 200 {
 			c.await(Transferred)
 			c.hangUp(call, second)
-		} else if receive(t, "the end", call.Done()); !errors.Is(call.Err(), ErrExpired) {
+			continue
+		}
+		receive(t, "the end", call.Done())
+		if !errors.Is(call.Err(), ErrExpired) {
 			t.Errorf("a caller with nobody left was told %q", call.Err())
 		}
 	}

@@ -10,20 +10,22 @@ import (
 
 	sipmsg "github.com/emiago/sipgo/sip"
 
+	"github.com/emsvc/emsvc/internal/util/nowait"
 	"github.com/emsvc/emsvc/internal/voip/sipnet"
 	"github.com/emsvc/emsvc/location"
 )
 
-// A sip: location URI is subscribed to with the presence package (RFC 3856, RFC 6665).
+// A PSAP dereferences a sip: location URI by subscribing to it with the presence event package (RFC 3856, RFC 6665).
 const (
 	presence, pidfType = "presence", "application/pidf+xml"
 	subscribeFor       = time.Hour
-	// maxWatchers of one caller: a PSAP, those that it transfers to, and their responders.
+	// maxWatchers limits the subscriptions to one caller. It allows for a PSAP, the PSAPs that it transfers to, and
+	// their responders.
 	maxWatchers    = 16
 	statusBadEvent = 489
 )
 
-// Presence is where the caller of a location URI is now.
+// Presence is the current location of the caller that a location URI identifies.
 type Presence struct {
 	Place  location.Location
 	Method string
@@ -36,66 +38,63 @@ func (p Presence) same(other Presence) bool {
 	return p.Place.Civic == other.Place.Civic && p.Place.LCI() == other.Place.LCI() && p.Claim.LCI() == other.Claim.LCI()
 }
 
+// subscription is one subscriber's dialog. Its run method sends the NOTIFYs.
 type subscription struct {
 	*session
 	token, event string
 
-	wake, removed chan struct{}
+	wake    nowait.Signal
+	removed chan struct{}
 
 	mu      sync.Mutex
 	expires time.Time
-	asked   bool // for a NOTIFY, even if nothing has changed
-	// over is set with the last NOTIFY. Until that is answered it still counts towards maxWatchers.
-	over bool
+	asked   bool // a NOTIFY is due, even if nothing has changed
+	// finished is set with the last NOTIFY. The subscription counts towards maxWatchers until that NOTIFY is answered.
+	finished bool
 }
 
 type subscriptions struct {
 	mu  sync.Mutex
 	all map[string]map[dialogID]*subscription // by token
 
-	dismissed atomic.Bool
+	shuttingDown atomic.Bool
 }
 
-// Moved has a location URI's subscribers told, if its place has changed. Without a token, it is all of them.
+// Moved notifies a location token's subscribers if the location has changed. An empty token means all tokens.
 func (a *Agent) Moved(token string) {
 	a.subscriptions.mu.Lock()
 	defer a.subscriptions.mu.Unlock()
 	wake := func(watchers map[dialogID]*subscription) {
 		for _, s := range watchers {
-			s.nudge()
+			s.wake.Raise()
 		}
 	}
-	if wake(a.subscriptions.all[token]); token == "" {
+	wake(a.subscriptions.all[token])
+	if token == "" {
 		for _, watchers := range a.subscriptions.all {
 			wake(watchers)
 		}
 	}
 }
 
-// dismissSubscribers asks them to subscribe again shortly, or they would miss every move after a restart.
-func (a *Agent) dismissSubscribers() {
+// terminateSubscriptions ends every subscription, and asks the subscriber to subscribe again shortly. Subscribers would
+// otherwise miss every move after a restart.
+func (a *Agent) terminateSubscriptions() {
 	t := &a.subscriptions
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.dismissed.Swap(true) {
+	if t.shuttingDown.Swap(true) {
 		return
 	}
 	for _, watchers := range t.all {
 		for _, s := range watchers {
-			s.nudge()
+			s.wake.Raise()
 			a.spawn(func() { <-s.removed })
 		}
 	}
 }
 
-func (s *subscription) nudge() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
-}
-
-// subscription finds that of a request, or makes one. It returns nil if there is none, or no room.
+// subscription finds the subscription that a request refreshes, or creates one. It returns nil if the dialog is unknown, or the limit is reached.
 func (a *Agent) subscription(request *sipmsg.Request, token, event string, from sipnet.Target) (s *subscription, isNew bool) {
 	t := &a.subscriptions
 	t.mu.Lock()
@@ -109,7 +108,7 @@ func (a *Agent) subscription(request *sipmsg.Request, token, event string, from 
 	}
 	dialog := calledDialog(request, a.contact(token, local, from.Transport), local, from)
 	s = &subscription{
-		session: a.newSession(nil, dialog, nil, Route{}), token: token, event: event, wake: make(chan struct{}, 1), removed: make(chan struct{}),
+		session: a.newSession(nil, dialog, nil, Route{}), token: token, event: event, wake: nowait.NewSignal(), removed: make(chan struct{}),
 	}
 	if t.all == nil {
 		t.all = map[string]map[dialogID]*subscription{}
@@ -126,7 +125,8 @@ func (s *subscription) remove() {
 	t := &s.agent.subscriptions
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if delete(t.all[s.token], s.id()); len(t.all[s.token]) == 0 {
+	delete(t.all[s.token], s.id())
+	if len(t.all[s.token]) == 0 {
 		delete(t.all, s.token)
 	}
 }
@@ -138,7 +138,8 @@ func (a *Agent) locateCaller(token string) (Presence, bool) {
 	return a.config.Locate(token)
 }
 
-// eventOf returns what a NOTIFY must repeat: no parameter but the id (RFC 6665 §8.2.1), lest we seem to heed it.
+// eventOf returns the Event header for the NOTIFYs. It keeps only the id parameter (RFC 6665 §8.2.1), because repeating
+// another would suggest that it is honoured.
 func eventOf(request *sipmsg.Request) (event string, isPresence bool) {
 	parts := strings.Split(strings.Join(strings.Fields(cmp.Or(value(request, "Event"), value(request, "o"))), ""), ";")
 	if at := slices.IndexFunc(parts, func(p string) bool { return strings.HasPrefix(strings.ToLower(p), "id=") }); at > 0 {
@@ -147,7 +148,7 @@ func eventOf(request *sipmsg.Request) (event string, isPresence bool) {
 	return parts[0] + event, strings.EqualFold(parts[0], presence)
 }
 
-// acceptsPIDF is RFC 3856 §6.5.
+// acceptsPIDF reports whether the subscriber's Accept header allows PIDF (RFC 3856 §6.5).
 func acceptsPIDF(request *sipmsg.Request) bool {
 	accepted := values(request, "Accept")
 	return accepted == nil || slices.ContainsFunc(accepted, func(kind string) bool {
@@ -171,13 +172,15 @@ func (a *Agent) serveSubscribe(request *sipmsg.Request, tx *sipmsg.ServerTx, fro
 		respond(tx, sipmsg.StatusNotAcceptable, "Not Acceptable", sipmsg.NewHeader("Accept", pidfType))
 	default:
 		switch s, isNew := a.subscription(request, token, event, from); {
-		case s == nil && isNew: // not 503, after which a proxy would send us no callbacks either
+		case s == nil && isNew: // After a 503, a proxy would stop sending callbacks too.
 			respond(tx, sipmsg.StatusBusyHere, "Too Many Subscriptions")
 		case s == nil:
 			noSuchCall(tx)
 		default:
-			if s.renew(request, tx, from, time.Until(now.Expires)); isNew {
-				go s.run(a.ctx)
+			s.renew(request, tx, from, time.Until(now.Expires))
+			if isNew {
+				// A panic removes the subscription, and the subscriber's next refresh gets a 481.
+				go a.stack.Confine("SIP location subscription", func() { s.run(a.ctx) })
 			}
 		}
 	}
@@ -190,9 +193,9 @@ func (s *subscription) renew(request *sipmsg.Request, tx *sipmsg.ServerTx, from 
 		granted, _ = interval(request, "Expires")
 	}
 	granted = max(0, min(granted, subscribeFor, longest))
-	s.mu.Lock() // until the response has gone, so that no NOTIFY overtakes it
+	s.mu.Lock() // The lock is held until the response has been sent, so that no NOTIFY overtakes it.
 	defer s.mu.Unlock()
-	if s.over {
+	if s.finished {
 		noSuchCall(tx)
 		return
 	} else if !s.follow(request, from) {
@@ -201,12 +204,13 @@ func (s *subscription) renew(request *sipmsg.Request, tx *sipmsg.ServerTx, from 
 	}
 	response := s.response(request, sipmsg.StatusOK, "OK", nil)
 	addHeader(response, "Expires", seconds(granted))
-	_ = tx.Respond(response) // lost, it is asked for again
+	_ = tx.Respond(response) // If it is lost, the subscriber retransmits.
 	s.expires, s.asked = time.Now().Add(granted), true
-	s.nudge()
+	s.wake.Raise()
 }
 
-// follow takes the subscriber's newest address, unless the request is an old one.
+// follow updates the dialog with the subscriber's latest address. It returns false instead if the request is out of
+// order.
 func (s *session) follow(request *sipmsg.Request, from sipnet.Target) (inOrder bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

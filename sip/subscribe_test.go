@@ -31,13 +31,13 @@ func newWatcher(t *testing.T) *watcher {
 	}})
 	testenv.Check(t, err)
 	t.Cleanup(func() {
-		w.vanish()
+		w.stop()
 		testenv.Check(t, w.agent.Shutdown(t.Context()))
 	})
 	return w
 }
 
-// subscribe starts a dialog, or goes on with that of an earlier answer.
+// subscribe starts a dialog, or continues the dialog of an earlier response.
 func (w *watcher) subscribe(token string, earlier *sipmsg.Response, cseq, status int, lines ...string) *sipmsg.Response {
 	w.t.Helper()
 	to, callID := "<sip:"+token+"@localhost>", newTag()
@@ -72,7 +72,7 @@ func TestSubscriptionsThatAreRefused(t *testing.T) {
 	w.subscribe("there", nil, 1, 404, presenceEvent)
 	w.subscribe("here", nil, 1, 489, "Event: dialog")
 	w.subscribe("here", nil, 1, 406, presenceEvent, "Accept: application/xpidf+xml")
-	for range maxWatchers { // even a fetch keeps its place until its NOTIFY is answered
+	for range maxWatchers { // Even a fetch counts towards the limit until its NOTIFY is answered
 		w.subscribe("here", nil, 1, 200, presenceEvent, "Expires: 0")
 		w.next(sipmsg.NOTIFY)
 	}
@@ -82,7 +82,7 @@ func TestSubscriptionsThatAreRefused(t *testing.T) {
 func TestASubscriptionEnds(t *testing.T) {
 	for reason, end := range map[string]func(*watcher, *sipmsg.Response){
 		"noresource":              func(w *watcher, _ *sipmsg.Response) { w.move("") },
-		"probation;retry-after=5": func(w *watcher, _ *sipmsg.Response) { w.agent.dismissSubscribers() },
+		"probation;retry-after=5": func(w *watcher, _ *sipmsg.Response) { w.agent.terminateSubscriptions() },
 		"timeout": func(w *watcher, dialog *sipmsg.Response) {
 			w.subscribe("here", dialog, 4, 500, presenceEvent)
 			w.subscribe("here", dialog, 6, 200, presenceEvent, "Expires: 1")
@@ -103,7 +103,7 @@ func TestASubscriptionEnds(t *testing.T) {
 	}
 }
 
-func TestMovesAreToldAtMostEveryFiveSeconds(t *testing.T) {
+func TestMovesAreNotifiedAtMostEveryFiveSeconds(t *testing.T) {
 	t.Parallel()
 	w := newWatcher(t)
 	w.subscribe("here", nil, 1, 200, presenceEvent)
@@ -112,7 +112,8 @@ func TestMovesAreToldAtMostEveryFiveSeconds(t *testing.T) {
 	w.notified(200, "ROOM>101<")
 	w.move("102")
 	w.move("103")
-	if w.notified(200, "ROOM>103<"); time.Since(start) < notifyInterval-time.Second {
+	w.notified(200, "ROOM>103<")
+	if time.Since(start) < notifyInterval-time.Second {
 		t.Errorf("told after %v", time.Since(start))
 	}
 }

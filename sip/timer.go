@@ -17,7 +17,7 @@ const (
 type sessionTimer struct {
 	interval, minimum time.Duration
 	refreshed         time.Time
-	ours              bool // to refresh
+	ours              bool // this agent is the refresher
 	refresh, expiry   *time.Timer
 }
 
@@ -31,7 +31,8 @@ func (t *sessionTimer) stop() {
 
 func seconds(d time.Duration) string { return strconv.Itoa(int(d / time.Second)) }
 
-// interval reads Session-Expires or Min-SE. It is zero if there is none.
+// interval parses a header that holds seconds, such as Session-Expires or Min-SE. It returns zero if the header is
+// missing.
 func interval(m message, name string) (_ time.Duration, refresher string) {
 	number, parameters, _ := strings.Cut(strings.ToLower(strings.ReplaceAll(value(m, name), " ", "")), ";")
 	n, _ := strconv.ParseUint(number, 10, 32)
@@ -40,33 +41,37 @@ func interval(m message, name string) (_ time.Duration, refresher string) {
 	return min(time.Duration(n)*time.Second, maxInterval), refresher
 }
 
-// acceptsInterval refuses one that is too short, if the sender knows how to ask again (§9).
+// acceptsInterval rejects a session interval that is too short with a 422, if the sender supports session timers (RFC
+// 4028 §9).
 func acceptsInterval(request *sipmsg.Request, tx *sipmsg.ServerTx) bool {
-	if asked, _ := interval(request, "Session-Expires"); asked > 0 && asked < minInterval && lists(request, "Supported", timer) {
+	if asked, _ := interval(request, "Session-Expires"); asked > 0 && asked < minInterval && hasValue(request, "Supported", timer) {
 		respond(tx, statusIntervalTooSmall, "Session Interval Too Small", sipmsg.NewHeader("Min-SE", seconds(minInterval)))
 		return false
 	}
 	return true
 }
 
-// timeAsAsked settles the timer in our 2xx to a request (§9).
-func (s *session) timeAsAsked(request *sipmsg.Request, response *sipmsg.Response) {
+// setTimerFromRequest negotiates the session timer for an incoming request, and adds the result to the 2xx (RFC 4028
+// §9).
+func (s *session) setTimerFromRequest(request *sipmsg.Request, response *sipmsg.Response) {
 	asked, refresher := interval(request, "Session-Expires")
 	minimum, _ := interval(request, "Min-SE")
 	if asked > 0 {
-		knows := lists(request, "Supported", timer) || lists(request, "Require", timer)
-		if asked = max(asked, minInterval); !knows || refresher != "uac" {
-			refresher = "uas" // given the choice, we do not depend on the other side
+		knows := hasValue(request, "Supported", timer) || hasValue(request, "Require", timer)
+		asked = max(asked, minInterval)
+		if !knows || refresher != "uac" {
+			refresher = "uas" // Given the choice, refresh from here, so as not to depend on the peer.
 		}
-		if addHeader(response, "Session-Expires", seconds(asked)+";refresher="+refresher); knows {
+		addHeader(response, "Session-Expires", seconds(asked)+";refresher="+refresher)
+		if knows {
 			addHeader(response, "Require", timer)
 		}
 	}
 	s.setTimer(asked, minimum, refresher == "uas")
 }
 
-// timeAsAnswered takes the timer from a 2xx to our request (§7.2).
-func (s *session) timeAsAnswered(response *sipmsg.Response, minimum time.Duration) {
+// setTimerFromResponse sets the session timer from the 2xx to an outgoing request (RFC 4028 §7.2).
+func (s *session) setTimerFromResponse(response *sipmsg.Response, minimum time.Duration) {
 	granted, refresher := interval(response, "Session-Expires")
 	s.setTimer(granted, minimum, refresher != "uas")
 }
@@ -75,21 +80,32 @@ func (s *session) setTimer(interval, minimum time.Duration, ours bool) {
 	s.setTimerFrom(time.Now(), interval, minimum, ours)
 }
 
-// setTimerFrom lets the whole interval pass before it expires: a refresh may have come while no process had the call.
+// setTimerFrom schedules the next refresh from the time of the last. The expiry is counted from now, because the peer
+// may have sent a refresh while no process had the call.
 func (s *session) setTimerFrom(refreshed time.Time, interval, minimum time.Duration, ours bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	t := &s.timer
 	t.stop()
 	t.refreshed, t.ours = refreshed, ours
-	if t.interval, t.minimum = interval, max(t.minimum, minimum); interval == 0 || s.ended {
+	t.interval, t.minimum = interval, max(t.minimum, minimum)
+	if interval == 0 || s.ended {
 		return
 	}
-	expiry := interval - min(32*time.Second, interval/3) // §10
+	expiry := interval - min(32*time.Second, interval/3) // RFC 4028 §10
 	if ours {
-		t.refresh, expiry = time.AfterFunc(time.Until(refreshed.Add(interval/2)), func() { s.agent.spawn(s.refresh) }), interval
+		t.refresh = s.refreshAfter(time.Until(refreshed.Add(interval / 2)))
+		expiry = interval
 	}
-	t.expiry = time.AfterFunc(expiry, func() { s.close(ErrExpired) })
+	t.expiry = s.expireAfter(expiry)
+}
+
+func (s *session) refreshAfter(d time.Duration) *time.Timer {
+	return time.AfterFunc(d, func() { s.agent.spawn(s.refresh) })
+}
+
+func (s *session) expireAfter(d time.Duration) *time.Timer {
+	return s.agent.afterFunc(d, func() { s.close(ErrExpired) })
 }
 
 func (s *session) refresh() {
@@ -104,7 +120,8 @@ func (s *session) refresh() {
 	}
 }
 
-// refreshLater follows a failed connection, or silence. The audio may be fine, so the call has until it expires.
+// refreshLater retries a refresh after a connection failure or a timeout. The audio may still work, so the call
+// continues until it expires.
 func (s *session) refreshLater() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -112,11 +129,12 @@ func (s *session) refreshLater() {
 		if t.refresh != nil {
 			t.refresh.Stop()
 		}
-		t.refresh = time.AfterFunc(min(t.interval/8, 10*time.Second), func() { s.agent.spawn(s.refresh) })
+		t.refresh = s.refreshAfter(min(t.interval/8, 10*time.Second))
 	}
 }
 
-// refreshAgain follows a refusal. That shows that the peer is alive and knows the call, so its expiry is put off.
+// refreshAgain retries a refresh after a rejection. A rejection shows that the peer is alive and has the dialog, so the
+// expiry is postponed.
 func (s *session) refreshAgain(refusal *sipmsg.Response) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -130,8 +148,9 @@ func (s *session) refreshAgain(refusal *sipmsg.Response) {
 	default:
 		pause = min(pause, 10*time.Second)
 	}
-	if t.stop(); !s.ended && t.interval > 0 {
-		t.refresh = time.AfterFunc(pause, func() { s.agent.spawn(s.refresh) })
-		t.expiry = time.AfterFunc(pause+max(t.interval/2, sipmsg.Timer_F), func() { s.close(ErrExpired) })
+	t.stop()
+	if !s.ended && t.interval > 0 {
+		t.refresh = s.refreshAfter(pause)
+		t.expiry = s.expireAfter(pause + max(t.interval/2, sipmsg.Timer_F))
 	}
 }

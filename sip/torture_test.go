@@ -18,7 +18,7 @@ import (
 
 // A torture is a message in the manner of RFC 4475. [tortured] fills in its $NAMES.
 func torture(method string, lines ...string) string {
-	return written(append([]string{
+	return rawMessage(append([]string{
 		method + " sip:answers@$PEER SIP/2.0", "Via: SIP/2.0/UDP $PEER;rport;branch=z9hG4bK$BRANCH",
 		"From: <sip:psap@$PEER>;tag=psap", "To: $US", "Call-ID: $CALL", "CSeq: $CSEQ " + method,
 	}, lines...)...)
@@ -74,7 +74,8 @@ func TestTortureNeverEndsACall(t *testing.T) {
 				} else {
 					p.send(update)
 				}
-				if p.expect(200, fmt.Sprint(cseq+1, " UPDATE")); call.Err() != nil {
+				p.expect(200, fmt.Sprint(cseq+1, " UPDATE"))
+				if call.Err() != nil {
 					t.Fatalf("the call ended after %.300q", message)
 				}
 			}

@@ -12,7 +12,8 @@ import (
 	sipmsg "github.com/emiago/sipgo/sip"
 )
 
-// serveRefer calls whom the PSAP names (RFC 3515; RFC 6881 ED-64), with all that it was told itself.
+// serveRefer transfers the call to the URI that the PSAP names (RFC 3515; RFC 6881 ED-64). The new PSAP gets the same
+// location and data.
 func (s *session) serveRefer(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 	c := s.call
 	next, route, err := s.referral(request)
@@ -20,11 +21,12 @@ func (s *session) serveRefer(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 		respond(tx, sipmsg.StatusBadRequest, "Bad Refer-To")
 		return
 	}
-	c.mu.Lock()
-	// A test must never become a call to somebody who does not know that it is one.
-	allowed, busy := c.session == s && !c.errand.IsTest(), c.transferring
-	c.transferring = busy || allowed
-	c.mu.Unlock()
+	var allowed, busy bool
+	c.locked(func() {
+		// A test must never be transferred to a peer that does not know that it is a test.
+		allowed, busy = c.session == s && !c.failover.IsTest(), c.transferring
+		c.transferring = busy || allowed
+	})
 	switch {
 	case !allowed:
 		respond(tx, sipmsg.StatusForbidden, "Forbidden")
@@ -36,7 +38,7 @@ func (s *session) serveRefer(request *sipmsg.Request, tx *sipmsg.ServerTx) {
 	}
 }
 
-func (s *session) referral(refer *sipmsg.Request) (*errand, Route, error) {
+func (s *session) referral(refer *sipmsg.Request) (*failover, Route, error) {
 	target, ok := addressIn(refer, "Refer-To", "r")
 	if !ok {
 		return nil, Route{}, errors.New("no Refer-To")
@@ -44,7 +46,7 @@ func (s *session) referral(refer *sipmsg.Request) (*errand, Route, error) {
 	next := *s.call.latest()
 	next.observer, next.referral = unobserved{}, nil
 	for _, header := range target.Headers {
-		// Of the headers that a URI can ask for, only this one is safe, and joining a conference needs it.
+		// Of the headers that a URI can ask for, only Replaces is safe, and joining a conference needs it.
 		replaces, err := url.PathUnescape(header.V)
 		if strings.EqualFold(header.K, "Replaces") && err == nil && !strings.ContainsFunc(replaces, unicode.IsControl) {
 			next.referral = append(next.referral, sipmsg.NewHeader("Replaces", replaces))
@@ -59,7 +61,8 @@ func (s *session) referral(refer *sipmsg.Request) (*errand, Route, error) {
 	if _, ok := parseURI(target.String()); !ok {
 		return nil, Route{}, errors.New("not a URI that can be called")
 	}
-	// Only the route knows where a number or a service is, and a carrier is the only way out.
+	// A number or a service URN can be reached only through the current route. So can everything behind a carrier's
+	// trunk.
 	if !isSIP(target) || s.route.isTrunk() {
 		if s.route.uri.Host == "" {
 			return nil, Route{}, errors.New("a callback has no route")
@@ -67,10 +70,10 @@ func (s *session) referral(refer *sipmsg.Request) (*errand, Route, error) {
 		return &next, s.route, nil
 	}
 	route, err := ParseRoute(target.String())
-	return &next, s.route.leadingTo(route), err
+	return &next, s.route.redirectedTo(route), err
 }
 
-// addressIn reads a header under its name or its compact one, which sipgo does not know.
+// addressIn parses an address header under its full name or its compact name, which sipgo does not know.
 func addressIn(m message, name, compact string) (uri sipmsg.Uri, ok bool) {
 	headers := slices.Concat(m.GetHeaders(name), m.GetHeaders(compact))
 	if len(headers) == 0 {
@@ -80,30 +83,42 @@ func addressIn(m message, name, compact string) (uri sipmsg.Uri, ok bool) {
 	return uri, err == nil
 }
 
-func (s *session) transfer(next *errand, route Route, id uint32) {
+// transfer calls the new PSAP, and reports the outcome to the old one. id is the CSeq of the REFER.
+func (s *session) transfer(next *failover, route Route, id uint32) {
 	c := s.call
-	c.errand.observer.Progress(Transferring)
-	s.notify(id, "active;expires=3600", "100 Trying")
-	err := next.takeTurn(c.ctx, route, patience{budget: 4 * giveWay})
-	c.mu.Lock()
-	c.transferring = false
-	now := c.session
-	c.mu.Unlock()
+	err := s.callTransferTarget(next, route, id)
 	outcome, progress := "200 OK", Transferred
 	if refused, ok := errors.AsType[refusal](err); ok {
 		outcome, progress = fmt.Sprint(refused.StatusCode, " Refused"), TransferFailed
 	} else if err != nil {
 		outcome, progress = "503 Service Unavailable", TransferFailed
 	}
-	if now.hasEnded() { // which did not count during the transfer
-		if err != nil {
-			c.end(ErrExpired)
-		}
-		c.end(ErrHungUp)
-	}
-	c.errand.observer.Progress(progress)
-	if s.notify(id, "terminated;reason=noresource", outcome); err == nil {
+	c.failover.observer.Progress(progress)
+	s.notify(id, "terminated;reason=noresource", outcome)
+	if err == nil {
 		s.hangUp()
+	}
+}
+
+func (s *session) callTransferTarget(next *failover, route Route, id uint32) error {
+	c, succeeded := s.call, false
+	defer func() { c.endTransfer(succeeded) }() // After a panic, no BYE could otherwise end the call.
+	c.failover.observer.Progress(Transferring)
+	s.notify(id, "active;expires=3600", "100 Trying")
+	err := next.tryObservedRoute(c.ctx, route, routeTimeouts{timeout: 4 * failoverTimeout})
+	succeeded = err == nil
+	return err
+}
+
+// endTransfer ends the call if its current session has ended, which [Call.ended] ignores during a transfer.
+func (c *Call) endTransfer(succeeded bool) {
+	c.locked(func() { c.transferring = false })
+	switch {
+	case !c.current().hasEnded():
+	case succeeded:
+		c.end(ErrHungUp)
+	default:
+		c.end(ErrExpired)
 	}
 }
 
@@ -113,6 +128,7 @@ func (s *session) hasEnded() bool {
 	return s.ended
 }
 
+// notify reports the progress of a transfer (RFC 3515 §2.4.4). It waits at most T1 for the response.
 func (s *session) notify(id uint32, state, status string) {
 	if s.hasEnded() {
 		return
@@ -120,7 +136,7 @@ func (s *session) notify(id uint32, state, status string) {
 	sent := make(chan struct{})
 	s.agent.spawn(func() {
 		defer close(sent)
-		// Whether the PSAP listens changes nothing.
+		// The transfer continues whether or not the PSAP accepts the NOTIFY.
 		_, _ = s.exchange(s.agent.ctx, sipmsg.NOTIFY, func(r *sipmsg.Request) {
 			addHeader(r, "Event", fmt.Sprint("refer;id=", id))
 			addHeader(r, "Subscription-State", state)

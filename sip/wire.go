@@ -34,7 +34,7 @@ type message interface {
 
 func addHeader(m message, name, value string) { m.AppendHeader(sipmsg.NewHeader(name, value)) }
 
-// compactNames are those that sipgo does not know (RFC 3261 §7.3.3).
+// compactNames holds the compact header names that sipgo does not know (RFC 3261 §7.3.3).
 var compactNames = map[string]string{"Supported": "k", "Session-Expires": "x"}
 
 // values returns all of a header's values, however they are spread over lines.
@@ -45,7 +45,8 @@ func values(m message, name string) (all []string) {
 	}
 	for _, header := range headers {
 		for value := range strings.SplitSeq(header.Value(), ",") {
-			if value = strings.TrimSpace(value); value != "" {
+			value = strings.TrimSpace(value)
+			if value != "" {
 				all = append(all, value)
 			}
 		}
@@ -55,16 +56,16 @@ func values(m message, name string) (all []string) {
 
 func value(m message, name string) string { return cmp.Or(values(m, name)...) }
 
-func lists(m message, name, wanted string) bool {
+func hasValue(m message, name, wanted string) bool {
 	return slices.ContainsFunc(values(m, name), func(v string) bool { return strings.EqualFold(v, wanted) })
 }
 
-// unsupported returns the extensions that a message requires, and we lack.
+// unsupported returns the extensions that a message requires and this agent lacks.
 func unsupported(m message) []string {
 	return slices.DeleteFunc(values(m, "Require"), func(tag string) bool { return strings.EqualFold(tag, reliable) || strings.EqualFold(tag, timer) })
 }
 
-// local is our address as a peer sees it.
+// local returns the agent's address as a peer sees it.
 func (a *Agent) local(peer sipnet.Target) (netip.AddrPort, error) {
 	own, err := a.stack.SourceFor(peer)
 	port := a.stack.Port(sipnet.TCP)
@@ -77,7 +78,8 @@ func (a *Agent) local(peer sipnet.Target) (netip.AddrPort, error) {
 	return netip.AddrPortFrom(own, port), err
 }
 
-// contact is the URI that reaches a user at this agent. It must work long after this connection has gone.
+// contact returns the URI that reaches a user at this agent. The URI must work long after the present connection has
+// closed.
 func (a *Agent) contact(user string, local netip.AddrPort, transport string) sipmsg.Uri {
 	if transport == sipnet.TLS && a.stack.Port(sipnet.TLS) == 0 {
 		transport = sipnet.TCP
@@ -112,7 +114,7 @@ func transact(ctx context.Context, path *sipnet.Path, request *sipmsg.Request, r
 		case <-tx.Done():
 			return nil, tx.Err()
 		case <-lost:
-			// A response that came just before is still on its way through the transaction.
+			// A response that arrived just before may still be passing through the transaction.
 			lost = nil
 			var stop context.CancelFunc
 			ctx, stop = context.WithTimeoutCause(ctx, afterClose, errConnectionLost)
@@ -124,18 +126,19 @@ func transact(ctx context.Context, path *sipnet.Path, request *sipmsg.Request, r
 	}
 }
 
-// refusal is a final response that is no success.
+// refusal is a final response other than 2xx, as an error.
 type refusal struct{ *sipmsg.Response }
 
 func (r refusal) Error() string { return fmt.Sprintf("answered %d %.64q", r.StatusCode, r.Reason) }
 
-// respond sends a response without a body. If that fails the transaction ends, and the peer asks again or gives up.
+// respond sends a response without a body. If that fails, the transaction ends, and the peer retries or gives up.
 func respond(tx *sipmsg.ServerTx, status int, reason string, headers ...sipmsg.Header) {
 	response := sipmsg.NewResponseFromRequest(tx.Origin(), status, reason, nil)
 	for _, header := range headers {
 		response.AppendHeader(header)
 	}
-	if _ = tx.Respond(response); status >= sipmsg.StatusOK {
+	_ = tx.Respond(response)
+	if status >= sipmsg.StatusOK {
 		tx.TerminateGracefully()
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/rtt"
 )
 
-// Up sends a terminal's packet to the PSAP, and reports whether it was RTP in one of the terminal's formats.
+// Up sends a terminal's packet to the PSAP. It reports whether the packet was RTP in one of the terminal's formats.
 func (b *Bridge) Up(stream uint8, raw []byte) bool {
 	packet, ok := codec.Parse(raw)
 	if !ok || stream >= codec.Streams || stream == codec.TextStream || len(packet.Payload) == 0 {
@@ -25,14 +25,14 @@ func (b *Bridge) Up(stream uint8, raw []byte) bool {
 		return false
 	}
 	if stream == codec.AudioStream {
-		b.up.note(packet.Header)
+		b.up.record(packet.Header)
 	}
 	l, now := b.line(stream), time.Now()
 	if l == nil || !l.remote.receives() {
 		return true
 	}
 	if !t.carried || !l.sent.renumber(now, &packet.Header, b.routes[stream].rate) {
-		return true // the terminal has yet to hear what was agreed
+		return true // The packet is late, or the terminal has not yet switched to the negotiated codec.
 	}
 	payloadType, payload := t.to.PayloadType, t.convert(packet.Payload)
 	if stream == codec.AudioStream {
@@ -42,14 +42,14 @@ func (b *Bridge) Up(stream uint8, raw []byte) bool {
 	return true
 }
 
-// HasText reports whether the PSAP takes real-time text.
+// HasText reports whether the PSAP has accepted real-time text.
 func (b *Bridge) HasText() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.line(codec.TextStream) != nil
 }
 
-// Type sends real-time text, or reports that too much is waiting.
+// Type queues real-time text for the PSAP. It returns false if the queue is full.
 func (b *Bridge) Type(text string) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -64,7 +64,8 @@ func (b *Bridge) sendText(now time.Time, l *line) {
 		format.Rate = int(rate)
 	}
 	if red, ok := l.auxiliary(redundancy); ok {
-		if format.Generations = min(strings.Count(red.Parameters, "/"), rtt.Generations); red.Parameters == "" {
+		format.Generations = min(strings.Count(red.Parameters, "/"), rtt.Generations)
+		if red.Parameters == "" {
 			format.Generations = rtt.Generations
 		}
 		if format.Generations > 0 {
@@ -75,7 +76,7 @@ func (b *Bridge) sendText(now time.Time, l *line) {
 	if l.sent.at.IsZero() {
 		l.startText(now)
 	} else {
-		// In whole milliseconds, so that a repeat's offset leads exactly to the timestamp that it first had.
+		// Count in whole milliseconds, so that a redundant block's offset gives exactly its original timestamp.
 		passed = max(now.Sub(l.sent.at).Truncate(time.Millisecond), time.Millisecond)
 		now = l.sent.at.Add(passed)
 	}
@@ -85,34 +86,36 @@ func (b *Bridge) sendText(now time.Time, l *line) {
 	l.send(now, h, payloadType, payload)
 }
 
-// startText numbers a first packet by the clock, which no stream of text outruns, so that the next process can count on.
+// startText derives the first text packet's numbers from the clock. Text is never sent faster than the clock advances,
+// so a process that resumes the call continues with higher numbers.
 func (l *line) startText(now time.Time) {
-	ms := now.UnixMilli() + int64(l.leg.id) // which is random, and saved
+	ms := now.UnixMilli() + int64(l.leg.id) // The id is random, and is saved with the leg.
 	first := rtp.Header{SequenceNumber: uint16(ms / rtt.Interval.Milliseconds()), Timestamp: uint32(ms)}
 	if l.sent.resumed {
-		first.SequenceNumber++ // the last may have sent in this very interval
+		first.SequenceNumber++ // The previous process may have sent a packet in this same interval.
 	}
 	l.sent.start(&first)
 }
 
-// take returns a packet for the terminal, in buffer, or else what it is to be told, if anything.
-func (b *Bridge) take(buffer []byte, stream uint8, raw []byte, from netip.AddrPort, control bool) (down []byte, tell func(Terminal)) {
+// receive processes a packet from the PSAP. It returns either a packet for the terminal, written to buffer,
+// or an event to deliver to the terminal once the lock is released, or neither.
+func (b *Bridge) receive(buffer []byte, stream uint8, raw []byte, from netip.AddrPort, control bool) (down []byte, notify func(Terminal)) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	defer func() {
-		if recover() != nil { // in a library's parser; the call must not notice
-			tell = Terminal.Stray
+		if recover() != nil { // A panic in a library's parser counts as a malformed packet.
+			notify = Terminal.Stray
 		}
 	}()
 	l, now := b.line(stream), time.Now()
 	if l == nil {
-		return nil, nil // it may overtake the answer
+		return nil, nil // Media may arrive before the SDP answer.
 	}
 	control = control || len(raw) > 1 && raw[1] >= 192 && raw[1] <= 223 // RFC 5761 §4
-	if control && l.rank(from) == 0 || !control && !l.hears(now, from) {
+	if control && l.rank(from) == 0 || !control && !l.acceptsSource(now, from) {
 		return nil, Terminal.Stray
 	}
-	raw, err := l.in.open(raw, control)
+	raw, err := l.in.decrypt(raw, control)
 	if err != nil {
 		return nil, Terminal.Stray
 	} else if control {
@@ -123,14 +126,17 @@ func (b *Bridge) take(buffer []byte, stream uint8, raw []byte, from netip.AddrPo
 	if !ok || !t.known {
 		return nil, Terminal.Stray
 	}
-	l.source, l.heard, b.heard = from, now, now
-	if l.received.note(now, packet.Header, b.routes[stream].rate); stream == codec.AudioStream {
-		b.down.note(packet.Header)
+	l.source, l.lastReceived = from, now
+	b.lastReceived = now
+	l.received.record(now, packet.Header, b.routes[stream].rate)
+	if stream == codec.AudioStream {
+		b.down.record(packet.Header)
 	}
 	switch {
 	case stream == codec.TextStream:
 		text := l.text.Receive(now, packet.SSRC, packet.SequenceNumber, packet.Payload, t.from.Is(redundancy))
-		if b.schedule(now); text != "" {
+		b.schedule(now)
+		if text != "" {
 			return nil, func(to Terminal) { to.Text(text) }
 		}
 	case t.carried && len(packet.Payload) > 0:

@@ -11,16 +11,16 @@ import (
 )
 
 const (
-	// keys are in the order of their event codes (RFC 4733 §3.2).
+	// keys lists the DTMF digits in the order of their event codes (RFC 4733 §3.2).
 	keys    = "0123456789*#ABCD"
 	maxKeys = 64
-	// A key takes the place of so many of the terminal's packets: its tone, the three that end it, and a pause.
+	// Each digit replaces this many of the terminal's packets: its tone, its end packets, and a pause.
 	tonePackets, endPackets, pausePackets = 5, 3, 2
 
 	eventEnd, eventVolume = 0x80, 10
 )
 
-// keypad sends DTMF in place of the caller's audio, whose packets keep its time.
+// keypad sends DTMF digits instead of the caller's audio. The caller's packets provide the timing.
 type keypad struct {
 	waiting  []byte
 	step     int
@@ -28,7 +28,7 @@ type keypad struct {
 	duration uint16
 }
 
-// Press sends keys. Other characters, and those beyond a long number, are ignored.
+// Press queues DTMF digits. It ignores other characters, and any digits beyond 64 in the queue.
 func (b *Bridge) Press(digits string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -39,13 +39,14 @@ func (b *Bridge) Press(digits string) {
 	}
 }
 
-// press returns what to send for one of the caller's packets.
+// press returns the payload to send for one of the caller's packets: an RFC 4733 event, an in-band tone, or the speech.
 func (k *keypad) press(l *line, h *rtp.Header, audio codec.Codec, speech []byte) (payloadType uint8, payload []byte) {
 	if len(k.waiting) == 0 {
 		return audio.PayloadType, speech
 	}
 	digit, step := k.waiting[0], k.step
-	if k.step++; k.step == tonePackets+endPackets+pausePackets {
+	k.step++
+	if k.step == tonePackets+endPackets+pausePackets {
 		k.waiting, k.step = k.waiting[1:], 0
 	}
 	if step == 0 {
@@ -69,7 +70,7 @@ func (k *keypad) press(l *line, h *rtp.Header, audio codec.Codec, speech []byte)
 	return audio.PayloadType, speech
 }
 
-// tone is a key as a telephone sounds it (ITU-T Q.23).
+// tone returns the in-band DTMF tone of a digit (ITU-T Q.23), starting at sample number from.
 func tone(digit byte, from uint32, length int) []int16 {
 	const amplitude = 7000
 	at := strings.IndexByte("123A456B789C*0#D", digit)
@@ -82,11 +83,12 @@ func tone(digit byte, from uint32, length int) []int16 {
 	return samples
 }
 
-// takeKey returns a key of the PSAP's once, however many packets it takes.
+// takeKey returns the digit of a telephone event from the PSAP. It returns each digit once, however many packets carry
+// it.
 func (l *line) takeKey(p rtp.Packet) (digit byte, ok bool) {
 	if len(p.Payload) < 4 || int(p.Payload[0]) >= len(keys) || p.Timestamp+1 == l.lastKey {
 		return 0, false
 	}
-	l.lastKey = p.Timestamp + 1 // so that zero is none
+	l.lastKey = p.Timestamp + 1 // Adding one lets zero mean none.
 	return keys[p.Payload[0]], true
 }

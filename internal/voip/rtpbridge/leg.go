@@ -16,25 +16,25 @@ import (
 	"github.com/emsvc/emsvc/sip"
 )
 
-// ErrNoCommonFormat means that no line of the PSAP's can be carried.
+// ErrNoCommonFormat means that the PSAP's SDP has no audio or text format that the terminal can use.
 var ErrNoCommonFormat = errors.New("no media format in common")
 
 // The payload types that we offer. The terminal's other codecs are numbered from firstFreeType.
 const textType, redundancyType, eventType, firstFreeType = 98, 100, 101, 102
 
-// Leg is the offers and answers of one dialog. It implements [sip.Leg].
+// Leg is the SDP offer/answer state of one dialog. It implements [sip.Leg]. The bridge's lock guards it.
 type Leg struct {
 	bridge  *Bridge
 	options sip.LegOptions
 	// lines are in the order of the SDP, which never changes (RFC 3264 §8). At most one for each stream has a port.
 	lines             []*line
 	id, version       uint64
-	origin            netip.Addr // which stays when another PONA takes over (RFC 3264 §8)
-	described, theirs []byte
-	answered          bool // ours was the answer
+	origin            netip.Addr // the address in the o= line, which stays the same when another PONA takes over (RFC 3264 §8)
+	described, theirs []byte     // the latest local and remote SDP
+	answered          bool       // the local SDP was the answer
 }
 
-// NewLeg implements [sip.Media].
+// NewLeg implements sip.Media.
 func (b *Bridge) NewLeg(options sip.LegOptions) sip.Leg {
 	return &Leg{bridge: b, options: options, origin: options.Local, id: uint64(rand.Uint32())}
 }
@@ -46,7 +46,8 @@ func (g *Leg) line(stream uint8) *line {
 	return nil
 }
 
-// change runs f with the bridge locked, and lets all that follows from it happen.
+// change runs f with the bridge locked, and then updates the routes and the timer. If f succeeds, it notifies the
+// terminal.
 func (g *Leg) change(f func() error) error {
 	b := g.bridge
 	err := func() error {
@@ -64,7 +65,7 @@ func (g *Leg) change(f func() error) error {
 
 // Use implements [sip.Leg].
 func (g *Leg) Use() {
-	_ = g.change(func() error { // which cannot fail
+	_ = g.change(func() error { // This cannot fail.
 		if b := g.bridge; b.active != g && !b.closed {
 			b.active = g
 			b.text.Restart()
@@ -75,7 +76,7 @@ func (g *Leg) Use() {
 
 // Drop implements [sip.Leg].
 func (g *Leg) Drop() {
-	_ = g.change(func() error { // likewise
+	_ = g.change(func() error { // This cannot fail.
 		if g.bridge.active == g {
 			g.bridge.active = nil
 		}
@@ -90,7 +91,8 @@ func (g *Leg) Description() []byte {
 	return g.described
 }
 
-// Offer implements [sip.Leg]. Within a call it keeps what was agreed, and adds both laws for whoever may take over.
+// Offer implements [sip.Leg]. Within a call it keeps the negotiated codecs, and adds both G.711 laws in case
+// another party takes over.
 func (g *Leg) Offer() []byte {
 	b := g.bridge
 	b.mu.Lock()
@@ -101,7 +103,8 @@ func (g *Leg) Offer() []byte {
 		}
 	}
 	for _, l := range g.lines {
-		if l.direction = sendrecv; l.stream == codec.AudioStream {
+		l.direction = sendrecv
+		if l.stream == codec.AudioStream {
 			l.ours = withBothLaws(l.ours)
 		}
 	}
@@ -112,11 +115,12 @@ func (g *Leg) Offer() []byte {
 func (g *Leg) addLine(stream uint8, codecs []codec.Codec) {
 	p, err := g.bridge.port(stream)
 	if err != nil {
-		return // the call goes on without this stream
+		return // The call continues without this stream.
 	}
 	l := newLine(g, stream, p, sdp.MediaName{Media: codec.Kind(stream), Protos: []string{"RTP", "AVP"}})
-	// Keys on a plain profile are taken by a peer that can, and ignored by one that cannot (RFC 8643).
-	if l.ours, l.languages = codecs, g.bridge.config.Languages; g.options.OfferSRTP {
+	// A peer that supports SRTP uses keys offered on the plain profile, and any other peer ignores them (RFC 8643).
+	l.ours, l.languages = codecs, g.bridge.config.Languages
+	if g.options.OfferSRTP {
 		l.key = newKey("1", offeredSuite)
 	}
 	if g.options.RequireSRTP {
@@ -162,8 +166,8 @@ func withBothLaws(codecs []codec.Codec) []codec.Codec {
 	return codecs
 }
 
-// carried returns those of a line's codecs that the terminal can be given, best first.
-func (g *Leg) carried(d described) []codec.Codec {
+// carried returns those of a remote line's codecs that the terminal can use, best first.
+func (g *Leg) carried(d remoteLine) []codec.Codec {
 	if !d.usable || len(d.keys) == 0 && (d.secure || g.options.RequireSRTP) {
 		return nil
 	}
@@ -173,19 +177,19 @@ func (g *Leg) carried(d described) []codec.Codec {
 	})
 }
 
-// pick returns the PSAP's line for each stream, by its place in the SDP, or -1.
-func (g *Leg) pick(theirs []described) (picked [codec.Streams]int, err error) {
+// pick returns, for each stream, the index of the PSAP's media line to use, or -1.
+func (g *Leg) pick(theirs []remoteLine) (picked [codec.Streams]int, err error) {
 	err = ErrNoCommonFormat
 	for stream := range picked {
-		picked[stream] = slices.IndexFunc(theirs, func(d described) bool { return int(d.stream) == stream && len(g.carried(d)) > 0 })
-		if picked[stream] >= 0 && stream != codec.VideoStream { // video alone is no way to ask for help
+		picked[stream] = slices.IndexFunc(theirs, func(d remoteLine) bool { return int(d.stream) == stream && len(g.carried(d)) > 0 })
+		if picked[stream] >= 0 && stream != codec.VideoStream { // A call with only video is not usable.
 			err = nil
 		}
 	}
 	return picked, err
 }
 
-// CanAnswer reports whether an offer has anything for the terminal.
+// CanAnswer reports whether an offer has any media that the terminal can use.
 func (b *Bridge) CanAnswer(offer []byte) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -196,7 +200,8 @@ func (b *Bridge) CanAnswer(offer []byte) bool {
 	return err == nil
 }
 
-// Accept implements [sip.Leg]. It goes by media type, since some peers leave out the lines that they refuse.
+// Accept implements [sip.Leg]. It matches lines by media type, because some peers leave out the lines that they
+// reject.
 func (g *Leg) Accept(answer []byte) error {
 	return g.change(func() error {
 		theirs, err := parseSDP(answer)
@@ -211,7 +216,7 @@ func (g *Leg) Accept(answer []byte) error {
 			if l.port == nil {
 				continue
 			}
-			var d described
+			var d remoteLine
 			if at := picked[l.stream]; at >= 0 {
 				d = theirs[at]
 			}
@@ -249,7 +254,7 @@ func (g *Leg) Answer(offer []byte) (answer []byte, _ error) {
 	return answer, err
 }
 
-func (g *Leg) answerLine(d described) *line {
+func (g *Leg) answerLine(d remoteLine) *line {
 	l := g.line(d.stream)
 	if l == nil {
 		p, err := g.bridge.port(d.stream)
@@ -269,7 +274,7 @@ func (g *Leg) answerLine(d described) *line {
 	l.follow(d, g.carried(d)[:1])
 	l.ours = slices.Clone(l.agreed)
 	if own, _ := g.bridge.counterpart(l.ours[0]); d.stream != codec.VideoStream {
-		l.ours[0].Parameters = own.Parameters // how the terminal wants it sent; video's must match the offer
+		l.ours[0].Parameters = own.Parameters // These say how the terminal wants to receive. Video's parameters must match the offer.
 	}
 	if c, ok := l.auxiliary(events); ok {
 		c.Parameters = "0-15"
@@ -281,7 +286,8 @@ func (g *Leg) answerLine(d described) *line {
 	return l
 }
 
-// chooseLanguage returns the one tag of an answer (RFC 8373 §5.1). Without one in common it still says what the caller speaks.
+// chooseLanguage returns the single language tag for an answer (RFC 8373 §5.1). If no language is shared, it returns
+// the caller's first.
 func chooseLanguage(ours, theirs []string) []string {
 	if len(ours) == 0 || len(theirs) == 0 {
 		return nil
@@ -296,7 +302,7 @@ func chooseLanguage(ours, theirs []string) []string {
 	return []string{ours[max(at, 0)]}
 }
 
-// describe raises the version only when something has changed (RFC 3264 §8).
+// describe returns the local SDP. It raises the version only when something has changed (RFC 3264 §8).
 func (g *Leg) describe() []byte {
 	var lines []*sdp.MediaDescription
 	for _, l := range g.lines {

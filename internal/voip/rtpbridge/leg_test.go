@@ -51,20 +51,20 @@ func TestSRTPIsAnsweredAndNothingInTheClearIsHeard(t *testing.T) {
 	answer, err := r.leg.Answer(r.sdp("m=audio PORT RTP/SAVP 0", "a=crypto:1 F8_128_HMAC_SHA1_80 inline:AAAA", theirKey))
 	testenv.Check(t, err)
 	r.expectSDP(answer, 1, "m=audio RTP/SAVP 0", pcmu, "a=ptime:20", "a=sendrecv", "a=crypto:7 AES_CM_128_HMAC_SHA1_80 inline:")
-	var opening, sealing cipher
-	opening.use(r.leg.lines[0].key)
-	sealing.use(r.leg.lines[0].remote.keys[0])
+	var decrypting, encrypting cipher
+	decrypting.use(r.leg.lines[0].key)
+	encrypting.use(r.leg.lines[0].remote.keys[0])
 	speech := []byte("sixteen secret bytes")
 	r.speak(muLaw, speech)
-	sealed := r.readRaw()
-	if opened, err := opening.open(sealed, false); err != nil || !bytes.HasSuffix(opened, speech) || bytes.Contains(sealed, speech) {
-		t.Errorf("%x opened to %x, %v", sealed, opened, err)
+	encrypted := r.readRaw()
+	if opened, err := decrypting.decrypt(encrypted, false); err != nil || !bytes.HasSuffix(opened, speech) || bytes.Contains(encrypted, speech) {
+		t.Errorf("%x opened to %x, %v", encrypted, opened, err)
 	}
-	sealed, err = sealing.seal(packet(0, speech...), false)
+	encrypted, err = encrypting.encrypt(packet(0, speech...), false)
 	testenv.Check(t, err)
 	r.sendFrom(r.psap, 0, packet(0, speech...), "stray")
-	r.sendFrom(r.psap, 0, sealed, passed(0, 0, speech...))
-	r.sendFrom(r.psap, 0, sealed, "stray")
+	r.sendFrom(r.psap, 0, encrypted, passed(0, 0, speech...))
+	r.sendFrom(r.psap, 0, encrypted, "stray")
 }
 
 func TestOwnAddressInSDP(t *testing.T) {
@@ -99,7 +99,8 @@ func FuzzPacket(f *testing.F) {
 	f.Add(packet(redundancyType, 0xE2, 0, 0, 9), uint8(1))
 	f.Fuzz(func(t *testing.T, raw []byte, stream uint8) {
 		r.Up(stream%codec.Streams, raw)
-		if r.take(nil, stream%codec.Streams, raw, r.leg.lines[0].remote.address, false); len(r.State().Codecs) != 2 {
+		r.receive(nil, stream%codec.Streams, raw, r.leg.lines[0].remote.address, false)
+		if len(r.State().Codecs) != 2 {
 			t.Error("a packet has changed what was agreed")
 		}
 	})

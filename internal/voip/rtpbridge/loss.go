@@ -11,8 +11,8 @@ type lossMeter struct {
 	highest            uint16
 }
 
-func (m *lossMeter) note(h rtp.Header) {
-	const maxDropout = 3000 // a longer jump is a sender that has started again (RFC 3550 appendix A.1)
+func (m *lossMeter) record(h rtp.Header) {
+	const maxDropout = 3000 // A longer jump means that the sender has restarted (RFC 3550 appendix A.1).
 	switch step := int(int16(h.SequenceNumber - m.highest)); {
 	case m.received == 0, h.SSRC != m.ssrc, step > maxDropout, step < -maxDropout:
 		m.ssrc, m.highest, m.expected = h.SSRC, h.SequenceNumber, m.expected+1
@@ -24,7 +24,7 @@ func (m *lossMeter) note(h rtp.Header) {
 
 func (m *lossMeter) loss() Loss { return Loss{m.received, m.expected - min(m.expected, m.received)} }
 
-// Loss returns what has come, and what has not, from the terminal and from the PSAP.
+// Loss returns the audio packet counts from the terminal (up) and from the PSAP (down).
 func (b *Bridge) Loss() (up, down Loss) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -39,7 +39,8 @@ func TestUntidySDPIsUnderstood(t *testing.T) {
 func TestAPSAPThatNamesAHostIsAnsweredWhereItSendsFrom(t *testing.T) {
 	r := newRig(t, sip.LegOptions{Sources: []netip.Prefix{netip.PrefixFrom(loopback, 32)}}, muLaw)
 	r.agree("m=audio 4000 RTP/AVP 0", "c=IN IP4 media.test")
-	if r.sendFrom(r.psap, 0, packet(0, 1), passed(0, 0, 1)); !t.Failed() {
+	r.sendFrom(r.psap, 0, packet(0, 1), passed(0, 0, 1))
+	if !t.Failed() {
 		r.speak(muLaw, []byte{7})
 		r.read()
 	}
@@ -78,16 +79,16 @@ func TestAPSAPThatTakesOverWithSRTPCanOpenOurPackets(t *testing.T) {
 	r.mu.Lock()
 	r.leg.lines[0].sent = sending{sequence: 1<<16 - 2, at: time.Now(), origin: 0xBAD}
 	r.mu.Unlock()
-	for range 3 { // past the roll-over, of which the next desk knows nothing
+	for range 3 { // Pass the roll-over, which the next PSAP does not know about.
 		r.speak(muLaw, []byte{1})
 	}
 	if rollOvers, _ := r.leg.lines[0].out.context.ROC(0); rollOvers != 1 {
 		t.Fatalf("%d roll-overs", rollOvers)
 	}
 	r.psap = listen(t, "127.0.0.1")
-	var opening cipher
-	opening.use(offer("a=crypto:" + newKey("1", offeredSuite).String()))
+	var decrypting cipher
+	decrypting.use(offer("a=crypto:" + newKey("1", offeredSuite).String()))
 	r.speak(muLaw, []byte{2})
-	_, err := opening.open(r.readRaw(), false)
+	_, err := decrypting.decrypt(r.readRaw(), false)
 	testenv.Check(t, err)
 }

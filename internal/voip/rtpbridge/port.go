@@ -13,16 +13,18 @@ import (
 const (
 	firstPort, lastPort = 16384, 32767
 	portTries           = 200
-	// maxPacket is Ethernet's, and so more than any peer sends.
+	// maxPacket is Ethernet's MTU, which is more than any peer sends.
 	maxPacket = 1500
 )
 
-// port is a stream's even port for RTP and the odd one after it for RTCP. Each also sends (RFC 4961).
+// port is a stream's pair of sockets: an even port for RTP and the next for RTCP. Each both sends and receives (RFC
+// 4961).
 type port struct {
 	number    uint16
 	rtp, rtcp *poll.UDP
 }
 
+// port returns a stream's ports, and opens them if necessary.
 func (b *Bridge) port(stream uint8) (_ *port, err error) {
 	if b.ports[stream] != nil {
 		return b.ports[stream], nil
@@ -30,7 +32,8 @@ func (b *Bridge) port(stream uint8) (_ *port, err error) {
 		return nil, net.ErrClosed
 	}
 	for range portTries {
-		if err = b.open(stream, uint16(firstPort+rand.IntN(lastPort-firstPort+1))&^1); err == nil {
+		err = b.open(stream, uint16(firstPort+rand.IntN(lastPort-firstPort+1))&^1)
+		if err == nil {
 			return b.ports[stream], nil
 		}
 	}
@@ -39,10 +42,12 @@ func (b *Bridge) port(stream uint8) (_ *port, err error) {
 
 func (b *Bridge) open(stream uint8, number uint16) (err error) {
 	p := &port{number: number}
-	if p.rtp, err = b.listen(stream, number, false); err != nil {
+	p.rtp, err = b.listen(stream, number, false)
+	if err != nil {
 		return err
 	}
-	if p.rtcp, err = b.listen(stream, number+1, true); err != nil {
+	p.rtcp, err = b.listen(stream, number+1, true)
+	if err != nil {
 		return errors.Join(err, p.rtp.Close())
 	}
 	b.ports[stream] = p
@@ -62,11 +67,13 @@ func (b *Bridge) listen(stream uint8, number uint16, control bool) (*poll.UDP, e
 
 func (p *port) close() {
 	if p != nil {
-		_, _ = p.rtp.Close(), p.rtcp.Close() // a UDP socket has nothing to flush
+		_, _ = p.rtp.Close(), p.rtcp.Close() // A UDP socket has nothing to flush.
 	}
 }
 
+// read handles one packet. It runs on the poll loop, which other calls may share.
 func (b *Bridge) read(stream uint8, socket *poll.UDP, control bool) {
+	defer b.confinePanic()
 	in, out := poll.Borrow(), poll.Borrow()
 	defer in.Return()
 	defer out.Return()
@@ -74,9 +81,9 @@ func (b *Bridge) read(stream uint8, socket *poll.UDP, control bool) {
 	if err != nil {
 		return
 	}
-	if down, tell := b.take(out[:0], stream, in[:n], from, control); down != nil {
+	if down, notify := b.receive(out[:0], stream, in[:n], from, control); down != nil {
 		b.config.Terminal.Media(stream, down)
-	} else if tell != nil {
-		tell(b.config.Terminal)
+	} else if notify != nil {
+		notify(b.config.Terminal)
 	}
 }

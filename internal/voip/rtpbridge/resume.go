@@ -9,8 +9,8 @@ import (
 	"github.com/emsvc/emsvc/sip"
 )
 
-// savedLeg is the last offer and answer. The streams that we send go on under new SSRCs,
-// so that SRTP uses no key stream twice however old this is.
+// savedLeg is a leg's latest offer and answer. Resumed streams are sent under new SSRCs, so that SRTP never reuses a
+// key stream, however old the saved state is.
 type savedLeg struct {
 	Options  sip.LegOptions `json:"options"`
 	Origin   netip.Addr     `json:"origin"`
@@ -25,11 +25,11 @@ type savedLeg struct {
 func (g *Leg) Save() json.RawMessage {
 	g.bridge.mu.Lock()
 	defer g.bridge.mu.Unlock()
-	saved, _ := json.Marshal(savedLeg{g.options, g.origin, g.id, g.version, g.described, g.theirs, g.answered}) // it is plain data
+	saved, _ := json.Marshal(savedLeg{g.options, g.origin, g.id, g.version, g.described, g.theirs, g.answered}) // Plain data cannot fail to encode.
 	return saved
 }
 
-// ResumeLeg implements [sip.Media]. It takes the same ports if they are free.
+// ResumeLeg implements sip.Media. It reopens the same ports if they are free.
 func (b *Bridge) ResumeLeg(encoded json.RawMessage, local netip.Addr) (sip.Leg, error) {
 	var saved savedLeg
 	err := json.Unmarshal(encoded, &saved)
@@ -45,10 +45,11 @@ func (b *Bridge) ResumeLeg(encoded json.RawMessage, local netip.Addr) (sip.Leg, 
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	picked, _ := g.pick(theirs) // the call may have had no media
+	picked, _ := g.pick(theirs) // The call may have had no media.
 	for _, own := range ours {
 		l := g.resumeLine(own)
-		if g.lines = append(g.lines, l); l.port == nil || picked[l.stream] < 0 {
+		g.lines = append(g.lines, l)
+		if l.port == nil || picked[l.stream] < 0 {
 			continue
 		}
 		d := theirs[picked[l.stream]]
@@ -63,7 +64,7 @@ func (b *Bridge) ResumeLeg(encoded json.RawMessage, local netip.Addr) (sip.Leg, 
 	return g, nil
 }
 
-func (g *Leg) resumeLine(own described) *line {
+func (g *Leg) resumeLine(own remoteLine) *line {
 	if !own.usable {
 		return &line{name: own.name}
 	}
@@ -76,7 +77,7 @@ func (g *Leg) resumeLine(own described) *line {
 		return &line{name: own.name}
 	}
 	l := newLine(g, own.stream, p, own.name)
-	l.ours, l.direction, l.muxed, l.languages = own.codecs, own.direction, own.muxed, own.languages[:len(own.languages)/2] // sent and received
+	l.ours, l.direction, l.muxed, l.languages = own.codecs, own.direction, own.muxed, own.languages[:len(own.languages)/2] // The SDP lists each language twice, for sending and for receiving.
 	if len(own.keys) > 0 {
 		l.key = own.keys[0]
 	}
@@ -85,7 +86,8 @@ func (g *Leg) resumeLine(own described) *line {
 
 // Renew implements [sip.Leg].
 func (g *Leg) Renew() []byte {
-	// If nothing has changed here, the peer may have had later versions from another PONA, and ignore one that it has seen.
+	// Even if nothing has changed here, another PONA may have sent the peer later versions. The peer would ignore a
+	// version that it has seen, so the version jumps ahead.
 	const leap = 16
 	was := g.Description()
 	offer := g.Offer()
@@ -98,11 +100,15 @@ func (g *Leg) Renew() []byte {
 	return offer
 }
 
-// Abandon frees the ports without a goodbye, since the call goes on in another process.
+// Abandon closes the bridge without sending an RTCP BYE, because another process continues the call.
 func (b *Bridge) Abandon() {
+	b.deactivate()
+	b.Close()
+}
+
+func (b *Bridge) deactivate() {
 	b.mu.Lock()
+	defer b.mu.Unlock()
 	b.active = nil
 	b.reroute()
-	b.mu.Unlock()
-	b.Close()
 }

@@ -18,9 +18,9 @@ func TestSRTPGoesOnInAnotherProcessAfterRollingOver(t *testing.T) {
 		old := newRig(t, sip.LegOptions{}, muLaw)
 		answer, err := old.leg.Answer(old.sdp("m=audio PORT RTP/SAVP 0", theirKey))
 		testenv.Check(t, err)
-		var opening, sealing cipher
-		opening.use(old.leg.lines[0].key)
-		sealing.use(old.leg.lines[0].remote.keys[0])
+		var decrypting, encrypting cipher
+		decrypting.use(old.leg.lines[0].key)
+		encrypting.use(old.leg.lines[0].remote.keys[0])
 		old.speak(muLaw, []byte{1})
 		before, saved, port := old.read(), old.leg.Save(), old.ports[0].number
 		old.Abandon()
@@ -29,22 +29,23 @@ func TestSRTPGoesOnInAnotherProcessAfterRollingOver(t *testing.T) {
 		leg, err := r.ResumeLeg(saved, loopback)
 		testenv.Check(t, err)
 		leg.Use()
-		if r.psap = old.psap; r.ports[0].number != port || !bytes.Equal(leg.Description(), answer) {
+		r.psap = old.psap
+		if r.ports[0].number != port || !bytes.Equal(leg.Description(), answer) {
 			t.Fatalf("port %d is now %d, in\n%s", port, r.ports[0].number, leg.Description())
 		}
 
-		sealing.context.SetROC(0, rollOvers)
+		encrypting.context.SetROC(0, rollOvers)
 		r.sendFrom(r.psap, 0, packet(0, make([]byte, 20)...), "stray")  // which must not end the search
 		for _, sequence := range []uint16{1<<16 - 2, 1<<16 - 1, 0, 1} { // and over once more
 			plain := codec.Append(nil, rtp.Header{SequenceNumber: sequence}, 0, []byte{7})
-			sealed, err := sealing.seal(plain, false)
+			encrypted, err := encrypting.encrypt(plain, false)
 			testenv.Check(t, err)
-			r.sendFrom(r.psap, 0, sealed, fmt.Sprintf("0:%x", plain[1:]))
-			r.sendFrom(r.psap, 0, sealed, "stray")
+			r.sendFrom(r.psap, 0, encrypted, fmt.Sprintf("0:%x", plain[1:]))
+			r.sendFrom(r.psap, 0, encrypted, "stray")
 		}
 
 		r.speak(muLaw, []byte{2})
-		opened, err := opening.open(r.readRaw(), false)
+		opened, err := decrypting.decrypt(r.readRaw(), false)
 		testenv.Check(t, err)
 		if after, _ := codec.Parse(opened); after.SSRC == before.SSRC || !bytes.Equal(after.Payload, []byte{2}) {
 			t.Errorf("%v came after %v", after, before)

@@ -2,24 +2,25 @@ package rtpbridge
 
 import "github.com/emsvc/emsvc/internal/voip/codec"
 
-// route is what a stream's packets need of all that was agreed. It is worked out
-// once, because with many calls each pointer that a packet follows is a cache miss.
+// route caches what forwarding a stream's packets needs from the negotiated state. With many calls, each pointer that a
+// packet follows would be a cache miss.
 type route struct {
-	line     *line // nil unless one is in use
+	line     *line // nil unless the active leg has negotiated this stream
 	rate     int
 	up, down translation
 }
 
-// translation is what becomes of packets of one payload type: that of the latest.
+// translation says how to forward packets of one payload type. Each direction caches that of its latest packet.
 type translation struct {
 	known, carried, recoded bool
 	from, to                codec.Codec
 }
 
-// reroute must follow every change to the codecs, to the active leg or to its lines.
+// reroute rebuilds the routes. It must follow every change to the codecs, to the active leg or to its lines.
 func (b *Bridge) reroute() {
 	for stream := range b.routes {
-		if b.routes[stream] = (route{}); b.active == nil {
+		b.routes[stream] = (route{})
+		if b.active == nil {
 			continue
 		}
 		if l := b.active.line(uint8(stream)); l != nil && len(l.agreed) > 0 {
@@ -34,7 +35,7 @@ func (b *Bridge) translateUp(stream, payloadType uint8) *translation {
 		*t = translation{}
 		t.from, t.known = codec.Find(b.codecs, func(c codec.Codec) bool { return c.Stream == stream && c.PayloadType == payloadType })
 		if t.known && r.line != nil {
-			t.lead(codec.Find(r.line.agreed, func(c codec.Codec) bool { return t.from.Same(c) || isG711(t.from) && isG711(c) }))
+			t.setTarget(codec.Find(r.line.agreed, func(c codec.Codec) bool { return t.from.Same(c) || isG711(t.from) && isG711(c) }))
 		}
 	}
 	return &r.up
@@ -44,14 +45,15 @@ func (b *Bridge) translateDown(stream, payloadType uint8) *translation {
 	r := &b.routes[stream]
 	if t := &r.down; !t.known || t.from.PayloadType != payloadType {
 		*t = translation{}
-		if t.from, t.known = r.line.codec(payloadType); t.known {
-			t.lead(b.counterpart(t.from))
+		t.from, t.known = r.line.codec(payloadType)
+		if t.known {
+			t.setTarget(b.counterpart(t.from))
 		}
 	}
 	return &r.down
 }
 
-func (t *translation) lead(to codec.Codec, carried bool) {
+func (t *translation) setTarget(to codec.Codec, carried bool) {
 	t.to, t.carried, t.recoded = to, carried, carried && !to.Same(t.from)
 }
 

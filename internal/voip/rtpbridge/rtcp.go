@@ -17,20 +17,20 @@ func nextReport(now time.Time, interval time.Duration) time.Time {
 	return now.Add(interval/2 + rand.N(interval))
 }
 
-// receiving is the statistics of RFC 3550 appendix A.
+// receiving holds the reception statistics of RFC 3550 appendix A.
 type receiving struct {
-	ssrc                    uint32
-	first, highest, packets uint32 // extended sequence numbers, and a count
-	expectedWas, packetsWas uint32 // at the last report
-	since                   time.Time
-	transit                 uint32
-	jitter                  float64
+	ssrc                        uint32
+	first, highest, packets     uint32 // extended sequence numbers, and a count
+	expectedPrior, packetsPrior uint32 // at the last report
+	since                       time.Time
+	transit                     uint32
+	jitter                      float64
 
 	lastSenderReport uint32
 	reportedAt       time.Time
 }
 
-func (r *receiving) note(now time.Time, h rtp.Header, rate int) {
+func (r *receiving) record(now time.Time, h rtp.Header, rate int) {
 	if r.packets == 0 || h.SSRC != r.ssrc {
 		*r = receiving{ssrc: h.SSRC, first: uint32(h.SequenceNumber), highest: uint32(h.SequenceNumber), since: now, transit: -h.Timestamp}
 	}
@@ -43,7 +43,7 @@ func (r *receiving) note(now time.Time, h rtp.Header, rate int) {
 }
 
 func (r *receiving) reports(now time.Time) []rtcp.ReceptionReport {
-	if r.packets == r.packetsWas {
+	if r.packets == r.packetsPrior {
 		return nil
 	}
 	expected := r.highest - r.first + 1
@@ -51,13 +51,13 @@ func (r *receiving) reports(now time.Time) []rtcp.ReceptionReport {
 		SSRC: r.ssrc, LastSequenceNumber: r.highest, Jitter: uint32(r.jitter), LastSenderReport: r.lastSenderReport,
 		TotalLost: min(expected-min(r.packets, expected), 1<<23-1),
 	}
-	if due, came := expected-r.expectedWas, r.packets-r.packetsWas; due > came {
+	if due, came := expected-r.expectedPrior, r.packets-r.packetsPrior; due > came {
 		report.FractionLost = uint8(uint64(due-came) << 8 / uint64(due))
 	}
 	if !r.reportedAt.IsZero() {
 		report.Delay = uint32(now.Sub(r.reportedAt).Seconds() * (1 << 16))
 	}
-	r.expectedWas, r.packetsWas = expected, r.packets
+	r.expectedPrior, r.packetsPrior = expected, r.packets
 	return []rtcp.ReceptionReport{report}
 }
 
@@ -66,7 +66,8 @@ func ntp(t time.Time) uint64 {
 	return uint64(t.Unix()+from1900)<<32 | uint64(t.Nanosecond())<<32/1e9
 }
 
-// sendReport goes on during hold too, and is then the PSAP's only sign that the call lives.
+// sendReport sends an RTCP report. Reports continue during hold, when they are the PSAP's only sign that the call is
+// alive.
 func (l *line) sendReport(now time.Time, goodbye bool) {
 	l.reportDue = nextReport(now, reportInterval)
 	s, reports := l.sent, l.received.reports(now)
@@ -86,14 +87,14 @@ func (l *line) sendReport(now time.Time, goodbye bool) {
 	}
 	raw, err := rtcp.Marshal(packets)
 	if err == nil {
-		raw, err = l.out.seal(raw, true)
+		raw, err = l.out.encrypt(raw, true)
 	}
 	if err == nil && !to.Addr().IsUnspecified() {
-		_ = socket.WriteTo(raw, to) // there will be another
+		_ = socket.WriteTo(raw, to) // A lost report is replaced by the next.
 	}
 }
 
-func (l *line) takeReport(now time.Time, raw []byte) (tell func(Terminal)) {
+func (l *line) takeReport(now time.Time, raw []byte) (notify func(Terminal)) {
 	packets, err := rtcp.Unmarshal(raw)
 	if err != nil {
 		return Terminal.Stray
@@ -103,8 +104,8 @@ func (l *line) takeReport(now time.Time, raw []byte) (tell func(Terminal)) {
 		case *rtcp.SenderReport:
 			l.received.lastSenderReport, l.received.reportedAt = uint32(p.NTPTime>>16), now
 		case *rtcp.PictureLossIndication, *rtcp.FullIntraRequest:
-			tell = Terminal.WantKeyFrame
+			notify = Terminal.WantKeyFrame
 		}
 	}
-	return tell
+	return notify
 }

@@ -1,10 +1,23 @@
-// Package rtpbridge carries a call's media between a terminal and a PSAP: SDP, RTP, RTCP and SRTP on the PSAP's side.
+// Package rtpbridge carries a call's media between a terminal and a public safety answering point (PSAP).
+// It implements SDP offer/answer, RTP, RTCP and SRTP on the PSAP's side, and converts between the G.711 laws.
+//
+// # Concurrency
+//
+// One mutex, Bridge.mu, guards a bridge with its legs and lines. Exported methods take it. Unexported methods
+// expect it to be held, unless they take it themselves. The [Terminal] is never called with it held.
+//
+// Packets from the PSAP are read on a [poll.Loop], and reports and text are sent from a timer.
+// A panic in either is logged, and costs one packet or one tick.
 package rtpbridge
 
 import (
+	"cmp"
+	"log/slog"
 	"net/netip"
+	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/emsvc/emsvc/internal/sys/dscp"
@@ -13,17 +26,17 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/rtt"
 )
 
-// Terminal is the caller's side of a bridge. It is never called with the bridge locked.
+// Terminal is the caller's side of a bridge.
 type Terminal interface {
-	// Media must not keep the packet.
+	// Media delivers an RTP packet. It must not keep the slice.
 	Media(stream uint8, packet []byte)
 	Text(text string)
 	Key(digit byte)
-	// Changed says that [Bridge.State] may have.
+	// Changed says that [Bridge.State] may have changed.
 	Changed()
-	// WantKeyFrame says that the PSAP has lost the picture.
+	// WantKeyFrame says that the PSAP has asked for a video key frame.
 	WantKeyFrame()
-	// Stray tells of a packet that was not heard: malformed, or from a third party.
+	// Stray reports a packet that was dropped because it was malformed, or came from a third party.
 	Stray()
 }
 
@@ -32,22 +45,26 @@ type Config struct {
 	Listen    netip.Addr // may be unspecified
 	DSCP      dscp.Code
 	Codecs    []codec.Codec // the terminal's, best first
-	Languages []string      // fit for SDP
+	Languages []string      // tags that are safe in SDP
 	Terminal  Terminal
-	// Loop reads the ports. The Terminal must then never wait, except in Changed. Without one the bridge runs its own.
+	// Loop reads the sockets. If it is nil, the bridge runs its own loop.
+	// On a shared loop, no method of the Terminal except Changed may block.
 	Loop *poll.Loop
+	// Log receives the report of a panic. Nil means the default logger.
+	Log *slog.Logger
 }
 
 // Bridge is one call's media. It is safe for concurrent use.
 type Bridge struct {
-	config Config
-	loop   *poll.Loop
+	config      Config
+	loop        *poll.Loop
+	panicLogged atomic.Bool
 
-	mu       sync.Mutex
-	heard    time.Time
-	up, down lossMeter
-	keypad   keypad
-	routes   [codec.Streams]route
+	mu           sync.Mutex
+	lastReceived time.Time
+	up, down     lossMeter
+	keypad       keypad
+	routes       [codec.Streams]route
 
 	codecs []codec.Codec
 	ports  [codec.Streams]*port
@@ -61,7 +78,8 @@ type Bridge struct {
 func New(config Config) (_ *Bridge, err error) {
 	b := &Bridge{config: config, loop: config.Loop}
 	if b.loop == nil {
-		if b.loop, err = poll.NewLoop(); err != nil {
+		b.loop, err = poll.NewLoop()
+		if err != nil {
 			return nil, err
 		}
 		go b.loop.Run()
@@ -77,12 +95,12 @@ func New(config Config) (_ *Bridge, err error) {
 	return b, nil
 }
 
-// SetCodecs changes what the terminal takes, for the offers and answers to come.
+// SetCodecs changes the terminal's codecs for future offers and answers.
 func (b *Bridge) SetCodecs(codecs []codec.Codec) {
 	codecs = slices.DeleteFunc(slices.Clone(codecs), func(c codec.Codec) bool {
 		return c.Stream == codec.TextStream && !c.Is(codec.T140) || isAuxiliary(c)
 	})
-	if _, ok := codec.Find(codecs, isG711); !ok { // a call with doubtful audio is better than no call
+	if _, ok := codec.Find(codecs, isG711); !ok { // Assume G.711: a call whose audio may not work is better than no call.
 		codecs = append(codecs, codec.MuLaw.Codec())
 	}
 	b.mu.Lock()
@@ -91,7 +109,7 @@ func (b *Bridge) SetCodecs(codecs []codec.Codec) {
 	b.reroute()
 }
 
-// Close sends the last text, says goodbye, and frees the ports.
+// Close sends any pending text and an RTCP BYE, and closes the sockets.
 func (b *Bridge) Close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -114,17 +132,17 @@ func (b *Bridge) Close() {
 
 func (b *Bridge) leaveLoop() {
 	if b.config.Loop == nil {
-		go b.loop.Close() // which may wait for a reader, who may be waiting for us
+		go b.loop.Close() // Closing may wait for a reader, which may be waiting for the bridge's lock.
 	}
 }
 
-// State is what has been agreed with the PSAP, in the terminal's terms.
+// State is what has been negotiated with the PSAP, in terms of the terminal's codecs.
 type State struct {
 	Codecs []codec.Codec // one for each stream
 	Held   bool
 }
 
-// State is empty until a leg is in use.
+// State returns the negotiated media. It is empty until a leg is in use.
 func (b *Bridge) State() (s State) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -132,25 +150,28 @@ func (b *Bridge) State() (s State) {
 		if l := b.line(stream); l != nil {
 			c, _ := b.counterpart(l.agreed[0])
 			if c.Same(l.agreed[0]) && len(codec.Codecs(codec.Describe(l.agreed[0]))) > 0 {
-				c.Parameters = l.agreed[0].Parameters // how the PSAP wants it sent
+				c.Parameters = l.agreed[0].Parameters // These say how the PSAP wants to receive.
 			}
-			s.Codecs, s.Held = append(s.Codecs, c), s.Held || stream == codec.AudioStream && !l.remote.receives()
+			s.Codecs = append(s.Codecs, c)
+			if stream == codec.AudioStream {
+				s.Held = !l.remote.receives()
+			}
 		}
 	}
 	return s
 }
 
-// Heard is when the PSAP's media last came.
+// Heard returns when media last arrived from the PSAP.
 func (b *Bridge) Heard() time.Time {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.heard
+	return b.lastReceived
 }
 
-// line returns the one in use for a stream, or nil. Like all that is unexported, it needs the lock.
+// line returns the active leg's line for a stream, or nil.
 func (b *Bridge) line(stream uint8) *line { return b.routes[stream].line }
 
-// counterpart returns the terminal's codec that a PSAP's can be passed on as, or converted to.
+// counterpart returns the terminal's codec that a PSAP's codec can be forwarded as, or converted to.
 func (b *Bridge) counterpart(theirs codec.Codec) (codec.Codec, bool) {
 	if c, ok := codec.Find(b.codecs, theirs.Same); ok || !isG711(theirs) {
 		return c, ok
@@ -163,20 +184,39 @@ func isG711(c codec.Codec) bool {
 	return is
 }
 
-// tick sends the text and the reports that are due.
-func (b *Bridge) tick() {
-	b.mu.Lock()
-	now, text := time.Now(), ""
-	if l := b.line(codec.TextStream); l != nil {
-		text = l.text.Expire(now)
+// confinePanic is deferred on the poll loop and in the timer, so that a panic in one call cannot end the others.
+// It logs only a bridge's first panic, because the next packet may cause the same one.
+func (b *Bridge) confinePanic() {
+	cause := recover()
+	if cause != nil && !b.panicLogged.Swap(true) {
+		cmp.Or(b.config.Log, slog.Default()).Error("a task has crashed", "task", "RTP bridge", "panic", cause, "stack", string(debug.Stack()))
 	}
-	b.schedule(now)
-	b.mu.Unlock()
-	if text != "" {
+}
+
+// tick sends the text and the reports that are due, and delivers received text that has waited long enough for a gap.
+func (b *Bridge) tick() {
+	defer b.confinePanic()
+	if text := b.runDue(); text != "" {
 		b.config.Terminal.Text(text)
 	}
 }
 
+func (b *Bridge) runDue() (received string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.closed {
+		return ""
+	}
+	b.timer.Reset(reportInterval) // schedule replaces this. It keeps the timer running after a panic.
+	now := time.Now()
+	if l := b.line(codec.TextStream); l != nil {
+		received = l.text.Expire(now)
+	}
+	b.schedule(now)
+	return received
+}
+
+// schedule sends the text and the reports that are due, and sets the timer for the next.
 func (b *Bridge) schedule(now time.Time) {
 	next := now.Add(time.Hour)
 	sooner := func(at time.Time, wanted bool) {
@@ -192,10 +232,12 @@ func (b *Bridge) schedule(now time.Time) {
 		if !now.Before(l.reportDue) {
 			l.sendReport(now, false)
 		}
-		if sooner(l.reportDue, true); stream != codec.TextStream {
+		sooner(l.reportDue, true)
+		if stream != codec.TextStream {
 			continue
 		}
-		if sooner(l.text.Due()); l.remote.receives() {
+		sooner(l.text.Due())
+		if l.remote.receives() {
 			if due, busy := b.text.Due(); busy && !now.Before(due) {
 				b.sendText(now, l)
 			}

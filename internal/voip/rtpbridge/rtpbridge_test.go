@@ -85,7 +85,8 @@ func (r *rig) expectSDP(got []byte, version int, lines ...string) {
 
 func (r *rig) speak(c codec.Codec, payload []byte) {
 	r.Helper()
-	if r.sent++; !r.Up(c.Stream, codec.Append(nil, rtp.Header{SequenceNumber: r.sent, Timestamp: 160 * uint32(r.sent), SSRC: 5}, c.PayloadType, payload)) {
+	r.sent++
+	if !r.Up(c.Stream, codec.Append(nil, rtp.Header{SequenceNumber: r.sent, Timestamp: 160 * uint32(r.sent), SSRC: 5}, c.PayloadType, payload)) {
 		r.Fatal("the packet was refused")
 	}
 }
@@ -131,7 +132,8 @@ func TestLawsAreConvertedAndHoldIsKept(t *testing.T) {
 	r := newRig(t, sip.LegOptions{}, muLaw)
 	r.speak(muLaw, []byte{1}) // before the answer
 	r.agree("m=audio PORT RTP/AVP 8", "a=sendonly")
-	if r.speak(muLaw, []byte{2}); !r.State().Held {
+	r.speak(muLaw, []byte{2})
+	if !r.State().Held {
 		t.Error("not on hold")
 	}
 	r.agree("m=audio PORT RTP/AVP 8")
@@ -155,7 +157,8 @@ func TestACodecThatBothHaveIsPassedThrough(t *testing.T) {
 		t.Errorf("agreed on %s", got)
 	}
 	for payloadType, c := range map[uint8]codec.Codec{97: opus, 102: everything[3]} {
-		if r.speak(c, []byte{1, 2}); r.read().PayloadType != payloadType {
+		r.speak(c, []byte{1, 2})
+		if r.read().PayloadType != payloadType {
 			t.Errorf("%s went under another number", c.Encoding)
 		}
 		r.sendFrom(r.psap, c.Stream, packet(102, 3, 4), passed(c.Stream, c.PayloadType, 3, 4))
@@ -168,10 +171,14 @@ func TestRTPFromAThirdAddressIsNotHeard(t *testing.T) {
 	r.agree("m=audio PORT RTP/AVP 0")
 	third, proxy, otherPort := listen(t, "127.0.0.3"), listen(t, "127.0.0.2"), listen(t, "127.0.0.1")
 	for _, step := range []struct {
-		from  *net.UDPConn
-		heard bool
+		from     *net.UDPConn
+		accepted bool
 	}{{third, false}, {proxy, true}, {otherPort, true}, {proxy, false}, {r.psap, true}, {otherPort, false}, {third, false}} {
-		r.sendFrom(step.from, 0, packet(0, 1), map[bool]string{true: passed(0, 0, 1), false: "stray"}[step.heard])
+		want := "stray"
+		if step.accepted {
+			want = passed(0, 0, 1)
+		}
+		r.sendFrom(step.from, 0, packet(0, 1), want)
 	}
 	for _, bad := range [][]byte{{}, {0x80}, packet(77, 1), {0x8F, 0, 11: 0}, {0x80, 200, 9, 9}} {
 		r.sendFrom(r.psap, 0, bad, "stray")
@@ -183,7 +190,8 @@ func TestAPSAPBehindANATIsAnsweredWhereItSendsFrom(t *testing.T) {
 	r := newRig(t, sip.LegOptions{Sources: []netip.Prefix{netip.PrefixFrom(loopback, 32)}}, muLaw)
 	r.agree("m=audio 4000 RTP/AVP 0", "c=IN IP4 10.0.0.1")
 	r.sendFrom(r.psap, 0, packet(0, 1), passed(0, 0, 1))
-	if r.speak(muLaw, []byte{7}); r.read().Payload[0] != 7 {
+	r.speak(muLaw, []byte{7})
+	if r.read().Payload[0] != 7 {
 		t.Error("it got something else")
 	}
 }
@@ -224,7 +232,8 @@ func TestTextWithAndWithoutRedundancy(t *testing.T) {
 		if got := r.read(); string(got.Payload) != want || !got.Marker {
 			t.Errorf("got %v: %q", got, got.Payload)
 		}
-		if r.Type("hi\n"); !strings.HasSuffix(string(r.read().Payload), "hi\u2028") {
+		r.Type("hi\n")
+		if !strings.HasSuffix(string(r.read().Payload), "hi\u2028") {
 			t.Error("the text has changed")
 		}
 		r.sendFrom(r.psap, codec.TextStream, packet(textType, 'o', 'k'), "ok")

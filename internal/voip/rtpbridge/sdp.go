@@ -21,7 +21,7 @@ const (
 	events, redundancy = "telephone-event/8000", "red/1000"
 )
 
-// reverse gives the direction that answers each one (RFC 3264 §6.1).
+// reverse maps each direction to the one that answers it (RFC 3264 §6.1).
 var reverse = map[string]string{sendrecv: sendrecv, sendonly: recvonly, recvonly: sendonly, inactive: inactive}
 
 // staticTypes need no rtpmap (RFC 3551 §6).
@@ -33,13 +33,14 @@ func isAuxiliary(c codec.Codec) bool {
 	return slices.Contains([]string{"telephone-event", "red", "cn", "rtx", "ulpfec"}, name)
 }
 
-// described is one media line of the PSAP's.
-type described struct {
+// remoteLine is one parsed media line. It is normally from the PSAP's SDP.
+type remoteLine struct {
 	name sdp.MediaName
-	// usable says that it is RTP of a kind that we know, and not refused.
+	// usable says that the line is RTP of a known media type, and has not been rejected. secure says that it requires
+	// SRTP.
 	usable, secure bool
 	stream         uint8
-	address        netip.AddrPort // without an address if it gave a host name
+	address        netip.AddrPort // only a port, if the SDP gave a host name
 	control        netip.AddrPort
 	muxed          bool
 	direction      string
@@ -48,13 +49,13 @@ type described struct {
 	languages      []string
 }
 
-func (d described) receives() bool {
+func (d remoteLine) receives() bool {
 	return d.usable && !d.address.Addr().IsUnspecified() && (d.direction == sendrecv || d.direction == recvonly)
 }
 
-// parseSDP reads only the lines that matter. pion's parser refuses a whole description, and so
-// silences the call, for a fax line, a line out of order, or a word that it does not know.
-func parseSDP(body []byte) (lines []described, _ error) {
+// parseSDP reads only the lines that the bridge needs. pion's parser rejects a whole description because of a fax line,
+// a line out of order, or an unknown word, which would leave the call silent.
+func parseSDP(body []byte) (lines []remoteLine, _ error) {
 	var (
 		session sdp.MediaDescription // what comes before the first media line
 		all     []*sdp.MediaDescription
@@ -67,7 +68,7 @@ func parseSDP(body []byte) (lines []described, _ error) {
 			return nil, fmt.Errorf("the SDP has a broken media line, or more than %d", maxLines)
 		case kind == "m":
 			number, _, _ := strings.Cut(fields[1], "/")
-			port, _ := strconv.Atoi(number) // or the line is refused
+			port, _ := strconv.Atoi(number) // An invalid port counts as a rejected line.
 			current = &sdp.MediaDescription{MediaName: sdp.MediaName{
 				Media: fields[0], Port: sdp.RangedPort{Value: port}, Protos: strings.Split(fields[2], "/"), Formats: fields[3:],
 			}}
@@ -86,8 +87,8 @@ func parseSDP(body []byte) (lines []described, _ error) {
 	return lines, nil
 }
 
-func describe(session, m *sdp.MediaDescription) described {
-	d := described{name: m.MediaName, direction: sendrecv}
+func describe(session, m *sdp.MediaDescription) remoteLine {
+	d := remoteLine{name: m.MediaName, direction: sendrecv}
 	at, port := cmp.Or(m.ConnectionInformation, session.ConnectionInformation), m.MediaName.Port.Value
 	profile := strings.TrimSuffix(strings.Join(m.MediaName.Protos, "/"), "F")
 	for d.stream < codec.Streams && codec.Kind(d.stream) != m.MediaName.Media {
@@ -111,7 +112,7 @@ func describe(session, m *sdp.MediaDescription) described {
 	return d
 }
 
-func (d *described) take(name, value string) {
+func (d *remoteLine) take(name, value string) {
 	first, rest, _ := strings.Cut(value, " ")
 	number, notNumber := strconv.ParseUint(first, 10, 16)
 	at := slices.IndexFunc(d.codecs, func(c codec.Codec) bool { return notNumber == nil && uint64(c.PayloadType) == number })
@@ -122,7 +123,7 @@ func (d *described) take(name, value string) {
 		d.codecs[at].Encoding = strings.TrimSpace(rest)
 	case name == "fmtp" && at >= 0:
 		d.codecs[at].Parameters = strings.TrimSpace(rest)
-	case name == "rtcp" && notNumber == nil: // RFC 3605; another host is not followed
+	case name == "rtcp" && notNumber == nil: // RFC 3605. Only the port is used, never another host.
 		d.control = netip.AddrPortFrom(d.address.Addr(), uint16(number))
 	case name == "rtcp-mux":
 		d.muxed = true
@@ -135,8 +136,8 @@ func (d *described) take(name, value string) {
 	}
 }
 
-// refusal is a line with port 0 (RFC 3264 §6).
-func refusal(name sdp.MediaName) *sdp.MediaDescription {
+// rejectedLine returns a media line with port 0 (RFC 3264 §6).
+func rejectedLine(name sdp.MediaName) *sdp.MediaDescription {
 	name.Port = sdp.RangedPort{}
 	return &sdp.MediaDescription{MediaName: name}
 }
@@ -145,7 +146,8 @@ func mediaLine(name sdp.MediaName, port uint16, codecs []codec.Codec) *sdp.Media
 	m := &sdp.MediaDescription{MediaName: sdp.MediaName{Media: name.Media, Protos: name.Protos, Port: sdp.RangedPort{Value: int(port)}}}
 	for _, c := range codecs {
 		m.MediaName.Formats = append(m.MediaName.Formats, strconv.Itoa(int(c.PayloadType)))
-		if m.WithValueAttribute("rtpmap", fmt.Sprint(c.PayloadType, " ", c.Encoding)); c.Parameters != "" {
+		m.WithValueAttribute("rtpmap", fmt.Sprint(c.PayloadType, " ", c.Encoding))
+		if c.Parameters != "" {
 			m.WithValueAttribute("fmtp", fmt.Sprint(c.PayloadType, " ", c.Parameters))
 		}
 	}
@@ -166,6 +168,6 @@ func writeSDP(origin, local netip.Addr, id, version uint64, lines []*sdp.MediaDe
 		SessionName: "-", TimeDescriptions: []sdp.TimeDescription{{}}, MediaDescriptions: lines,
 		ConnectionInformation: &sdp.ConnectionInformation{NetworkType: "IN", AddressType: family(local), Address: &sdp.Address{Address: local.String()}},
 	}
-	b, _ := session.Marshal() // it has no way to fail
+	b, _ := session.Marshal() // Marshal cannot fail.
 	return b
 }

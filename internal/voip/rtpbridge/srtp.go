@@ -10,7 +10,8 @@ import (
 	"github.com/pion/srtp/v3"
 )
 
-// The suites of RFC 4568 and RFC 7714. We offer the first, which every peer has.
+// offeredSuite is the one SRTP suite that is offered, because every peer supports it. The other suites of RFC 4568 and
+// RFC 7714 are accepted.
 const offeredSuite = "AES_CM_128_HMAC_SHA1_80"
 
 var suites = map[string]srtp.ProtectionProfile{
@@ -29,7 +30,7 @@ type key struct {
 }
 
 func sizes(suite string) (key, salt int) {
-	key, _ = suites[suite].KeyLen() // both fail only for a suite that we do not have
+	key, _ = suites[suite].KeyLen() // Both fail only for an unknown suite.
 	salt, _ = suites[suite].SaltLen()
 	return key, salt
 }
@@ -41,7 +42,8 @@ func newKey(tag, suite string) key {
 	return key{tag, suite, string(secret)}
 }
 
-// parseKey takes one key without an index or session parameters, which would change the packets.
+// parseKey parses a crypto attribute. It accepts only a single key without an MKI or session parameters, which would
+// change the packet format.
 func parseKey(attribute string) (key, bool) {
 	fields := strings.Fields(attribute)
 	if len(fields) != 3 || suites[fields[1]] == 0 || strings.Trim(fields[0], "0123456789") != "" {
@@ -58,28 +60,30 @@ func (k key) String() string {
 	return fmt.Sprintf("%s %s inline:%s", k.tag, k.suite, base64.StdEncoding.EncodeToString([]byte(k.secret)))
 }
 
-// cipher is one direction of a line. The zero value leaves packets in the clear.
+// cipher is the SRTP state of one direction of a line. The zero value leaves packets unencrypted.
 type cipher struct {
 	key     key
 	context *srtp.Context
-	// joinedLate says that the sender's sequence numbers may have rolled over before we first heard it.
+	// joinedLate says that the sender's sequence numbers may have rolled over before this process received the first
+	// packet.
 	joinedLate bool
 }
 
-// use keeps the packet counts for as long as the key stays.
+// use sets the key. If the key is unchanged, the packet counters are kept.
 func (c *cipher) use(k key) {
 	if k.secret == c.key.secret && k.suite == c.key.suite {
 		return
 	}
-	if *c = (cipher{key: k}); k != (key{}) {
+	*c = (cipher{key: k})
+	if k != (key{}) {
 		size, _ := sizes(k.suite)
-		c.context, _ = srtp.CreateContext([]byte(k.secret[:size]), []byte(k.secret[size:]), suites[k.suite], // the sizes are right
+		c.context, _ = srtp.CreateContext([]byte(k.secret[:size]), []byte(k.secret[size:]), suites[k.suite], // The sizes have been checked.
 			srtp.SRTPReplayProtection(replayWindow), srtp.SRTCPReplayProtection(replayWindow))
 	}
 }
 
 // needsNewKey reports whether an offer comes from a new party, who cannot know how often our sequence numbers have rolled over.
-func (l *line) needsNewKey(offer described) bool {
+func (l *line) needsNewKey(offer remoteLine) bool {
 	if l.out.context == nil || offer.address == l.remote.address || offer.keys[0].secret == l.in.key.secret {
 		return false
 	}
@@ -87,7 +91,7 @@ func (l *line) needsNewKey(offer described) bool {
 	return rollOvers > 0
 }
 
-func (c *cipher) seal(packet []byte, control bool) ([]byte, error) {
+func (c *cipher) encrypt(packet []byte, control bool) ([]byte, error) {
 	switch {
 	case c.context == nil:
 		return packet, nil
@@ -97,7 +101,7 @@ func (c *cipher) seal(packet []byte, control bool) ([]byte, error) {
 	return c.context.EncryptRTP(nil, packet, nil)
 }
 
-func (c *cipher) open(packet []byte, control bool) ([]byte, error) {
+func (c *cipher) decrypt(packet []byte, control bool) ([]byte, error) {
 	switch {
 	case c.context == nil:
 		return packet, nil
@@ -107,7 +111,7 @@ func (c *cipher) open(packet []byte, control bool) ([]byte, error) {
 	const ssrcAt, maxRollOvers = 8, 64 // a day of audio
 	plain, err := c.context.DecryptRTP(nil, packet, nil)
 	for count := uint32(1); err != nil && c.joinedLate && count <= maxRollOvers && len(packet) >= ssrcAt+4; count++ {
-		c.context.SetROC(binary.BigEndian.Uint32(packet[ssrcAt:]), count%maxRollOvers) // and at last back to none
+		c.context.SetROC(binary.BigEndian.Uint32(packet[ssrcAt:]), count%maxRollOvers) // The last try resets the counter to zero.
 		plain, err = c.context.DecryptRTP(nil, packet, nil)
 	}
 	c.joinedLate = c.joinedLate && err != nil

@@ -1,10 +1,14 @@
-// Package sipdns finds a domain's SIP servers (RFC 3263), and its LoST servers by U-NAPTR.
+// Package sipdns finds a domain's SIP servers (RFC 3263), and its LoST servers by U-NAPTR (RFC 4848).
+//
+// A [Resolver] is safe for concurrent use. Its mutex guards the cache and the cache's entries, and is never held
+// during a query. Queries run in their own goroutines, where a panic fails only that query.
 package sipdns
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
@@ -12,25 +16,31 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
-	// Another server is asked after nextServerAfter, and all are given up on after patience.
-	nextServerAfter, patience = 300 * time.Millisecond, 5 * time.Second
-	// stalePatience is how long a call waits for a fresh answer when it has an old one.
-	stalePatience  = 100 * time.Millisecond
+	// The next server is queried after nextServerAfter. The whole query fails after queryTimeout.
+	nextServerAfter, queryTimeout = 300 * time.Millisecond, 5 * time.Second
+	// staleTimeout is how long a lookup waits for a fresh answer when it has an expired one.
+	staleTimeout   = 100 * time.Millisecond
 	minTTL, maxTTL = time.Second, time.Hour
-	// negativeTTL is for a name without such records, and for what the system's resolver says.
+	// negativeTTL applies to an answer without records, and to answers from the system's resolver.
 	negativeTTL = 30 * time.Second
 	maxCached   = 4096
 )
 
-// Resolver keeps every answer for as long as it gets no better one, so that a dead DNS stops no call.
+// Resolver is a caching DNS resolver. It keeps an expired answer until it gets a new one, so that a DNS outage stops no
+// call.
 type Resolver struct {
-	// Servers are asked. With none, those of resolv.conf are, and addresses come from the system's resolver.
+	// Servers are the DNS servers to query. If there are none, those of resolv.conf are
+	// queried, and addresses come from the system's resolver.
 	Servers []netip.AddrPort
+	// Crashed, if set, is called with a panic in a query. Otherwise the panic goes to the default logger.
+	Crashed func(*task.Panic)
 
-	system *net.Resolver // nil but in tests
+	system *net.Resolver // nil except in tests
 
 	mu    sync.Mutex
 	cache map[question]*entry
@@ -46,13 +56,30 @@ type entry struct {
 	err     error
 	known   bool
 	expires time.Time
-	asking  chan struct{} // closed when the answer is in
+	asking  chan struct{} // not nil during a query, and closed when it ends
 }
 
-func (r *Resolver) lookUp(ctx context.Context, name string, kind uint16) ([]dns.RR, error) {
-	q := question{strings.ToLower(dns.Fqdn(name)), kind}
+// errCrashed is the result of a query that panicked.
+var errCrashed = errors.New("the query has crashed")
+
+// confine runs f, and reports its panic if it has one.
+func (r *Resolver) confine(f func()) {
+	crash := task.Recover(f)
+	switch {
+	case crash == nil:
+	case r.Crashed != nil:
+		r.Crashed(crash)
+	default:
+		slog.Error("a task has crashed", "task", "DNS lookup", "panic", crash.Value, "stack", crash.Stack)
+	}
+}
+
+// entryFor returns a question's cache entry, and starts a query if the entry has expired.
+// asking is nil unless a query is running. tried says that an earlier query has finished.
+func (r *Resolver) entryFor(q question) (e *entry, asking <-chan struct{}, tried bool) {
 	r.mu.Lock()
-	e := r.cache[q]
+	defer r.mu.Unlock()
+	e = r.cache[q]
 	if e == nil {
 		if r.cache == nil || len(r.cache) >= maxCached {
 			r.cache = map[question]*entry{}
@@ -64,16 +91,19 @@ func (r *Resolver) lookUp(ctx context.Context, name string, kind uint16) ([]dns.
 		e.asking = make(chan struct{})
 		go r.refresh(q, e)
 	}
-	asking, tried := e.asking, e.known || e.err != nil
-	r.mu.Unlock()
+	return e, e.asking, e.known || e.err != nil
+}
+
+func (r *Resolver) lookUp(ctx context.Context, name string, kind uint16) ([]dns.RR, error) {
+	e, asking, tried := r.entryFor(question{strings.ToLower(dns.Fqdn(name)), kind})
 	if asking != nil {
-		var enough <-chan time.Time
+		var staleDeadline <-chan time.Time
 		if tried {
-			enough = time.After(stalePatience)
+			staleDeadline = time.After(staleTimeout)
 		}
 		select {
 		case <-asking:
-		case <-enough:
+		case <-staleDeadline:
 		case <-ctx.Done():
 		}
 	}
@@ -86,13 +116,14 @@ func (r *Resolver) lookUp(ctx context.Context, name string, kind uint16) ([]dns.
 }
 
 func (r *Resolver) refresh(q question, e *entry) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), queryTimeout)
 	defer cancel()
 	ask := r.ask
 	if len(r.Servers) == 0 && (q.kind == dns.TypeA || q.kind == dns.TypeAAAA) {
 		ask = r.askSystem
 	}
-	records, err := ask(ctx, q)
+	records, err := []dns.RR(nil), errCrashed
+	r.confine(func() { records, err = ask(ctx, q) })
 	ttl := negativeTTL
 	if len(records) > 0 {
 		ttl = maxTTL
@@ -102,7 +133,8 @@ func (r *Resolver) refresh(q question, e *entry) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if e.err, e.expires = err, time.Now().Add(minTTL); err == nil {
+	e.err, e.expires = err, time.Now().Add(minTTL)
+	if err == nil {
 		e.records, e.known, e.expires = records, true, time.Now().Add(max(ttl, minTTL))
 	}
 	close(e.asking)
@@ -124,7 +156,7 @@ func (r *Resolver) servers() (servers []string) {
 	return servers
 }
 
-// ask takes the first good answer. It goes round the servers twice, in case of loss.
+// ask returns the first successful answer. It tries each server twice, in case a packet is lost.
 func (r *Resolver) ask(ctx context.Context, q question) ([]dns.RR, error) {
 	if strings.HasSuffix("."+q.name, ".localhost.") { // RFC 6761 §6.3
 		return nil, nil
@@ -139,14 +171,17 @@ func (r *Resolver) ask(ctx context.Context, q question) ([]dns.RR, error) {
 	for asked, failed := 0, 0; failed < len(servers); {
 		if asked < len(servers) {
 			go func(server string) {
-				records, err := exchange(ctx, server, q)
-				answers <- answer{records, err}
+				a := answer{err: errCrashed}
+				r.confine(func() { a.records, a.err = exchange(ctx, server, q) })
+				answers <- a
 			}(servers[asked])
 			asked++
 		}
 		select {
 		case a := <-answers:
-			if failed, err = failed+1, a.err; err == nil {
+			failed++
+			err = a.err
+			if err == nil {
 				return a.records, nil
 			}
 		case <-time.After(nextServerAfter):
@@ -156,11 +191,11 @@ func (r *Resolver) ask(ctx context.Context, q question) ([]dns.RR, error) {
 }
 
 func exchange(ctx context.Context, server string, q question) (records []dns.RR, err error) {
-	const bufferSize = 1232 // never fragmented
+	const bufferSize = 1232 // This size avoids IP fragmentation.
 	query := new(dns.Msg).SetQuestion(q.name, q.kind).SetEdns0(bufferSize, false)
-	reply, _, err := (&dns.Client{Timeout: patience}).ExchangeContext(ctx, query, server)
+	reply, _, err := (&dns.Client{Timeout: queryTimeout}).ExchangeContext(ctx, query, server)
 	if err == nil && reply.Truncated {
-		reply, _, err = (&dns.Client{Net: "tcp", Timeout: patience}).ExchangeContext(ctx, query, server)
+		reply, _, err = (&dns.Client{Net: "tcp", Timeout: queryTimeout}).ExchangeContext(ctx, query, server)
 	}
 	if err != nil {
 		return nil, err
@@ -168,14 +203,14 @@ func exchange(ctx context.Context, server string, q question) (records []dns.RR,
 		return nil, fmt.Errorf("%s answered %s", server, dns.RcodeToString[reply.Rcode])
 	}
 	for _, record := range reply.Answer {
-		if record.Header().Rrtype == q.kind { // the rest is aliases, which the server has followed
+		if record.Header().Rrtype == q.kind { // The other records are aliases, which the server has followed.
 			records = append(records, record)
 		}
 	}
 	return records, nil
 }
 
-// askSystem also knows the hosts file and the search domains.
+// askSystem looks addresses up with the system's resolver, which also uses the hosts file and the search domains.
 func (r *Resolver) askSystem(ctx context.Context, q question) (records []dns.RR, err error) {
 	family := "ip4"
 	if q.kind == dns.TypeAAAA {
@@ -185,7 +220,7 @@ func (r *Resolver) askSystem(ctx context.Context, q question) (records []dns.RR,
 	if failure, ok := errors.AsType[*net.DNSError](err); ok && !failure.IsNotFound {
 		return nil, err
 	}
-	for _, address := range addresses { // IPv4 too, which an AAAA record holds only in its mapped form
+	for _, address := range addresses { // An IPv4 address is stored in an AAAA record too, in its mapped form.
 		records = append(records, &dns.AAAA{Hdr: dns.RR_Header{Ttl: uint32(negativeTTL / time.Second)}, AAAA: address.To16()})
 	}
 	return records, nil

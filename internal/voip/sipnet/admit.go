@@ -2,7 +2,7 @@ package sipnet
 
 import "net/netip"
 
-// streamsPerSource keeps one sender from crowding out the connections of others.
+// streamsPerSource limits the connections from one address, so that it cannot crowd out others.
 const streamsPerSource = 16
 
 func (s *Stack) admits(from netip.Addr) bool { return s.config.Admit == nil || s.config.Admit(from) }

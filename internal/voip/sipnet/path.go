@@ -11,28 +11,30 @@ import (
 	"github.com/emiago/sipgo/sip"
 )
 
-// Path is an open way to a target.
+// Path is a connection to a target, or for UDP only the target's address.
 type Path struct {
 	Target
 	stack  *Stack
 	stream *stream // nil for UDP
-	// Standing says that the connection was there before, and so may have died unnoticed.
-	Standing bool
+	// Reused says that the connection already existed, and so may have died unnoticed.
+	Reused bool
 }
 
-// Connect returns a path, over a standing connection if there is one.
+// Connect returns a path to a target. It reuses an existing connection if there is one.
 func (s *Stack) Connect(ctx context.Context, t Target) (*Path, error) {
 	p := &Path{Target: t, stack: s}
 	if t.Transport == UDP {
 		return p, nil
 	}
-	s.mu.Lock()
-	c := s.streams[t]
-	if p.Standing = c != nil && c.ctx.Err() == nil; !p.Standing {
-		c = s.addStream(t, false)
-		go s.run(c, t, func() (net.Conn, error) { return s.dial(c.ctx, t) })
-	}
-	s.mu.Unlock()
+	var c *stream
+	s.locked(func() {
+		c = s.streams[t]
+		p.Reused = c != nil && c.ctx.Err() == nil
+		if !p.Reused {
+			c = s.addStream(t, false)
+			go s.run(c, t, func() (net.Conn, error) { return s.dial(c.ctx, t) })
+		}
+	})
 	select {
 	case <-c.ready:
 		p.stream = c
@@ -42,7 +44,7 @@ func (s *Stack) Connect(ctx context.Context, t Target) (*Path, error) {
 	}
 }
 
-// Connected reports whether a connection to a target stands.
+// Connected reports whether a connection to a target is open or being opened.
 func (s *Stack) Connected(t Target) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -64,22 +66,24 @@ func (p *Path) Send(message sip.Message) error {
 	text := buffers.Get().(*bytes.Buffer)
 	defer buffers.Put(text)
 	text.Reset()
-	if message.StringWrite(text); p.stream != nil {
+	message.StringWrite(text)
+	if p.stream != nil {
 		return p.stream.write(text.Bytes())
 	}
-	// However long it is: where UDP is all there is, fragments are better than silence.
+	// Send it however long it is. If UDP is the only transport, IP fragments are better than no call.
 	_, err := p.stack.datagrams.WriteToUDPAddrPort(text.Bytes(), p.Address)
 	return err
 }
 
-// outlet is a path as sipgo's transactions want it. They do not own it.
-type outlet struct {
+// txConn adapts a path to the connection interface of sipgo's transactions. They do not own the connection.
+type txConn struct {
 	*Path
 	// fallback is where responses go if the connection has closed (RFC 3261 §18.2.2).
 	fallback *Target
 }
 
-func (o outlet) WriteMsg(message sip.Message) error {
+func (o txConn) WriteMsg(message sip.Message) error {
+	defer o.stack.guardMessage() // sipgo also calls this from its retransmission timers.
 	err := o.Send(message)
 	if err == nil || o.fallback == nil {
 		return err
@@ -93,7 +97,7 @@ func (o outlet) WriteMsg(message sip.Message) error {
 	return again.Send(message)
 }
 
-func (o outlet) LocalAddr() net.Addr  { return o.stack.datagrams.LocalAddr() }
-func (outlet) Ref(int) int            { return 1 }
-func (outlet) TryClose() (int, error) { return 1, nil }
-func (outlet) Close() error           { return nil }
+func (o txConn) LocalAddr() net.Addr  { return o.stack.datagrams.LocalAddr() }
+func (txConn) Ref(int) int            { return 1 }
+func (txConn) TryClose() (int, error) { return 1, nil }
+func (txConn) Close() error           { return nil }

@@ -1,8 +1,17 @@
-// Package sipnet carries SIP over UDP, TCP and TLS, under sipgo's parser and transactions.
+// Package sipnet is the SIP transport layer: UDP, TCP and TLS beneath sipgo's parser and transactions.
 //
-// sipgo's own transports cannot check a certificate against a name that was resolved elsewhere,
-// reorder the messages of one connection, stop accepting when descriptors run out, and let a
+// It replaces sipgo's own transports. Those cannot verify a certificate against a name that was resolved
+// elsewhere, reorder the messages of one connection, stop accepting when file descriptors run out, and let a
 // panic in the parser end the process.
+//
+// # Concurrency
+//
+// One goroutine reads the UDP socket, one accepts on each listener, and one reads each connection. Stack.mu guards
+// the tables of connections and transactions, and Client.mu one transaction's queue of responses. Neither is held
+// while the other is taken, or while a function of the [Config] runs.
+//
+// No panic ends the process. A panic while a message is handled drops that message, and closes its connection if
+// it has one. A panic elsewhere in the UDP reader or an accept loop restarts that loop.
 package sipnet
 
 import (
@@ -14,7 +23,6 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"runtime/debug"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -35,25 +43,29 @@ const (
 type Target struct {
 	Transport string         `json:"transport"`
 	Address   netip.AddrPort `json:"address"`
-	Name      string         `json:"name,omitempty"` // that its certificate must have
+	Name      string         `json:"name,omitempty"` // the name that the peer's certificate must have
 }
 
 func (t Target) String() string { return strings.ToLower(t.Transport) + ":" + t.Address.String() }
 
 // Config configures a [Stack].
 type Config struct {
-	// Listen is for UDP and TCP, and ListenTLS for TLS if it is valid. Port 0 picks one.
+	// Listen is the address for UDP and TCP. ListenTLS, if it is valid, is the address for TLS. Port 0 picks a free
+	// port.
 	Listen, ListenTLS netip.AddrPort
 	TLS               *tls.Config
 	DSCP              dscp.Code
-	// Serve is given each new request, in the order of its connection, and must not wait.
-	// The request has Via, From, To, Call-ID and CSeq. An ACK has no transaction.
+	// Serve is called with each new request, in the order of its connection. It must not block. The request has Via,
+	// From, To, Call-ID and CSeq. The transaction of an ACK is nil.
 	Serve func(*sip.Request, *sip.ServerTx, Target)
-	// Admit, if set, is asked before anything from an address is read, which may then have only a few connections.
+	// Admit, if set, decides whether to accept a message or a connection from an address. It also limits each address
+	// to streamsPerSource connections.
 	Admit func(netip.Addr) bool
-	// Malformed is told of each message that is dropped for its form.
+	// Malformed is called for each message that is dropped because it is malformed, or because handling it panicked.
 	Malformed func()
-	Log       *slog.Logger
+	// Crashed is called for every other panic, with a text for the operator.
+	Crashed func(detail string)
+	Log     *slog.Logger
 }
 
 // Stack is a user agent's sockets and transactions.
@@ -81,7 +93,7 @@ func Listen(config Config) (*Stack, error) {
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	err := s.listen()
 	for tries := 0; err != nil && config.Listen.Port() == 0 && tries < 10; tries++ {
-		err = s.listen() // a port that is free for TCP may be taken for UDP
+		err = s.listen() // A port that is free for TCP may be in use for UDP.
 	}
 	if err != nil {
 		return nil, fmt.Errorf("listening for SIP: %w", err)
@@ -91,7 +103,7 @@ func Listen(config Config) (*Stack, error) {
 
 func (s *Stack) listen() error {
 	streams := net.ListenConfig{Control: s.controlStream}
-	streams.SetMultipathTCP(false) // Go's default, on which Linux refuses the IPv6 mark and the timeout
+	streams.SetMultipathTCP(false) // Go enables MPTCP by default, but Linux rejects the IPv6 traffic class and the user timeout on such a socket.
 	plain, err := streams.Listen(s.ctx, "tcp", s.config.Listen.String())
 	if err != nil {
 		return err
@@ -126,15 +138,15 @@ func (s *Stack) serverTLS(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	return cmp.Or(chosen, config), err
 }
 
-// Start begins to serve.
+// Start begins to read from the sockets.
 func (s *Stack) Start() {
-	go s.readDatagrams()
+	s.Supervise(s.ctx, "SIP UDP reader", func(context.Context) { s.readDatagrams() })
 	for transport, listener := range s.listeners {
-		go s.accept(transport, listener)
+		s.Supervise(s.ctx, "SIP "+transport+" listener", func(context.Context) { s.accept(transport, listener) })
 	}
 }
 
-// Port returns where a transport is listened for, or 0 if it is not.
+// Port returns the port on which the stack listens for a transport, or 0 if it does not.
 func (s *Stack) Port(transport string) uint16 {
 	if transport == UDP {
 		transport = TCP
@@ -153,26 +165,24 @@ func (s *Stack) Close() error {
 		err = errors.Join(err, listener.Close())
 	}
 	var transactions []sip.Transaction
-	s.mu.Lock()
-	for _, c := range s.clients {
-		transactions = append(transactions, c)
-	}
-	for _, tx := range s.servers {
-		transactions = append(transactions, tx)
-	}
-	s.mu.Unlock()
+	s.locked(func() {
+		for _, c := range s.clients {
+			transactions = append(transactions, c)
+		}
+		for _, tx := range s.servers {
+			transactions = append(transactions, tx)
+		}
+	})
 	for _, tx := range transactions {
 		tx.Terminate()
 	}
 	return err
 }
 
-// Guard is deferred wherever a stranger's message is worked on, so that no message ends the other calls.
-func (s *Stack) Guard() {
-	if cause := recover(); cause != nil {
-		s.config.Malformed()
-		s.config.Log.Error("a SIP message could not be handled", "cause", cause, "stack", string(debug.Stack()))
-	}
+func (s *Stack) locked(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f()
 }
 
 func (s *Stack) readDatagrams() {
@@ -183,14 +193,17 @@ func (s *Stack) readDatagrams() {
 			return
 		}
 		const keepAlive = len("\r\n\r\n")
-		if err == nil && n > keepAlive && s.admits(unmap(from).Addr()) {
+		if err == nil && n > keepAlive {
 			s.receiveDatagram(parser, buffer[:n], Target{Transport: UDP, Address: unmap(from)})
 		}
 	}
 }
 
 func (s *Stack) receiveDatagram(parser *sip.Parser, b []byte, from Target) {
-	defer s.Guard()
+	defer s.guardMessage()
+	if !s.admits(from.Address.Addr()) {
+		return
+	}
 	if message, err := parser.ParseSIP(b); err != nil {
 		s.config.Malformed()
 	} else {
@@ -200,18 +213,17 @@ func (s *Stack) receiveDatagram(parser *sip.Parser, b []byte, from Target) {
 
 func unmap(a netip.AddrPort) netip.AddrPort { return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()) }
 
-// SourceFor is [Stack.Source], and spares the kernel the question while a connection to the target stands.
+// SourceFor is like [Stack.Source], but avoids the system calls if a connection to the target is open.
 func (s *Stack) SourceFor(t Target) (netip.Addr, error) {
-	s.mu.Lock()
-	c := s.streams[t]
-	s.mu.Unlock()
+	var c *stream
+	s.locked(func() { c = s.streams[t] })
 	if c != nil && c.open() {
 		return unmap(c.conn.LocalAddr().(*net.TCPAddr).AddrPort()).Addr().WithZone(""), nil
 	}
 	return s.Source(t.Address)
 }
 
-// Source returns the address from which we would reach a peer. It sends nothing.
+// Source returns the local address that the kernel would use to reach a peer. It sends nothing.
 func (s *Stack) Source(peer netip.AddrPort) (netip.Addr, error) {
 	var from *net.UDPAddr
 	if own := s.config.Listen.Addr(); !own.IsUnspecified() {

@@ -15,19 +15,20 @@ import (
 )
 
 const (
-	// maxStreams is far more than a site has peers. Beyond it, the longest idle of those that called in makes room.
+	// maxStreams is far more than a site has peers. Beyond it, the inbound connection that has been idle longest is
+	// closed.
 	maxStreams = 1024
-	// dialPatience may outlast the call that asked: the next one then finds the connection ready.
-	dialPatience = 16 * time.Second
-	// deadAfter is how long data may go unacknowledged, or unread.
+	// dialTimeout may outlast the call that asked for the connection. The next call then finds the connection ready.
+	dialTimeout = 16 * time.Second
+	// deadAfter is how long sent data may remain unacknowledged or unread before the connection is closed.
 	deadAfter = 6 * time.Second
 )
 
-// stream is a TCP or TLS connection, which stands until its peer closes it or dies.
+// stream is a TCP or TLS connection. It stays open until the peer closes it or stops responding.
 type stream struct {
 	inbound bool
-	used    atomic.Int64  // Unix seconds; 0 until a message has come
-	ready   chan struct{} // conn or err is set
+	used    atomic.Int64  // when the last message arrived, in Unix seconds; 0 before the first
+	ready   chan struct{} // closed once conn or err is set
 	conn    net.Conn
 	err     error
 	ctx     context.Context
@@ -45,11 +46,11 @@ func (c *stream) open() bool {
 
 func (s *Stack) controlStream(network, address string, conn syscall.RawConn) error {
 	return errors.Join(s.config.DSCP.Control(network, address, conn), conn.Control(func(fd uintptr) {
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(deadAfter.Milliseconds())) // or it takes minutes
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(deadAfter.Milliseconds())) // By default, detecting a dead peer takes minutes.
 	}))
 }
 
-// addStream needs the lock.
+// addStream adds a connection that is not ready yet. The caller holds s.mu.
 func (s *Stack) addStream(t Target, inbound bool) *stream {
 	if len(s.streams) >= maxStreams {
 		var idlest *stream
@@ -74,23 +75,30 @@ func (s *Stack) accept(transport string, listener net.Listener) {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			time.Sleep(50 * time.Millisecond) // out of descriptors, for now
+			time.Sleep(50 * time.Millisecond) // The process may be out of file descriptors.
 			continue
 		}
-		from := Target{Transport: transport, Address: unmap(conn.RemoteAddr().(*net.TCPAddr).AddrPort())}
-		if !s.admitsStream(from.Address.Addr()) {
-			_ = conn.Close() // nothing has been said on it
-			continue
+		s.Confine("SIP "+transport+" listener", func() { s.serveConn(transport, conn) })
+	}
+}
+
+// serveConn starts to read an inbound connection, or closes it if its source is not admitted.
+func (s *Stack) serveConn(transport string, conn net.Conn) {
+	var c *stream
+	defer func() {
+		if c == nil {
+			_ = conn.Close() // Nothing has been sent on it.
 		}
-		s.mu.Lock()
-		c := s.addStream(from, true)
-		s.mu.Unlock()
+	}()
+	from := Target{Transport: transport, Address: unmap(conn.RemoteAddr().(*net.TCPAddr).AddrPort())}
+	if s.admitsStream(from.Address.Addr()) {
+		s.locked(func() { c = s.addStream(from, true) })
 		go s.run(c, from, func() (net.Conn, error) { return conn, nil })
 	}
 }
 
 func (s *Stack) dial(ctx context.Context, t Target) (net.Conn, error) {
-	dialer := &net.Dialer{Control: s.controlStream, Timeout: dialPatience}
+	dialer := &net.Dialer{Control: s.controlStream, Timeout: dialTimeout}
 	if own := s.config.Listen.Addr(); !own.IsUnspecified() {
 		dialer.LocalAddr = &net.TCPAddr{IP: own.AsSlice()}
 	}
@@ -102,37 +110,39 @@ func (s *Stack) dial(ctx context.Context, t Target) (net.Conn, error) {
 	return (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext(ctx, "tcp", t.Address.String())
 }
 
-// run is a stream's whole life.
+// run opens a connection, reads it until it closes, and removes it from the table.
 func (s *Stack) run(c *stream, t Target, open func() (net.Conn, error)) {
 	end := func() {
-		s.mu.Lock()
-		if s.streams[t] == c {
-			delete(s.streams, t)
-		}
-		s.mu.Unlock()
+		s.locked(func() {
+			if s.streams[t] == c {
+				delete(s.streams, t)
+			}
+		})
 		c.close()
 	}
 	defer end()
-	if c.conn, c.err = open(); c.err != nil {
-		end() // before anybody hears of it and tries again
+	c.err = errors.New("opening the connection has crashed") // This stays if open panics, as a TLS callback can.
+	s.Confine("SIP connection", func() { c.conn, c.err = open() })
+	if c.err != nil {
+		end() // Remove it before any waiter learns of the error and tries again.
 		close(c.ready)
 		return
 	}
 	close(c.ready)
-	context.AfterFunc(c.ctx, func() { _ = c.conn.Close() }) // nothing is left to say on it
-	defer s.Guard()
+	context.AfterFunc(c.ctx, func() { _ = c.conn.Close() }) // Nothing remains to be sent.
+	defer s.guardMessage()
 	s.read(c, &Path{stack: s, Target: t, stream: c})
 }
 
 func (s *Stack) read(c *stream, from *Path) {
 	parser, buffer := sip.NewParser().NewSIPStream(), make([]byte, 8192)
 	defer parser.Close()
-	for between := true; ; {
+	for betweenMessages := true; ; {
 		n, err := c.conn.Read(buffer)
 		if err != nil || !s.admits(from.Address.Addr()) {
 			return
 		}
-		if between && len(bytes.Trim(buffer[:n], "\r\n")) == 0 { // a keep-alive (RFC 5626 §3.5.1)
+		if betweenMessages && len(bytes.Trim(buffer[:n], "\r\n")) == 0 { // a keep-alive (RFC 5626 §3.5.1)
 			if n == len("\r\n\r\n") && c.write([]byte("\r\n")) != nil {
 				return
 			}
@@ -140,12 +150,13 @@ func (s *Stack) read(c *stream, from *Path) {
 		}
 		err = parser.ParseSIPStream(buffer[:n], func(message sip.Message) {
 			c.used.Store(time.Now().Unix())
-			if s.admits(from.Address.Addr()) { // one read may hold many
+			if s.admits(from.Address.Addr()) { // One read may hold many messages.
 				s.receive(message, from)
 			}
 		})
-		// After an error there is no telling where the next message starts.
-		if between = err == nil; !between && !errors.Is(err, sip.ErrParseSipPartial) {
+		// After a parse error, the start of the next message cannot be found.
+		betweenMessages = err == nil
+		if !betweenMessages && !errors.Is(err, sip.ErrParseSipPartial) {
 			s.config.Malformed()
 			return
 		}

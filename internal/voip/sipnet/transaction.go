@@ -11,16 +11,19 @@ import (
 )
 
 const (
-	// Beyond maxServers, a request is served but its retransmissions are not recognised.
+	// maxServers limits the table of server transactions. Beyond it, a request is served but its retransmissions are
+	// not recognised.
 	maxServers = 20_000
-	// maxUnread responses may wait for a transaction's user. A final one always finds room.
+	// maxUnread limits the provisional responses that are queued for a transaction. A final response may use twice
+	// that.
 	maxUnread = 256
 )
 
-// sipgo logs whole messages, which hold personal data, and whatever strangers send.
-var quiet = slog.New(slog.DiscardHandler)
+// discardLog silences sipgo, which logs whole messages. They hold personal data, and whatever unauthenticated senders
+// put in them.
+var discardLog = slog.New(slog.DiscardHandler)
 
-// Client is a transaction whose responses come in the order of their arrival.
+// Client is a client transaction that delivers its responses in the order of their arrival.
 type Client struct {
 	*sip.ClientTx
 	stack *Stack
@@ -30,7 +33,7 @@ type Client struct {
 	draining bool
 }
 
-// Request starts a transaction. If repeated is not nil, it is given each 2xx to an INVITE after the first.
+// Request starts a client transaction. If repeated is not nil, it is called with each 2xx to an INVITE after the first.
 func (p *Path) Request(request *sip.Request, repeated func(*sip.Response)) (*Client, error) {
 	key, err := sip.ClientTxKeyMake(request)
 	if err != nil {
@@ -38,26 +41,28 @@ func (p *Path) Request(request *sip.Request, repeated func(*sip.Response)) (*Cli
 	}
 	s := p.stack
 	request.SetTransport(p.Transport)
-	c := &Client{ClientTx: sip.NewClientTx(key, request, outlet{Path: p}, quiet), stack: s, draining: true}
+	c := &Client{ClientTx: sip.NewClientTx(key, request, txConn{Path: p}, discardLog), stack: s, draining: true}
 	if repeated != nil {
-		c.OnRetransmission(repeated)
+		c.OnRetransmission(func(response *sip.Response) {
+			defer s.guardMessage() // Recover here, because sipgo holds the transaction's lock.
+			repeated(response)
+		})
 	}
 	c.OnTerminate(func(string, error) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.clients, key)
 	})
-	s.mu.Lock()
-	s.clients[key] = c
-	s.mu.Unlock()
+	s.locked(func() { s.clients[key] = c })
 	if err := c.Init(); err != nil {
 		c.Terminate()
 		return nil, err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.draining = len(c.unread) > 0; c.draining {
-		go c.drain() // not before, when the transaction has no state yet
+	c.draining = len(c.unread) > 0
+	if c.draining {
+		go c.drain() // Responses had to wait until Init gave the transaction its state.
 	}
 	return c, nil
 }
@@ -77,7 +82,7 @@ func (c *Client) enqueue(response *sip.Response) {
 func (c *Client) drain() {
 	for response := c.next(); response != nil; response = c.next() {
 		func() {
-			defer c.stack.Guard()
+			defer c.stack.guardMessage()
 			c.Receive(response)
 		}()
 	}
@@ -86,7 +91,8 @@ func (c *Client) drain() {
 func (c *Client) next() (response *sip.Response) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.draining = len(c.unread) > 0; c.draining {
+	c.draining = len(c.unread) > 0
+	if c.draining {
 		response, c.unread = c.unread[0], c.unread[1:]
 	}
 	return response
@@ -96,43 +102,42 @@ func (s *Stack) receive(message sip.Message, from *Path) {
 	message.SetTransport(from.Transport)
 	message.SetSource(from.Address.String())
 	request, isRequest := message.(*sip.Request)
-	whole := message.Via() != nil && message.From() != nil && message.To() != nil && message.CallID() != nil && message.CSeq() != nil
-	if whole {
-		tidy(&message.From().Params)
-		tidy(&message.To().Params)
+	complete := message.Via() != nil && message.From() != nil && message.To() != nil && message.CallID() != nil && message.CSeq() != nil
+	if complete {
+		normaliseParams(&message.From().Params)
+		normaliseParams(&message.To().Params)
 	}
 	switch {
-	case !whole || isRequest && request.CSeq().MethodName != request.Method:
+	case !complete || isRequest && request.CSeq().MethodName != request.Method:
 		s.config.Malformed()
 		if isRequest && !request.IsAck() && request.Via() != nil {
-			_ = s.returnPath(request, from).Send(sip.NewResponseFromRequest(request, sip.StatusBadRequest, "Bad Request", nil)) // a courtesy
+			_ = s.returnPath(request, from).Send(sip.NewResponseFromRequest(request, sip.StatusBadRequest, "Bad Request", nil)) // The response is only a courtesy.
 		}
 	case isRequest:
 		s.receiveRequest(request, from)
 	default:
-		key, _ := sip.ClientTxKeyMake(message) // without a key it is nobody's
-		s.mu.Lock()
-		c := s.clients[key]
-		s.mu.Unlock()
-		if c != nil {
+		key, _ := sip.ClientTxKeyMake(message) // A response without a key matches no transaction.
+		if c := s.client(key); c != nil {
 			c.enqueue(message.(*sip.Response))
 		}
 	}
 }
 
-// tidy lets a tag be found whatever its name's case and the spaces around it (RFC 3261 §7.3.1), which sipgo keeps.
-func tidy(params *sip.HeaderParams) {
-	var tidied sip.HeaderParams
+// normaliseParams lower-cases parameter names and trims spaces, which sipgo does not, so that a tag is always found
+// (RFC 3261 §7.3.1).
+func normaliseParams(params *sip.HeaderParams) {
+	var normalised sip.HeaderParams
 	for _, p := range *params {
 		if name := strings.ToLower(strings.TrimSpace(p.K)); name != "" {
-			tidied.Add(name, strings.TrimSpace(p.V))
+			normalised.Add(name, strings.TrimSpace(p.V))
 		}
 	}
-	*params = tidied
+	*params = normalised
 }
 
-// returnPath follows RFC 3261 §18.2.2 and RFC 3581. Responses never go to another host than the request came from.
-func (s *Stack) returnPath(request *sip.Request, from *Path) outlet {
+// returnPath returns where to send a request's responses (RFC 3261 §18.2.2, RFC 3581). That is always the host that the
+// request came from.
+func (s *Stack) returnPath(request *sip.Request, from *Path) txConn {
 	via := request.Via()
 	named := Target{Transport: from.Transport, Address: netip.AddrPortFrom(from.Address.Addr(), uint16(cmp.Or(via.Port, sip.DefaultPort(from.Transport))))}
 	if from.Transport == TLS {
@@ -140,11 +145,17 @@ func (s *Stack) returnPath(request *sip.Request, from *Path) outlet {
 	}
 	switch {
 	case from.Transport != UDP:
-		return outlet{from, &named}
+		return txConn{from, &named}
 	case via.Params.Has("rport"):
-		return outlet{Path: from}
+		return txConn{Path: from}
 	}
-	return outlet{Path: &Path{Target: named, stack: s}}
+	return txConn{Path: &Path{Target: named, stack: s}}
+}
+
+func (s *Stack) client(key string) *Client {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.clients[key]
 }
 
 func (s *Stack) server(key string) *sip.ServerTx {
@@ -164,38 +175,38 @@ func (s *Stack) receiveRequest(request *sip.Request, from *Path) {
 		return
 	}
 	if request.IsAck() {
-		s.config.Serve(request, nil, from.Target) // some peers give the ACK of a 2xx the INVITE's branch
+		s.config.Serve(request, nil, from.Target) // Some peers give the ACK of a 2xx the INVITE's branch.
 	}
 	if known != nil {
-		_ = known.Receive(request) // it fails for another method under the same branch, which is no request of ours
+		_ = known.Receive(request) // It fails for another method with the same branch, which is then ignored.
 	}
 	if known != nil || request.IsAck() {
 		return
 	}
-	tx := sip.NewServerTx(key, request, back, quiet)
+	tx := sip.NewServerTx(key, request, back, discardLog)
 	tx.OnTerminate(func(string, error) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.servers, key)
 	})
-	_ = tx.Init() // it has no way to fail
-	s.mu.Lock()
-	if len(s.servers) < maxServers {
-		s.servers[key] = tx
-	}
-	s.mu.Unlock()
+	_ = tx.Init() // Init cannot fail.
+	s.locked(func() {
+		if len(s.servers) < maxServers {
+			s.servers[key] = tx
+		}
+	})
 	s.config.Serve(request, tx, from.Target)
 }
 
-// cancel reports whether a CANCEL found its INVITE (RFC 3261 §9.2).
-func (s *Stack) cancel(request *sip.Request, back outlet) bool {
+// cancel passes a CANCEL to its INVITE's transaction, and reports whether there was one (RFC 3261 §9.2).
+func (s *Stack) cancel(request *sip.Request, back txConn) bool {
 	invite := request.Clone()
 	invite.CSeq().MethodName = sip.INVITE
-	key, _ := sip.ServerTxKeyMake(invite) // the CANCEL had one
+	key, _ := sip.ServerTxKeyMake(invite) // The CANCEL had a valid key.
 	tx := s.server(key)
 	if tx == nil {
 		return false
 	}
-	_ = back.Send(sip.NewResponseFromRequest(request, sip.StatusOK, "OK", nil)) // lost, it is asked for again
+	_ = back.Send(sip.NewResponseFromRequest(request, sip.StatusOK, "OK", nil)) // If it is lost, the peer retransmits.
 	return tx.Receive(request) == nil
 }
