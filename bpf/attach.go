@@ -13,9 +13,9 @@ import (
 
 const hookXDP = "xdp"
 
-// tcHook is the place of one tc program: a TCX link, or a classic filter.
+// tcHook describes where one tc program is attached: as a TCX link, or as a classic filter.
 type tcHook struct {
-	link, mark string // their names among the pins
+	link, mark string // the names of its link pin and of its filter marker
 	filter     string
 	handle     uint32
 	attach     ebpf.AttachType
@@ -27,8 +27,8 @@ var forwarding = tcHook{"tcx", "filter", "emsvc", 0x454d, ebpf.AttachTCXIngress,
 // ErrNoXDP means that a port runs the tc program only, although XDP was asked for.
 var ErrNoXDP = errors.New("native XDP is not available")
 
-// Attach puts the tc program on an interface, and the XDP program before it if
-// xdp is set. A program of ours that is already there is swapped atomically.
+// Attach attaches the tc program to an interface, and also the XDP program if xdp is set. An emsvc program that is
+// already attached is replaced atomically.
 func (d *Datapath) Attach(ifindex int, xdp bool) error {
 	if err := d.attachTC(ifindex, forwarding, d.objects.EmsvcTc); err != nil {
 		return explain(fmt.Errorf("attaching at tc: %w", err))
@@ -37,8 +37,8 @@ func (d *Datapath) Attach(ifindex int, xdp bool) error {
 	if !xdp {
 		return removeLink(pin)
 	}
-	err := keepLink(pin, ifindex, d.objects.EmsvcXdp, func() (link.Link, error) {
-		// Generic XDP would slow all other traffic, so it is the driver or nothing.
+	err := ensureLink(pin, ifindex, d.objects.EmsvcXdp, func() (link.Link, error) {
+		// Generic XDP would slow all other traffic, so only driver mode is used.
 		return link.AttachXDP(link.XDPOptions{Program: d.objects.EmsvcXdp, Interface: ifindex, Flags: link.XDPDriverMode})
 	})
 	if err != nil {
@@ -47,23 +47,23 @@ func (d *Datapath) Attach(ifindex int, xdp bool) error {
 	return nil
 }
 
-// Attached reports whether the tc program is on an interface. A shaping script
-// that deletes the ingress qdisc takes a classic filter with it.
+// Attached reports whether the tc program is attached to an interface. A traffic-shaping script that deletes the
+// ingress qdisc also deletes a classic filter.
 func (d *Datapath) Attached(ifindex int) bool { return d.pins.attached(ifindex, forwarding) }
 
 func (p *pins) attached(ifindex int, h tcHook) bool {
 	if exists(p.hook(ifindex, h.link)) {
 		return true
 	}
-	present, _ := filters(ifindex, h.parent) // without a qdisc there are none
+	present, _ := filters(ifindex, h.parent) // Without a qdisc there are no filters.
 	return slices.ContainsFunc(present, h.owns)
 }
 
 func (d *Datapath) attachTC(ifindex int, h tcHook, program *ebpf.Program) error {
 	pin := d.pins.hook(ifindex, h.link)
 	if !d.options.Clsact {
-		err := keepLink(pin, ifindex, program, func() (link.Link, error) {
-			// First, so that nothing can drop a call. All else passes on to the next program.
+		err := ensureLink(pin, ifindex, program, func() (link.Link, error) {
+			// Run first, so that no other program can drop a call. All other traffic passes on to the next program.
 			return link.AttachTCX(link.TCXOptions{Program: program, Interface: ifindex, Attach: h.attach, Anchor: link.Head()})
 		})
 		if err == nil {
@@ -73,7 +73,7 @@ func (d *Datapath) attachTC(ifindex int, h tcHook, program *ebpf.Program) error 
 			return err
 		}
 	}
-	if err := d.pins.keepFilter(ifindex, h, program); err != nil {
+	if err := d.pins.ensureFilter(ifindex, h, program); err != nil {
 		return err
 	}
 	return removeLink(pin)
@@ -83,14 +83,14 @@ func (p *pins) detachTC(ifindex int, h tcHook) error {
 	return errors.Join(removeLink(p.hook(ifindex, h.link)), p.removeFilter(ifindex, h))
 }
 
-// keepLink makes the link at pin run program on the interface.
-func keepLink(pin string, ifindex int, program *ebpf.Program, attach func() (link.Link, error)) error {
+// ensureLink makes the link pinned at pin run program on the interface. It calls attach if there is no such link.
+func ensureLink(pin string, ifindex int, program *ebpf.Program, attach func() (link.Link, error)) error {
 	if pinned, err := link.LoadPinnedLink(pin, nil); err == nil {
 		defer pinned.Close()
 		if linkedTo(pinned) == ifindex {
 			return pinned.Update(program)
 		}
-		// Its interface is gone, and another has the index now.
+		// The link's interface is gone, and another interface has its index.
 		if err := pinned.Unpin(); err != nil {
 			return err
 		}

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Before Linux 6.6 the tc program is a filter on a clsact qdisc. Those have no
-// link to pin, so empty directories record which of them are ours to remove.
+// Before Linux 6.6 the tc program is a filter on a clsact qdisc. Neither has a link to pin, so empty marker directories
+// record which of them emsvc created and may remove.
 const markQdisc = "qdisc"
 
 func clsact(ifindex int) netlink.Qdisc {
@@ -29,7 +29,7 @@ func (h tcHook) owns(filter netlink.Filter) bool {
 	return ok && program.Name == h.filter
 }
 
-func (p *pins) keepFilter(ifindex int, h tcHook, program *ebpf.Program) error {
+func (p *pins) ensureFilter(ifindex int, h tcHook, program *ebpf.Program) error {
 	err := netlink.QdiscAdd(clsact(ifindex))
 	if err == nil {
 		err = os.MkdirAll(p.hook(ifindex, markQdisc), 0o700)
@@ -53,8 +53,8 @@ func (p *pins) keepFilter(ifindex int, h tcHook, program *ebpf.Program) error {
 	})
 }
 
-// priority is the one we have, or else the earliest that we can have. BPF filters
-// can share one, and the newest then runs first.
+// priority returns the existing filter's priority, or else the lowest that is available. BPF filters can share a
+// priority, and the newest then runs first.
 func (h tcHook) priority(present []netlink.Filter) uint16 {
 	taken := map[uint16]bool{}
 	for _, filter := range present {

@@ -25,14 +25,15 @@ type Scope struct {
 	VLAN    uint16
 }
 
-// Confinement lets nothing cross but EmSvc, EAPOL with this node, and what its rules match.
+// Confinement makes a scope emergency-only. It passes only EmSvc frames, EAPOL to and from this node, and what its
+// rules match.
 type Confinement struct {
 	Rules []Rule
-	// FramesPerSecond is for each station, each way, apart from EmSvc. Zero is no limit.
+	// FramesPerSecond limits each station in each direction, apart from EmSvc frames. Zero means no limit.
 	FramesPerSecond uint32
 }
 
-// Direction is a set of ways through a port.
+// Direction is a set of directions through a port.
 type Direction uint8
 
 // The directions.
@@ -42,7 +43,7 @@ const (
 	BothWays = FromStation | ToStation
 )
 
-// Rule matches frames by their Ethertype, and IP packets also by the end that is not the station.
+// Rule matches frames by their Ethertype, and IP packets also by their remote end: the one that is not the station.
 type Rule struct {
 	Direction Direction
 	Ethertype uint16
@@ -70,7 +71,8 @@ func (r Rule) value() ruleValue {
 	return v
 }
 
-// Confine makes these the emergency-only scopes, and frees any others, those of an earlier process included.
+// Confine replaces the set of emergency-only scopes. It releases all other scopes, including those of an earlier
+// process.
 func (d *Datapath) Confine(wanted map[Scope]Confinement) (err error) {
 	interfaces := map[int]bool{}
 	for scope, c := range wanted {
@@ -112,7 +114,7 @@ func (d *Datapath) putConfinement(scope Scope, c Confinement) error {
 	return d.objects.Confinements.Put(scopeKey{Ifindex: uint32(scope.Ifindex), VLAN: scope.VLAN}, &value)
 }
 
-// attachConfinement swaps an earlier process's programs once, and puts back any that has been removed.
+// attachConfinement replaces an earlier process's programs once, and reattaches any program that has been removed.
 func (d *Datapath) attachConfinement(ifindex int) error {
 	if d.confining[ifindex] && d.pins.attached(ifindex, confineIn) && d.pins.attached(ifindex, confineOut) {
 		return nil

@@ -35,10 +35,12 @@ func TestConfinementOutlivesItsProcessUntilLifted(t *testing.T) {
 		if dropped := b.count(t, datapathOutcomeDROP_CONFINED); dropped != 2 {
 			t.Errorf("%d frames were dropped, where only EAPOL for the authenticator should pass", dropped)
 		}
-		if confine(port); b.attachments(t) != confined {
+		confine(port)
+		if b.attachments(t) != confined {
 			t.Errorf("after a restart: %s, before: %s", b.attachments(t), confined)
 		}
-		if confine(nil); b.attachments(t) != free {
+		confine(nil)
+		if b.attachments(t) != free {
 			t.Errorf("lifted: %s, at first: %s", b.attachments(t), free)
 		}
 		confine(port)
@@ -66,7 +68,8 @@ func TestMapsFitARouter(t *testing.T) {
 		testenv.Check(t, m.Close())
 		total += size
 	}
-	if t.Logf("%d bytes", total); total == 0 || total > 4_000_000 {
+	t.Logf("%d bytes", total)
+	if total == 0 || total > 4_000_000 {
 		t.Fail()
 	}
 }

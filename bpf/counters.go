@@ -1,7 +1,6 @@
 package bpf
 
-// Counter is how many frames have met one outcome since the maps were made.
-// docs/reference.md explains each.
+// Counter is the number of frames with one outcome since the maps were created.
 type Counter struct {
 	Name   string
 	Frames uint64
@@ -47,14 +46,15 @@ func (d *Datapath) Counters() ([]Counter, error) {
 	counters := outcomes
 	for outcome := range counters {
 		var err error
-		if counters[outcome].Frames, err = d.count(datapathOutcome(outcome)); err != nil {
+		counters[outcome].Frames, err = d.count(datapathOutcome(outcome))
+		if err != nil {
 			return nil, err
 		}
 	}
 	return counters[:], nil
 }
 
-// Pushed is how many frames have gone up, or 0 if that cannot be read.
+// Pushed returns how many up frames have been forwarded, or 0 if the counters cannot be read.
 func (d *Datapath) Pushed() uint64 {
 	byTC, _ := d.count(datapathOutcomePUSHED)
 	byXDP, _ := d.count(datapathOutcomePUSHED_BY_XDP)

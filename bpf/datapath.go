@@ -1,6 +1,3 @@
-// Package bpf loads, attaches and pins the EmSvc datapath, and tells it what
-// to do. Everything it puts in the kernel outlives the process: [Datapath.Close]
-// leaves frames flowing, and only [Detach] stops them.
 package bpf
 
 import (
@@ -28,8 +25,7 @@ type Options struct {
 	Clsact bool
 }
 
-// Datapath is one node's programs and maps. Receive and Counters may be called
-// at any time; the other methods must not be called concurrently.
+// Datapath is one node's eBPF programs and maps.
 type Datapath struct {
 	options    Options
 	pins       *pins
@@ -58,7 +54,7 @@ func openSpec(spec *ebpf.CollectionSpec, options Options) (*Datapath, error) {
 }
 
 func (d *Datapath) open(spec *ebpf.CollectionSpec) error {
-	// Only kernels before 5.11 need this, and loading says so if it mattered.
+	// Only kernels before 5.11 need this. If it fails there, loading fails with a clear error.
 	_ = rlimit.RemoveMemlock()
 
 	// A VLAN tag shifts the header by four bytes, which the verifier would refuse on MIPS.
@@ -70,7 +66,8 @@ func (d *Datapath) open(spec *ebpf.CollectionSpec) error {
 	if err := spec.Variables[datapathVarEthertype].Set(cmp.Or(d.options.Ethertype, chain.Ethertype)); err != nil {
 		return err
 	}
-	if d.pins, err = openPins(d.options.PinDir); err != nil {
+	d.pins, err = openPins(d.options.PinDir)
+	if err != nil {
 		return err
 	}
 	if err := d.pins.load(spec, &d.objects); err != nil {
@@ -94,15 +91,15 @@ func explain(err error) error {
 	return err
 }
 
-// Fleeting reports whether the pins are on a file system that was mounted for us in a mount
-// namespace of our own, as under `ip netns exec`. The datapath then ends with the process.
+// Fleeting reports whether the pins are on a file system that [Open] mounted in a private mount namespace, as under `ip
+// netns exec`. The datapath then ends with the process.
 func (d *Datapath) Fleeting() bool {
 	own, _ := os.Readlink("/proc/self/ns/mnt")
 	first, err := os.Readlink("/proc/1/ns/mnt")
 	return d.pins.mounted && err == nil && own != first
 }
 
-// Close lets go of the datapath, which keeps forwarding.
+// Close releases this process's handles. The datapath keeps forwarding.
 func (d *Datapath) Close() error {
 	var err error
 	if d.deliveries != nil {

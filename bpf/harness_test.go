@@ -104,7 +104,7 @@ func bare(f ether.Frame) []byte {
 	return b[:size]
 }
 
-// verdict is what both hooks' return codes come to.
+// verdict is the common meaning of the tc and XDP return codes.
 type verdict string
 
 const (

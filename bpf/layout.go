@@ -109,8 +109,8 @@ const traceUntil, traceLost uint32 = 0, 1
 // fixedBytes of a hop are the same for every frame on one port.
 const fixedBytes = 32
 
-// hashState is SipHash-2-4 stopped between two words, for the kernel to finish.
-// No library gives that state away.
+// hashState is the state of SipHash-2-4 between two words, which the kernel continues from. No library exposes that
+// state.
 type hashState [4]uint64
 
 func startHash(key chain.Key, words []byte) hashState {

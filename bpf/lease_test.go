@@ -11,7 +11,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// stayOnOneProcessor makes each frame meet the leases of the last. The thread ends with the test.
+// stayOnOneProcessor pins the test to one CPU, so that each frame finds the leases of the previous one. The thread ends with the test.
 func stayOnOneProcessor(t *testing.T) {
 	runtime.LockOSThread()
 	var allowed, one unix.CPUSet
@@ -41,7 +41,8 @@ func (p *policed) paidUntil(neighbour chain.MAC) uint64 {
 func (p *policed) bucketWrites(frames int) (writes int) {
 	for range frames {
 		before := p.paidUntil(childMAC)
-		if p.expect("pushed", upFrom(childMAC, 1, sealedType)); p.paidUntil(childMAC) != before {
+		p.expect("pushed", upFrom(childMAC, 1, sealedType))
+		if p.paidUntil(childMAC) != before {
 			writes++
 		}
 	}
@@ -55,7 +56,8 @@ func TestWithoutLeasesEachFramePaysForItself(t *testing.T) {
 	for _, xdp := range []bool{false, true} {
 		p := &policed{T: t, datapath: d, site: usualSite(loopback, 99), xdp: xdp}
 		p.site.node.Limits = Limits{Neighbour: 2000}
-		if p.site.install(t, d); p.bucketWrites(64) != 64 {
+		p.site.install(t, d)
+		if p.bucketWrites(64) != 64 {
 			t.Error("a frame went by on a lease")
 		}
 	}

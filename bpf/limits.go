@@ -2,21 +2,21 @@ package bpf
 
 import "time"
 
-// Limits are budgets in frames per second. Zero is no limit.
+// Limits are rate limits in frames per second. Zero means no limit.
 type Limits struct {
-	// Edge is per port, for senders that are neither neighbours nor admitted. One source
-	// gets a part of it, and a quarter is kept for set-ups. Their solicitations, and their
-	// other link frames, each get as much again.
+	// Edge limits each port's frames from senders that are neither neighbours nor admitted. A quarter of it is reserved
+	// for call set-up. One source may use an eighth, but never less than 100, or half if that is less. Solicitations
+	// have a separate limit of the same size, and so do other link frames.
 	Edge uint32
-	// Call is for each connection that the PONA has admitted.
+	// Call limits each connection that the PONA has admitted.
 	Call uint32
-	// Neighbour is for each neighbour's up frames, and for each port's down frames.
-	// The admitted connections of one port together get a quarter of it, beyond their speech.
+	// Neighbour limits each neighbour's up frames, and each port's down frames. Beyond their audio, the admitted
+	// connections of one port together may use a quarter of it.
 	Neighbour uint32
 }
 
 func (l Limits) value() limitsValue {
-	const oneCall = 100 // its speech, with room for signalling
+	const oneCall = 100 // one call's audio, with room for signalling
 	setUps := l.Edge / 4
 	return limitsValue{
 		SetUps: rate(setUps), Edge: rate(l.Edge - setUps), Link: rate(l.Edge),

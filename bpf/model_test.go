@@ -116,7 +116,10 @@ func randomSite(random *rand.Rand, noise *rand.ChaCha8) site {
 	s.port.Upstream, s.node.Enrolled, s.port.TakesXDP = random.IntN(4) == 0, random.IntN(2) == 0, random.IntN(4) > 0
 	if random.IntN(10) == 0 {
 		s.node.Uplink = Uplink{}
-	} else if s.node.Mark = chain.Mark(random.IntN(3)); s.node.Mark != 0 {
+		return s
+	}
+	s.node.Mark = chain.Mark(random.IntN(3))
+	if s.node.Mark != 0 {
 		s.node.Detour = Uplink{Exit: s.node.Uplink.Exit, NextHop: chain.MAC{2, 0, 0, 0, 9, 9}}
 	}
 	return s

@@ -11,27 +11,28 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Interface indexes mean something in one network namespace only, so the pins record theirs.
-const homePrefix = "netns-"
+// Interface indexes are valid in only one network namespace, so the pin directory records its namespace.
+const netnsPrefix = "netns-"
 
-func currentHome() (string, error) {
+func currentNetns() (string, error) {
 	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return "", err
 	}
 	defer unix.Close(fd)
 	cookie, err := unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_NETNS_COOKIE)
-	return homePrefix + strconv.FormatUint(cookie, 10), err
+	return netnsPrefix + strconv.FormatUint(cookie, 10), err
 }
 
-// moveIn claims the pins for this namespace, and reports whether they were another's. That must have let go of them.
-func (p *pins) moveIn() (moved bool, err error) {
-	home, err := currentHome()
+// claimForNetns records the current network namespace in the pin directory, and reports whether it replaced another. It
+// fails if the pins are still attached in that other namespace.
+func (p *pins) claimForNetns() (moved bool, err error) {
+	netns, err := currentNetns()
 	if err != nil {
 		return false, err
 	}
-	here := filepath.Join(p.dir, home)
-	others, err := p.named(homePrefix)
+	here := filepath.Join(p.dir, netns)
+	others, err := p.named(netnsPrefix)
 	if exists(here) || err != nil {
 		return false, err
 	}
@@ -45,11 +46,11 @@ func (p *pins) moveIn() (moved bool, err error) {
 }
 
 func (p *pins) hasLiveLink() (live bool) {
-	hooks, _ := os.ReadDir(filepath.Join(p.dir, hooksDir)) // absent: nothing is attached
+	hooks, _ := os.ReadDir(filepath.Join(p.dir, hooksDir)) // If the directory is missing, nothing is attached.
 	for _, hook := range hooks {
 		if pinned, err := link.LoadPinnedLink(filepath.Join(p.dir, hooksDir, hook.Name()), nil); err == nil {
 			live = live || linkedTo(pinned) != 0
-			_ = pinned.Close() // the pin keeps it
+			_ = pinned.Close() // The pin keeps the link alive.
 		}
 	}
 	return live

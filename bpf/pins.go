@@ -33,7 +33,7 @@ var ErrBusy = errors.New("another daemon is using it")
 type pins struct {
 	dir     string
 	lock    *os.File
-	mounted bool // by this process
+	mounted bool // this process mounted the file system
 }
 
 func openPins(dir string) (*pins, error) {
@@ -46,8 +46,9 @@ func openPins(dir string) (*pins, error) {
 		return nil, err
 	}
 	p.mounted = mounted
-	_, err = p.moveIn()
-	if err = errors.Join(err, os.MkdirAll(filepath.Join(dir, hooksDir), 0o700)); err != nil {
+	_, err = p.claimForNetns()
+	err = errors.Join(err, os.MkdirAll(filepath.Join(dir, hooksDir), 0o700))
+	if err != nil {
 		return nil, errors.Join(err, p.close())
 	}
 	return p, nil
@@ -75,7 +76,8 @@ func onBPFFS(path string) bool {
 }
 
 func ensureBPFFS(dir string) (mounted bool, err error) {
-	if mounted = strings.HasPrefix(dir, systemBPFFS+"/") && !onBPFFS(systemBPFFS); mounted {
+	mounted = strings.HasPrefix(dir, systemBPFFS+"/") && !onBPFFS(systemBPFFS)
+	if mounted {
 		if err := mountBPFFS(systemBPFFS); err != nil {
 			return false, err
 		}
@@ -101,7 +103,7 @@ func mountBPFFS(dir string) error {
 
 func (p *pins) maps() string { return filepath.Join(p.dir, mapsPrefix+strconv.Itoa(mapsVersion)) }
 
-// load publishes new maps with one rename, so that a crash leaves all or none.
+// load loads the programs and their maps. It publishes new maps with one rename, so that a crash leaves all or none.
 func (p *pins) load(spec *ebpf.CollectionSpec, objects *datapathObjects) error {
 	for name, m := range spec.Maps {
 		if !strings.HasPrefix(name, ".") {
@@ -156,8 +158,8 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// Detach takes the datapath pinned in dir out of the kernel, and returns the
-// ports that it had. It removes only what [Open] and [Datapath.Attach] made.
+// Detach removes the datapath pinned in dir from the kernel, and returns the ports that it had. It removes only what
+// [Open] and [Datapath.Attach] created.
 func Detach(dir string) ([]Port, error) {
 	if !onBPFFS(dir) {
 		if _, err := os.ReadDir(dir); errors.Is(err, os.ErrPermission) {
@@ -170,7 +172,8 @@ func Detach(dir string) ([]Port, error) {
 		return nil, explain(err)
 	}
 	ports, err := p.remove()
-	if err = errors.Join(err, p.close()); err != nil {
+	err = errors.Join(err, p.close())
+	if err != nil {
 		return nil, explain(err)
 	}
 	if exists(filepath.Join(dir, mountedMark)) {
@@ -178,22 +181,23 @@ func Detach(dir string) ([]Port, error) {
 			return nil, fmt.Errorf("unmounting %s: %w", dir, err)
 		}
 	}
-	_ = os.Remove(dir) // it stays if somebody else pins there too
+	_ = os.Remove(dir) // The directory stays if another program has pins in it.
 	return ports, nil
 }
 
 func (p *pins) remove() (ports []Port, err error) {
-	moved, err := p.moveIn()
+	moved, err := p.claimForNetns()
 	if err != nil {
 		return nil, err
 	}
 	if m, err := ebpf.LoadPinnedMap(filepath.Join(p.maps(), datapathMapPorts), nil); err == nil && !moved {
 		ports, err = listPorts(m)
-		if err = errors.Join(err, m.Close()); err != nil {
+		err = errors.Join(err, m.Close())
+		if err != nil {
 			return nil, err
 		}
 	}
-	hooks, _ := os.ReadDir(filepath.Join(p.dir, hooksDir)) // absent: nothing is attached
+	hooks, _ := os.ReadDir(filepath.Join(p.dir, hooksDir)) // If the directory is missing, nothing is attached.
 	for _, hook := range hooks {
 		index, _, _ := strings.Cut(hook.Name(), "-")
 		if ifindex, err := strconv.Atoi(index); err == nil {
@@ -203,8 +207,8 @@ func (p *pins) remove() (ports []Port, err error) {
 		}
 	}
 	paths, err := p.named(mapsPrefix)
-	homes, _ := p.named(homePrefix) // it failed above, if at all
-	for _, path := range append(append(paths, homes...), filepath.Join(p.dir, hooksDir), filepath.Join(p.dir, stagingDir)) {
+	namespaces, _ := p.named(netnsPrefix) // Any error was returned by the call above.
+	for _, path := range append(append(paths, namespaces...), filepath.Join(p.dir, hooksDir), filepath.Join(p.dir, stagingDir)) {
 		err = errors.Join(err, os.RemoveAll(path))
 	}
 	return ports, err

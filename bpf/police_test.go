@@ -9,7 +9,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// policed is a datapath whose budgets are so small that a test empties them faster than they refill.
+// policed is a datapath whose rate limits are so low that a test exceeds them.
 type policed struct {
 	*testing.T
 	datapath *Datapath
@@ -27,7 +27,7 @@ func eachPolicer(t *testing.T, test func(*policed)) {
 	}
 }
 
-func (p *policed) stranger() chain.MAC {
+func (p *policed) unauthenticated() chain.MAC {
 	p.made++
 	return chain.MAC{2, 7, 4: byte(p.made >> 8), 5: byte(p.made)}
 }
@@ -76,24 +76,24 @@ const setUpType, sealedType, solicitType, probeType, helloType = 1, 2, 1, 3, 4
 func TestOneSourceGetsOnlyAPartOfThePort(t *testing.T) {
 	eachPolicer(t, func(p *policed) {
 		p.exhaust("drop_source_budget", always(upFrom(terminalMAC, 0, sealedType)))
-		p.expect("pushed", upFrom(p.stranger(), 0, sealedType))
+		p.expect("pushed", upFrom(p.unauthenticated(), 0, sealedType))
 		p.exhaust("drop_source_budget", always(linkFrom(terminalMAC, solicitType)))
-		p.expect("offered", linkFrom(p.stranger(), solicitType))
+		p.expect("offered", linkFrom(p.unauthenticated(), solicitType))
 	})
 }
 
 func TestAFloodSparesSetUpsCallsAndNeighbours(t *testing.T) {
 	eachPolicer(t, func(p *policed) {
 		p.expect("popped", p.downTo(terminalMAC, chain.FlagAdmitted))
-		p.exhaust("drop_port_budget", func() ether.Frame { return upFrom(p.stranger(), 0, sealedType) })
-		p.expect("pushed", upFrom(p.stranger(), 0, setUpType))
-		p.expect("pushed", upFrom(p.stranger(), 15, setUpType))
+		p.exhaust("drop_port_budget", func() ether.Frame { return upFrom(p.unauthenticated(), 0, sealedType) })
+		p.expect("pushed", upFrom(p.unauthenticated(), 0, setUpType))
+		p.expect("pushed", upFrom(p.unauthenticated(), 15, setUpType))
 		for range 3 {
 			p.expect("pushed", upFrom(terminalMAC, 0, sealedType))
 			p.expect("pushed", upFrom(childMAC, 1, sealedType))
 		}
-		p.exhaust("drop_port_budget", func() ether.Frame { return linkFrom(p.stranger(), helloType) })
-		p.expect("offered", linkFrom(p.stranger(), solicitType))
+		p.exhaust("drop_port_budget", func() ether.Frame { return linkFrom(p.unauthenticated(), helloType) })
+		p.expect("offered", linkFrom(p.unauthenticated(), solicitType))
 		for range 3 {
 			p.expect("offered", linkFrom(childMAC, probeType))
 		}
@@ -103,21 +103,21 @@ func TestAFloodSparesSetUpsCallsAndNeighbours(t *testing.T) {
 func TestAlertsLeaveRoomForHellos(t *testing.T) {
 	const askType, pieceType = 11, 13
 	eachPolicer(t, func(p *policed) {
-		p.exhaust("drop_port_budget", func() ether.Frame { return linkFrom(p.stranger(), askType) })
+		p.exhaust("drop_port_budget", func() ether.Frame { return linkFrom(p.unauthenticated(), askType) })
 		p.exhaust("drop_neighbour_budget", always(linkFrom(childMAC, pieceType)))
 		for range 4 {
-			p.expect("offered", linkFrom(p.stranger(), probeType))
+			p.expect("offered", linkFrom(p.unauthenticated(), probeType))
 			p.expect("offered", linkFrom(childMAC, probeType))
 		}
 	})
 }
 
-func TestEveryClassHasABudget(t *testing.T) {
+func TestEveryClassHasARateLimit(t *testing.T) {
 	eachPolicer(t, func(p *policed) {
 		p.expect("popped", p.downTo(terminalMAC, chain.FlagAdmitted))
 		p.exhaust("drop_call_budget", always(upFrom(terminalMAC, 0, sealedType)))
-		p.exhaust("drop_port_budget", func() ether.Frame { return upFrom(p.stranger(), 0, setUpType) })
-		p.exhaust("drop_port_budget", func() ether.Frame { return linkFrom(p.stranger(), solicitType) })
+		p.exhaust("drop_port_budget", func() ether.Frame { return upFrom(p.unauthenticated(), 0, setUpType) })
+		p.exhaust("drop_port_budget", func() ether.Frame { return linkFrom(p.unauthenticated(), solicitType) })
 		p.exhaust("drop_neighbour_budget", always(upFrom(childMAC, 1, sealedType)))
 		p.exhaust("drop_neighbour_budget", always(linkFrom(childMAC, helloType)))
 		p.exhaust("drop_neighbour_budget", always(p.downTo(terminalMAC, 0)))
@@ -126,7 +126,7 @@ func TestEveryClassHasABudget(t *testing.T) {
 
 func TestAdmissionIsForOneSourceAndConnectionAndExpires(t *testing.T) {
 	eachPolicer(t, func(p *policed) {
-		unflagged, other := p.stranger(), upFrom(terminalMAC, 0, sealedType)
+		unflagged, other := p.unauthenticated(), upFrom(terminalMAC, 0, sealedType)
 		p.expect("popped", p.downTo(unflagged, 0))
 		p.exhaust("drop_source_budget", always(upFrom(unflagged, 0, sealedType)))
 
@@ -148,7 +148,7 @@ func TestOtherCallsCannotCrowdOutSpeech(t *testing.T) {
 	eachPolicer(t, func(p *policed) {
 		p.site.node.Limits.Call = 1_000_000
 		p.site.install(p, p.datapath)
-		greedy := p.stranger()
+		greedy := p.unauthenticated()
 		p.expect("popped", p.downTo(greedy, chain.FlagAdmitted))
 		p.expect("popped", p.downTo(terminalMAC, chain.FlagAdmitted))
 		// Under emulation, reading the counters for each frame would be slower than speech.

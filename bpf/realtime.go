@@ -7,15 +7,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// framesMayInterleave reports whether one frame may preempt another on its processor, and so take
-// the place of the lease that the other is reading. Real-time kernels allow that from Linux 6.18.
+// framesMayInterleave reports whether one frame may preempt another on the same CPU. It could then overwrite the lease
+// (the per-CPU cache entry for a stream) that the other is reading. Real-time kernels allow that from Linux 6.18.
 func framesMayInterleave() bool {
 	var name unix.Utsname
 	_ = unix.Uname(&name) // it fails only on a bad pointer
 	return strings.Contains(unix.ByteSliceToString(name.Version[:]), "PREEMPT_RT")
 }
 
-// withoutLeases makes their table a hash that nobody fills, where no stream finds a place.
+// withoutLeases turns the lease cache off. It makes the table a hash map that stays empty, so that every lookup misses.
 func withoutLeases(spec *ebpf.CollectionSpec) {
 	spec.Maps[datapathMapLeases].Type = ebpf.PerCPUHash
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// OfferSize is the length of the answer that the kernel gives to a solicitation.
+// OfferSize is the length of the offer with which the kernel answers a solicitation.
 const OfferSize = 48
 
 // HopKey is a hop key and its number.
@@ -22,15 +22,15 @@ type HopKey struct {
 // Exit is an interface that frames leave by.
 type Exit struct {
 	Ifindex  int
-	Address  chain.MAC // frames are sent from it, and taken when addressed to it
-	TakesXDP bool      // an XDP redirect to it arrives
+	Address  chain.MAC // the source of sent frames, and a destination that is accepted
+	TakesXDP bool      // the interface supports XDP redirects
 }
 
 func (e Exit) value() exitValue {
 	return exitValue{Ifindex: uint32(e.Ifindex), Address: e.Address, TakesXDP: e.TakesXDP}
 }
 
-// Uplink is where up frames go. The zero value is no way up.
+// Uplink is where up frames are sent. The zero value means that there is no uplink.
 type Uplink struct {
 	Exit    Exit
 	NextHop chain.MAC
@@ -46,7 +46,7 @@ type Node struct {
 	Address  chain.MAC
 	Enrolled bool
 	Key      HopKey
-	Previous *HopKey // still good for down frames
+	Previous *HopKey // still accepted on down frames
 	Uplink   Uplink
 	Detour   Uplink          // for the up frames that avoid Mark
 	Mark     chain.Mark      // of the uplink's PONA, or zero without a detour
@@ -55,7 +55,7 @@ type Node struct {
 	Limits   Limits
 }
 
-// SetNode replaces the node's settings, all at once for any one frame.
+// SetNode replaces the node's settings. Each frame sees either all of the old settings or all of the new.
 func (d *Datapath) SetNode(n Node) error {
 	value := nodeValue{
 		Uplink: n.Uplink.value(), Detour: n.Detour.value(), Mark: n.Mark,
@@ -78,7 +78,7 @@ func (d *Datapath) SetNode(n Node) error {
 	return d.objects.Settings.Put(uint32(0), &settings)
 }
 
-// Detour returns the one in force, which may be an earlier process's, and its mark.
+// Detour returns the detour in force, which an earlier process may have set, and its mark.
 func (d *Datapath) Detour() (Uplink, chain.Mark, error) {
 	var settings settingsValue
 	err := d.objects.Settings.Lookup(uint32(0), &settings)
@@ -87,31 +87,31 @@ func (d *Datapath) Detour() (Uplink, chain.Mark, error) {
 	return Uplink{Exit{int(to.Exit.Ifindex), to.Exit.Address, to.Exit.TakesXDP}, to.Address, to.VLAN}, live.Mark, err
 }
 
-// endLeases must follow a change to a port or a neighbour, of which each processor may have a copy.
+// endLeases invalidates each CPU's cached copies of ports and neighbours. It must follow every change to either.
 func (d *Datapath) endLeases() error {
 	var settings settingsValue
 	if err := d.objects.Settings.Lookup(uint32(0), &settings); err != nil {
 		return err
 	}
-	settings.Generation += 2 // so the same half stays live
+	settings.Generation += 2 // Adding two keeps the same half in use.
 	return d.objects.Settings.Put(uint32(0), &settings)
 }
 
 // Port is an interface that frames arrive on and leave by.
 type Port struct {
 	Exit
-	// Hardware is the interface's own address. Frames to it are taken too.
+	// Hardware is the interface's own address. Frames addressed to it are accepted too.
 	Hardware chain.MAC
 	// Hop is pushed on up frames. The kernel fills in its source, edge flag, VLAN and tag.
 	Hop chain.Hop
-	// Upstream says that a node nearer the PONA is heard here.
+	// Upstream says that a node nearer the PONA is reachable through this port.
 	Upstream bool
 	// StripsTags says that the driver may hide a VLAN tag from XDP.
 	StripsTags bool
 }
 
-// SetPort adds or replaces a port, whose hops are tagged under key. A port with
-// number 0 takes frames but is nobody's way back.
+// SetPort adds or replaces a port, whose hops are tagged under key. A port with number 0 receives frames, but no down
+// frame is sent through it.
 func (d *Datapath) SetPort(p Port, key chain.Key) error {
 	var old portValue
 	err := d.objects.Ports.Lookup(uint32(p.Ifindex), &old)
@@ -157,7 +157,7 @@ func (d *Datapath) RemovePort(ifindex int) error {
 	return errors.Join(d.removeExit(old.number(), ifindex), d.objects.Ports.Delete(uint32(ifindex)), d.endLeases())
 }
 
-// removeExit leaves alone a number that has passed to another interface.
+// removeExit deletes the exit for a port number, unless the number has moved to another interface.
 func (d *Datapath) removeExit(number uint16, ifindex int) error {
 	var exit exitValue
 	if err := d.objects.Exits.Lookup(uint32(number), &exit); err != nil || int(exit.Ifindex) != ifindex {
@@ -195,8 +195,8 @@ func (n Neighbour) key() neighbourKey {
 	return neighbourKey{Ifindex: uint32(n.Ifindex), Address: n.Address, VLAN: n.VLAN}
 }
 
-// Trust records that n, which is a port of node, has proved that it belongs to
-// the site. Its frames are no longer marked as edge frames.
+// Trust records that n, which is a port of node, has authenticated as part of the site. Its frames are no longer marked
+// as edge frames.
 func (d *Datapath) Trust(n Neighbour, node chain.MAC) error {
 	return errors.Join(d.objects.Neighbours.Put(n.key(), trustValue{Node: node}), d.endLeases())
 }

@@ -27,7 +27,8 @@ type Sighting struct {
 	Exit    int    // the ifindex that it left by, or 0
 }
 
-// Tracer watches a pinned datapath, whether or not its daemon runs. There can be one at a time.
+// Tracer copies the frames that a pinned datapath handles, whether or not its daemon runs. A datapath can have one
+// tracer at a time.
 type Tracer struct {
 	lock               *os.File
 	tracing, sightings *ebpf.Map
@@ -50,22 +51,26 @@ func Trace(dir string) (*Tracer, error) {
 }
 
 func (t *Tracer) open(p *pins) (err error) {
-	if t.lock, err = os.Open(p.maps()); err != nil {
+	t.lock, err = os.Open(p.maps())
+	if err != nil {
 		return err
 	}
 	if unix.Flock(int(t.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
 		return fmt.Errorf("%s is being traced already", p.dir)
 	}
-	if home, err := currentHome(); err != nil || !exists(filepath.Join(p.dir, home)) {
+	if netns, err := currentNetns(); err != nil || !exists(filepath.Join(p.dir, netns)) {
 		return errors.Join(err, fmt.Errorf("pin directory %s is attached in another network namespace: run this there", p.dir))
 	}
-	if t.tracing, err = ebpf.LoadPinnedMap(filepath.Join(p.maps(), datapathMapTracing), nil); err != nil {
+	t.tracing, err = ebpf.LoadPinnedMap(filepath.Join(p.maps(), datapathMapTracing), nil)
+	if err != nil {
 		return err
 	}
-	if t.sightings, err = ebpf.LoadPinnedMap(filepath.Join(p.maps(), datapathMapSightings), nil); err != nil {
+	t.sightings, err = ebpf.LoadPinnedMap(filepath.Join(p.maps(), datapathMapSightings), nil)
+	if err != nil {
 		return err
 	}
-	if t.reader, err = ringbuf.NewReader(t.sightings); err != nil {
+	t.reader, err = ringbuf.NewReader(t.sightings)
+	if err != nil {
 		return err
 	}
 	t.started = kernelTime()
@@ -116,13 +121,14 @@ func readSighting(at time.Time, raw []byte) Sighting {
 		VLAN: binary.NativeEndian.Uint16(raw[16:]), Frame: raw[sightingFrameAt:],
 	}
 	outcome := binary.NativeEndian.Uint32(raw[20:])
-	if s.Outcome = fmt.Sprint("outcome_", outcome); outcome < uint32(len(outcomes)) { // or the datapath is newer than we are
+	s.Outcome = fmt.Sprint("outcome_", outcome)
+	if outcome < uint32(len(outcomes)) { // Otherwise the datapath is newer than this program.
 		s.Outcome = outcomes[outcome].Name
 	}
 	return s
 }
 
-// Missed is about how many frames came faster than they were read. They were handled all the same.
+// Missed returns roughly how many frames arrived faster than the tracer read them. The datapath still handled them.
 func (t *Tracer) Missed() (frames uint64, err error) {
 	err = t.tracing.Lookup(traceLost, &frames)
 	return frames, err

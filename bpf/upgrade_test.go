@@ -45,7 +45,8 @@ func TestAFailedUpgradeLeavesTheOldOneRunning(t *testing.T) {
 			if err := b.node.Do(func() error { _, err := openSpec(spec, b.options); return err }); err == nil || errors.Is(err, ErrBusy) {
 				t.Fatalf("%s: %v", name, err)
 			}
-			if b.roundTrip(t, 0, 1, 200); b.attachments(t) != attached {
+			b.roundTrip(t, 0, 1, 200)
+			if b.attachments(t) != attached {
 				t.Errorf("%s left %s", name, b.attachments(t))
 			}
 		}
@@ -56,7 +57,7 @@ func TestAnUpgradeSwapsTheProgram(t *testing.T) {
 	eachHook(t, func(t *testing.T, b *bench) {
 		attached := b.attachments(t)
 		testenv.Check(t, b.datapath.Close())
-		b.options.Ethertype = 0x88B6 // a program that is told from the old one by what it does
+		b.options.Ethertype = 0x88B6 // This makes the new program behave differently from the old one.
 		b.start(t)
 		f := bare(upFrom(terminalMAC, 0, setUpType))
 		testenv.Check(t, b.below.Send(f))
@@ -112,7 +113,8 @@ func TestOtherProgramsStillRun(t *testing.T) {
 		b.roundTrip(t, 0, 1, 200)
 		sendOther(1)
 		detach()
-		if sendOther(2); b.attachments(t) != found {
+		sendOther(2)
+		if b.attachments(t) != found {
 			t.Errorf("found %s, and left %s", found, b.attachments(t))
 		}
 	})

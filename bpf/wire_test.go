@@ -49,7 +49,7 @@ func eachHook(t *testing.T, test func(*testing.T, *bench)) {
 func (b *bench) cable(t *testing.T, name string) (ifindex int, far *netns.Wire) {
 	testenv.Check(t, netns.Cable(netns.End{Namespace: b.node, Name: name}, netns.End{Namespace: b.far, Name: name}))
 	testenv.Check(t, b.node.OnLink(name, func(l netlink.Link) error { ifindex = l.Attrs().Index; return nil }))
-	testenv.Check(t, b.far.Do(func() error { // or a veth takes no XDP redirect
+	testenv.Check(t, b.far.Do(func() error { // Without this, a veth accepts no XDP redirect.
 		tool, err := ethtool.NewEthtool()
 		if err != nil {
 			return err
@@ -185,7 +185,7 @@ func TestDatapathOutlivesItsProcessUntilDetached(t *testing.T) {
 		}
 
 		testenv.Check(t, b.datapath.Close())
-		if b.xdp { // a classic filter has no link to tell by
+		if b.xdp { // A classic filter has no link that would show this.
 			if err := b.far.Do(func() error { _, err := Detach(b.options.PinDir); return err }); err == nil {
 				t.Error("detached from another namespace")
 			}

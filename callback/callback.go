@@ -1,4 +1,3 @@
-// Package callback keeps the bindings that lead a PSAP's callback to a terminal, and let a call outlive its process.
 package callback
 
 import (
@@ -28,7 +27,7 @@ var (
 // ErrNotFound means that there is no such binding, or that it has expired.
 var ErrNotFound = errors.New("no such binding")
 
-// Binding is what a PONA keeps of a connection.
+// Binding is what a PONA stores about a terminal's connection, so that it can route a callback or resume the call.
 type Binding struct {
 	Token      string             `json:"token"`
 	Connection chain.ConnectionID `json:"connection"`
@@ -37,38 +36,39 @@ type Binding struct {
 	Expires    time.Time          `json:"expires"`
 	Loan       Loan               `json:"loan,omitzero"`
 
-	// Holder is the PONA that the terminal last proved itself to, and Term is when. Stamp orders that PONA's changes.
+	// Holder is the PONA that the terminal last authenticated to, and Term is when. Stamp orders that PONA's changes.
 	Holder chain.MAC `json:"holder,omitzero"`
 	Term   int64     `json:"term,omitempty"`
 	Stamp  int64     `json:"stamp,omitempty"`
-	// Engaged says that the holder has a call or a callback on the connection.
+	// Engaged says that the holder has a call or a callback in progress on the connection.
 	Engaged bool `json:"engaged,omitempty"`
 
-	// Claims is where the terminal has said that it is, and State its call, both as the PONA has encoded them.
+	// Claims is the terminal's self-reported location, and State is its call. The PONA encodes both, and this package
+	// does not read them.
 	Claims json.RawMessage `json:"claims,omitempty"`
 	State  json.RawMessage `json:"state,omitempty"`
 }
 
-// Loan is a telephone number that leads to a binding, until it is lent again.
+// Loan is the assignment of a callback number (an ELIN) to a binding. It lasts until the number is reassigned.
 type Loan struct {
 	Number string    `json:"number"`
 	Since  time.Time `json:"since"`
-	// Borrower is the same for a terminal that calls again from the same port.
+	// Borrower identifies the caller. It is the same when a terminal calls again from the same port.
 	Borrower string `json:"borrower"`
 }
 
-// NewToken returns 130 random bits, as lower-case letters and digits. Holding
-// the token is all the authority that a callback needs.
+// NewToken returns 130 random bits, as lower-case letters and digits. Anyone who has the token can call the terminal
+// back.
 func NewToken() string { return strings.ToLower(rand.Text()) }
 
-// Store is a file of bindings. It is safe for concurrent use.
+// Store is a file of bindings. It is safe for concurrent use, except as [Store.Scrub] describes.
 type Store struct {
 	path string
-	mu   sync.RWMutex // against a scrub
+	mu   sync.RWMutex // lets readers run while Scrub replaces db
 	db   *bbolt.DB
 }
 
-// Open opens or makes a store.
+// Open opens a store, and creates the file if it does not exist.
 func Open(path string) (*Store, error) {
 	db, err := boltfile.Open(path, formatVersion, bindingsBucket, tokensBucket)
 	if err != nil {
@@ -109,7 +109,7 @@ func remove(tx *bbolt.Tx, key []byte) error {
 		return nil
 	}
 	var old Binding
-	// The token may have passed to another connection since.
+	// The token may have moved to another connection since.
 	if json.Unmarshal(value, &old) == nil && bytes.Equal(tokens.Get([]byte(old.Token)), key) {
 		if err := tokens.Delete([]byte(old.Token)); err != nil {
 			return err
@@ -118,12 +118,12 @@ func remove(tx *bbolt.Tx, key []byte) error {
 	return tx.Bucket(bindingsBucket).Delete(key)
 }
 
-// ByToken returns the binding that a callback names.
+// ByToken returns the binding with a callback token, or [ErrNotFound].
 func (s *Store) ByToken(now time.Time, token string) (Binding, error) {
 	return s.get(now, func(tx *bbolt.Tx) []byte { return tx.Bucket(tokensBucket).Get([]byte(token)) })
 }
 
-// ByConnection returns the binding of a connection.
+// ByConnection returns the binding of a connection, or [ErrNotFound].
 func (s *Store) ByConnection(now time.Time, id chain.ConnectionID) (Binding, error) {
 	return s.get(now, func(*bbolt.Tx) []byte { return keyOf(id) })
 }
@@ -143,7 +143,7 @@ func (s *Store) get(now time.Time, key func(*bbolt.Tx) []byte) (b Binding, err e
 	return b, err
 }
 
-// All yields the bindings that have not expired. It holds no transaction meanwhile.
+// All yields the bindings that have not expired. It holds no transaction while it yields.
 func (s *Store) All(now time.Time) iter.Seq[Binding] {
 	return func(yield func(Binding) bool) {
 		for from := []byte{}; from != nil; {
@@ -158,12 +158,12 @@ func (s *Store) All(now time.Time) iter.Seq[Binding] {
 	}
 }
 
-// batch returns some bindings, and the key of the next or nil.
+// batch returns up to 256 bindings starting at a key, and the key of the next binding or nil.
 func (s *Store) batch(from []byte) (batch []Binding, next []byte) {
 	const size = 256
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	_ = s.db.View(func(tx *bbolt.Tx) error { // a closed store has none
+	_ = s.db.View(func(tx *bbolt.Tx) error { // A closed store has no bindings.
 		cursor := tx.Bucket(bindingsBucket).Cursor()
 		key, value := cursor.Seek(from)
 		for ; key != nil && len(batch) < size; key, value = cursor.Next() {
@@ -177,17 +177,17 @@ func (s *Store) batch(from []byte) (batch []Binding, next []byte) {
 	return batch, next
 }
 
-// peekExpiry spares a search the decoding of every binding. It returns zero for a damaged one.
+// peekExpiry reads a binding's expiry without decoding all of its JSON. It returns zero for a damaged binding.
 func peekExpiry(value []byte) (expires time.Time) {
-	_, value, _ = bytes.Cut(value, []byte(`"expires":"`)) // within a string, the quotes would be escaped
+	_, value, _ = bytes.Cut(value, []byte(`"expires":"`)) // Inside a JSON string, the quotes would be escaped.
 	value, _, _ = bytes.Cut(value, []byte(`"`))
 	_ = expires.UnmarshalText(value)
 	return expires
 }
 
-// Expire removes the bindings whose time is over, and reports whether there were any.
+// Expire removes the bindings that have expired, and reports whether there were any.
 func (s *Store) Expire(now time.Time) (removed bool, _ error) {
-	// Looked for apart from the writing, which would hold up new bindings.
+	// Search in a read transaction, because a long write transaction would delay new bindings.
 	var candidates [][]byte
 	expired := func(value []byte) bool {
 		var b Binding

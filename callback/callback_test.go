@@ -138,10 +138,12 @@ func TestScrubLeavesNoTraceOfWhatHasExpired(t *testing.T) {
 		testenv.Check(t, err)
 		return bytes.Contains(content, []byte("private"))
 	}
-	if expire(t, s); !inFile() {
+	expire(t, s)
+	if !inFile() {
 		t.Error("removing was enough")
 	}
-	if testenv.Check(t, s.Scrub()); inFile() {
+	testenv.Check(t, s.Scrub())
+	if inFile() {
 		t.Error("it is still in the file")
 	}
 	bindings = append(bindings[1:], binding("later", 1000, time.Hour))

@@ -7,14 +7,15 @@ import (
 	"github.com/dchest/siphash"
 )
 
-// Key is a node's hop key.
+// Key is the secret with which a node authenticates its hops.
 type Key [16]byte
 
-// Tag ties a hop to its node's key, to one connection and to the hop beneath.
+// Tag is a hop's message authentication code. It ties the hop to its node's key, to one connection and to the previous
+// hop.
 type Tag [8]byte
 
-// Chain is the hops of one frame, newest first. It stays in wire form, because
-// it must go back down exactly as it came up, reserved bits included.
+// Chain is the hops of one frame, newest first. It stays in wire format, because a down frame must carry it exactly as
+// it came up, including reserved bits.
 type Chain []byte
 
 // Len returns the number of hops.
@@ -32,15 +33,15 @@ func (c Chain) Push(h Hop, key Key, id ConnectionID) Chain {
 	return pushed
 }
 
-// Authentic reports whether hop i bears the tag that key gives it.
+// Authentic reports whether hop i has the correct tag for key.
 func (c Chain) Authentic(i int, key Key, id ConnectionID) bool {
 	want := c.tag(i, key, id)
 	return subtle.ConstantTimeCompare(c[i*HopSize+tagAt:][:len(want)], want[:]) == 1
 }
 
-// Verified returns how many hops, counted from the newest, can be believed:
-// as far as the first with the edge flag, or the last whose tag is right.
-// keyOf returns the key that a hop ought to be tagged with, if it has one.
+// Verified returns how many hops, counted from the newest, are verified. The count includes the first hop with the edge
+// flag, and stops before the first hop whose tag is wrong. keyOf returns the key that a hop should be tagged with, if
+// its node has one.
 func (c Chain) Verified(id ConnectionID, keyOf func(Hop) (Key, bool)) int {
 	for i := range c.Len() {
 		hop := c.Hop(i)

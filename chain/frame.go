@@ -1,6 +1,3 @@
-// Package chain reads and writes EmSvc frames: a header, the hops that nodes
-// pushed on the way up, and a payload. It does no I/O, and decoding does not
-// allocate. docs/protocol.md describes the format.
 package chain
 
 import (
@@ -18,7 +15,7 @@ const (
 	HopSize    = 48
 	MaxHops    = 16
 	MaxPayload = 480
-	// MaxFrame is the most that follows the Ethertype. It fits a 1280-byte link.
+	// MaxFrame is the largest size of a frame after the Ethertype. It fits a link with an MTU of 1280.
 	MaxFrame = HeaderSize + MaxHops*HopSize + MaxPayload
 
 	subtype = 0x45
@@ -38,7 +35,7 @@ const (
 // FlagAdmitted says, on a down frame, that the PONA has admitted the connection.
 const FlagAdmitted = 0x01
 
-// Mark tells the PONAs of a site apart. Zero is none.
+// Mark is a one-byte identifier that tells the PONAs of a site apart. Zero means none.
 type Mark uint8
 
 // MarkOf returns a PONA's mark.
@@ -50,12 +47,12 @@ func MarkOf(pona MAC) Mark {
 	return Mark(1 + sum%255)
 }
 
-// ConnectionID names one terminal's tie to the PONA.
+// ConnectionID identifies one terminal's connection to the PONA.
 type ConnectionID uint64
 
 func (id ConnectionID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
 
-// The reasons why bytes are not a frame.
+// The errors of decoding and encoding a frame.
 var (
 	ErrForeign   = errors.New("not an EmSvc frame")
 	ErrTruncated = errors.New("truncated frame")
@@ -68,7 +65,7 @@ var (
 type Frame struct {
 	Kind       Kind
 	Flags      uint8
-	Avoid      Mark // on an up frame: a PONA that relays are to go round, if they can
+	Avoid      Mark // on an up frame: a PONA that relays should bypass if they have a detour
 	Connection ConnectionID
 	Chain      Chain
 	Payload    []byte

@@ -23,7 +23,7 @@ func (m Medium) String() string {
 	return names[m]
 }
 
-// Radio reports whether a sender on this medium is within the node's own range.
+// Radio reports whether the medium is wireless, so that a sender is within the node's radio range.
 func (m Medium) Radio() bool { return m == MediumWiFi || m == MediumWiMAX || m == MediumMesh }
 
 // DaemonPort is the port number of a node's own daemon.
@@ -46,13 +46,13 @@ type Hop struct {
 	Medium    Medium
 	KeyNumber uint8
 	Digest    uint32 // of the port's whole provisioned location
-	Source    MAC    // the frame's Ethernet source as received
+	Source    MAC    // the Ethernet source address of the frame as it was received
 	Edge      bool   // the sender was not an authenticated neighbour
 	VLAN      uint16
 	Tag       Tag
 }
 
-// Bytes returns the hop as it stands in a frame.
+// Bytes returns the hop in wire format.
 func (h Hop) Bytes() (b [HopSize]byte) {
 	copy(b[0:], h.Node[:])
 	binary.BigEndian.PutUint16(b[6:], h.Port)

@@ -29,7 +29,7 @@ func (l *Layer) LayerType() gopacket.LayerType { return LayerType }
 // CanDecode returns [LayerType].
 func (l *Layer) CanDecode() gopacket.LayerClass { return LayerType }
 
-// NextLayerType is the plain payload: only the two ends can read further.
+// NextLayerType returns [gopacket.LayerTypePayload], because only the terminal and the PONA can decrypt the payload.
 func (l *Layer) NextLayerType() gopacket.LayerType { return gopacket.LayerTypePayload }
 
 // LayerContents returns the header and hops as they were decoded.
@@ -38,7 +38,7 @@ func (l *Layer) LayerContents() []byte { return l.contents }
 // LayerPayload returns the payload, without padding.
 func (l *Layer) LayerPayload() []byte { return l.Payload }
 
-// DecodeFromBytes is [Decode].
+// DecodeFromBytes decodes a frame into l, as [Decode] does.
 func (l *Layer) DecodeFromBytes(data []byte, feedback gopacket.DecodeFeedback) error {
 	frame, err := Decode(data)
 	if err != nil {
@@ -51,7 +51,7 @@ func (l *Layer) DecodeFromBytes(data []byte, feedback gopacket.DecodeFeedback) e
 	return nil
 }
 
-// SerializeTo puts the header and hops before what b holds, which is the payload.
+// SerializeTo prepends the header and the hops to b, which holds the payload.
 func (l *Layer) SerializeTo(b gopacket.SerializeBuffer, _ gopacket.SerializeOptions) error {
 	frame := l.Frame
 	frame.Payload = b.Bytes()

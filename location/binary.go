@@ -7,7 +7,8 @@ import (
 	"math"
 )
 
-// LCI is a position in the 16 bytes of RFC 6225 §2.2.2. Zeros are unknown.
+// LCI is a position in the 16-byte location configuration information format (RFC 6225 §2.2.2). All zeros means
+// unknown.
 type LCI [16]byte
 
 const (
@@ -15,12 +16,13 @@ const (
 	altitudeUnit   = 1 << 8
 
 	metresAltitude, floorsAltitude = 1, 2
-	// The version says what the six-bit fields are.
+	// The version says whether the six-bit fields are resolutions or uncertainties.
 	resolutionForm, uncertaintyForm = 0, 1
 
 	lciTail        = uncertaintyForm<<6 | 1 // WGS 84
 	maxUncertainty = 34
-	// A resolution beyond half a degree or 5 cm is some constant of the sender's, and no measurement.
+	// A resolution coarser than half a degree or finer than 5 cm is taken to be a constant in the sender, not a
+	// measurement.
 	minResolution, maxResolution = 10, 30
 )
 
@@ -40,16 +42,15 @@ func (p Position) LCI() (lci LCI) {
 	return lci
 }
 
-// Position is the position of [LCI.Location].
+// Position returns the position of [LCI.Location], and ignores its error.
 func (lci LCI) Position() Position {
-	l, _ := lci.Location() // what is doubted has been left out
+	l, _ := lci.Location() // Implausible fields have been left out.
 	return l.Position
 }
 
-// Location decodes an LCI with uncertainties, or with the resolutions of RFC 3825
-// and LLDP-MED. An altitude in floors becomes the floor. The location is good
-// even with an error, which says what was not believed.
-func (lci LCI) Location() (l Location, doubt error) {
+// Location decodes an LCI with uncertainties, or with the resolutions of RFC 3825 and LLDP-MED. An altitude in floors
+// becomes the floor. The location is usable even with an error, which says what was left out.
+func (lci LCI) Location() (l Location, warning error) {
 	if lci == (LCI{}) {
 		return l, nil
 	}
@@ -59,7 +60,7 @@ func (lci LCI) Location() (l Location, doubt error) {
 		return Location{}, errors.New("the coordinates are out of range") // RFC 6225 §2.3
 	}
 	switch altitude := signed(up, 30) / altitudeUnit; {
-	case version == resolutionForm && up>>30&0x3F == 0: // no bit of it is valid
+	case version == resolutionForm && up>>30&0x3F == 0: // The altitude has no valid bits.
 	case up>>36 == metresAltitude && math.Abs(altitude) <= maxAltitude:
 		l.Altitude = &altitude
 	case up>>36 == floorsAltitude:
@@ -68,25 +69,26 @@ func (lci LCI) Location() (l Location, doubt error) {
 	switch a, b := int(north>>34), int(east>>34); {
 	case a == 0 || b == 0:
 	case version == uncertaintyForm && max(a, b) <= maxUncertainty:
-		l.Radius = l.reach(math.Ldexp(1, 8-a), math.Ldexp(1, 8-b))
+		l.Radius = l.enclosingRadius(math.Ldexp(1, 8-a), math.Ldexp(1, 8-b))
 	case version == resolutionForm && min(a, b) >= minResolution && max(a, b) <= maxResolution:
-		l.Radius = l.reach(farEdge(*l.Latitude, a), farEdge(*l.Longitude, b))
+		l.Radius = l.enclosingRadius(farEdge(*l.Latitude, a), farEdge(*l.Longitude, b))
 	default:
-		doubt = fmt.Errorf("a resolution of %d and %d bits is implausible, so the point has no radius", a, b)
+		warning = fmt.Errorf("a resolution of %d and %d bits is implausible, so the point has no radius", a, b)
 	}
-	return l, doubt
+	return l, warning
 }
 
-// farEdge is how many degrees a coordinate may be off if only its first bits are
-// valid. Senders fill in the others too, so the point is not moved to the middle.
+// farEdge returns the largest error, in degrees, of a coordinate of which only the first bits are valid. Senders fill
+// in the other bits too, so the point is not moved to the middle of the range.
 func farEdge(degrees float64, bits int) float64 {
 	size := math.Ldexp(1, 9-bits)
 	above := degrees - math.Floor(degrees/size)*size
 	return max(above, size-above)
 }
 
-// reach is the radius that holds a box of so many degrees to each side. Its farthest corners are those nearer the equator.
-func (p Position) reach(north, east float64) float64 {
+// enclosingRadius returns the radius in metres of a circle around a box that extends north and east degrees to each
+// side. The box's farthest corners are those nearer the equator.
+func (p Position) enclosingRadius(north, east float64) float64 {
 	const radian = math.Pi / 180
 	haversine := func(degrees float64) float64 { return math.Pow(math.Sin(degrees*radian/2), 2) }
 	latitude := math.Abs(*p.Latitude)
@@ -112,7 +114,7 @@ func put40(b []byte, v uint64) {
 
 func get40(b []byte) uint64 { return uint64(b[0])<<32 | uint64(binary.BigEndian.Uint32(b[1:])) }
 
-// The binary form: an LCI, the radius in whole metres, the country, and RFC 4776's elements.
+// The binary form is an LCI, the radius in whole metres, the country, and the civic elements of RFC 4776.
 const (
 	radiusAt   = len(LCI{})
 	countryAt  = radiusAt + 4

@@ -27,7 +27,7 @@ func TestTheBoxLiesInsideTheCircle(t *testing.T) {
 			}
 			return [2]float64{degrees - size/2, degrees + size/2}
 		}
-		got, doubt := withFields(p, form, byte(a), byte(b)).Location()
+		got, warning := withFields(p, form, byte(a), byte(b)).Location()
 		var farthest float64
 		for _, latitude := range edges(*p.Latitude, a) {
 			for _, longitude := range edges(*p.Longitude, b) {
@@ -35,8 +35,8 @@ func TestTheBoxLiesInsideTheCircle(t *testing.T) {
 			}
 		}
 		// The measure here is flat, and so a little off.
-		if doubt != nil || p.distance(got.Position) != 0 || got.Radius < 0.998*farthest || got.Radius > 1.002*farthest+1 {
-			t.Fatalf("form %d, fields %d and %d: %v within %v m (%v), with a corner at %v m", form, a, b, got, got.Radius, doubt, farthest)
+		if warning != nil || p.distance(got.Position) != 0 || got.Radius < 0.998*farthest || got.Radius > 1.002*farthest+1 {
+			t.Fatalf("form %d, fields %d and %d: %v within %v m (%v), with a corner at %v m", form, a, b, got, got.Radius, warning, farthest)
 		}
 	}
 }
@@ -44,9 +44,9 @@ func TestTheBoxLiesInsideTheCircle(t *testing.T) {
 func TestAnImplausibleResolutionIsFlaggedAndMovesNothing(t *testing.T) {
 	for _, p := range []Position{at(48.5, 2.25), at(-33.75, 151.125), at(38.875, -77.0625), at(-22.875, -43.25)} {
 		for _, bits := range []byte{1, 9, 34, 35, 63} {
-			got, doubt := withFields(p, resolutionForm, bits, 20).Location()
-			if diff := cmp.Diff(p, got.Position); diff != "" || doubt == nil {
-				t.Errorf("%d bits: %v %s", bits, doubt, diff)
+			got, warning := withFields(p, resolutionForm, bits, 20).Location()
+			if diff := cmp.Diff(p, got.Position); diff != "" || warning == nil {
+				t.Errorf("%d bits: %v %s", bits, warning, diff)
 			}
 		}
 	}
@@ -56,9 +56,9 @@ func TestAltitudeOfOthers(t *testing.T) {
 	for field, floor := range map[string]string{
 		"2780000F00": "15", "2780000000": "0", "27BFFFFE00": "-2", "2780000180": "1.5", "2000000000": "", "1000000000": "",
 	} {
-		got, doubt := LCI(unhex(whiteHouse[:20] + field + "01")).Location()
-		if got.Floor != floor || got.Altitude != nil || doubt != nil {
-			t.Errorf("%s: floor %q, altitude %v, %v", field, got.Floor, got.Altitude, doubt)
+		got, warning := LCI(unhex(whiteHouse[:20] + field + "01")).Location()
+		if got.Floor != floor || got.Altitude != nil || warning != nil {
+			t.Errorf("%s: floor %q, altitude %v, %v", field, got.Floor, got.Altitude, warning)
 		}
 	}
 }
@@ -77,8 +77,8 @@ func TestDecodeCivic(t *testing.T) {
 		"cut short":         {"DE\x1b\x012\x1c\x0420", Civic{Country: "DE", Floor: "2"}, true},
 		"no country":        {"\x00\x00\x1b\x012", Civic{Floor: "2"}, true},
 	} {
-		if got, doubt := DecodeCivic([]byte(c.wire)); got != c.want || (doubt != nil) != c.doubted {
-			t.Errorf("%s: got %+v, %v", name, got, doubt)
+		if got, warning := DecodeCivic([]byte(c.wire)); got != c.want || (warning != nil) != c.doubted {
+			t.Errorf("%s: got %+v, %v", name, got, warning)
 		}
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"unicode/utf8"
 )
 
-// EncodeCivic writes what [DecodeCivic] reads, in at most limit bytes: the widest elements
-// come first, and one that does not fit is left out. Without a country there is no address.
+// EncodeCivic encodes an address for [DecodeCivic] in at most limit bytes. Elements that name larger areas come first,
+// and an element that does not fit is left out. An address without a country encodes as nil.
 func EncodeCivic(c Civic, limit int) []byte {
 	if c.Country == "" {
 		return nil
@@ -25,22 +25,22 @@ func EncodeCivic(c Civic, limit int) []byte {
 	return b
 }
 
-// DecodeCivic reads another implementation's address: the country and the
-// elements of RFC 4776 §3.1. The address is good even with an error, which says
-// what was left out.
-func DecodeCivic(b []byte) (c Civic, doubt error) {
+// DecodeCivic decodes an address from another implementation: the country and the elements of RFC 4776 §3.1. The
+// address is usable even with an error, which says what was left out.
+func DecodeCivic(b []byte) (c Civic, warning error) {
 	if len(b) < 2 {
 		return c, errCutShort
 	}
-	if c.Country = strings.ToUpper(string(b[:2])); c.Country == "UK" {
+	c.Country = strings.ToUpper(string(b[:2]))
+	if c.Country == "UK" {
 		c.Country = "GB"
 	}
 	if (Location{Civic: c}).Check() != nil {
-		c.Country, doubt = "", errors.New("the country is not two letters")
+		c.Country, warning = "", errors.New("the country is not two letters")
 	}
 	for b = b[2:]; len(b) > 0; b = b[2+int(b[1]):] {
 		if len(b) < 2 || len(b) < 2+int(b[1]) {
-			doubt = errCutShort
+			warning = errCutShort
 			break
 		}
 		for _, e := range c.elements() {
@@ -50,13 +50,14 @@ func DecodeCivic(b []byte) (c Civic, doubt error) {
 			}
 		}
 	}
-	if c.Street == "" { // LLDP-MED is older than type 34, and has the street in type 6
+	if c.Street == "" { // LLDP-MED predates type 34, and puts the street in type 6.
 		c.Street, c.StreetGroup = c.StreetGroup, ""
 	}
-	return c, doubt
+	return c, warning
 }
 
-// oneLine takes what is not UTF-8 as Latin-1, which is what a switch's console is likely to have stored.
+// oneLine cleans up an element's text. It decodes invalid UTF-8 as Latin-1, which a switch's console is likely to have
+// stored.
 func oneLine(b []byte) string {
 	text := string(b)
 	if !utf8.Valid(b) {

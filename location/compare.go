@@ -9,7 +9,7 @@ import (
 	"github.com/emsvc/emsvc/internal/places/province"
 )
 
-// Fill returns l with its gaps filled from another description of the same place.
+// Fill returns l with its empty fields filled from another description of the same location.
 func (l Location) Fill(other Location) Location {
 	theirs, street := other.elements(), l.Street != ""
 	for i, e := range l.elements() {
@@ -24,10 +24,10 @@ func (l Location) Fill(other Location) Location {
 	return l
 }
 
-// Inside reports whether l says anything of where in its building it is.
+// Inside reports whether l has any detail within the building, such as a floor or a room.
 func (l Location) Inside() bool { return l.Address().Civic != l.Civic }
 
-// Gap returns how many metres lie between the two at the least, if both are known.
+// Gap returns the least possible distance in metres between two positions, allowing for their radii.
 func (p Position) Gap(other Position) (metres float64, known bool) {
 	if !p.Known() || !other.Known() {
 		return 0, false
@@ -35,25 +35,33 @@ func (p Position) Gap(other Position) (metres float64, known bool) {
 	return max(0, p.distance(other)-p.Radius-other.Radius), true
 }
 
-// Beyond says why other cannot lie within some metres of l, or returns "".
-// Without coordinates on both sides only another country or state shows that.
+// Beyond returns the reason why other cannot be within the given distance of l, or "". Unless both have coordinates,
+// only a different country or state counts as a reason.
 func (l Location) Beyond(other Location, metres float64) (why string) {
 	if gap, known := l.Gap(other.Position); known && gap > metres {
 		return fmt.Sprintf("%.1f km away", gap/1000)
 	} else if known || math.IsInf(metres, 1) {
 		return ""
 	}
-	const code = 3 // a state's code can be compared only with the names that we know
 	switch {
 	case differ(l.Country, other.Country):
 		return "in another country"
-	case differ(l.State, other.State) && (len(l.State) <= code == (len(other.State) <= code) || province.Named(l.State).Code != "" && province.Named(other.State).Code != ""):
+	case differ(l.State, other.State) && comparableStates(l.State, other.State):
 		return "in another state"
 	}
 	return ""
 }
 
-// Contradicts says in what two descriptions cannot be of one place, or returns "". It forgives spelling.
+// comparableStates reports whether two states that are spelt differently must be different states.
+// A code such as "CO" can be compared with a full name only if both are in the table of provinces.
+func comparableStates(a, b string) bool {
+	const maxCodeLength = 3
+	aIsCode, bIsCode := len(a) <= maxCodeLength, len(b) <= maxCodeLength
+	return aIsCode == bIsCode || province.Named(a).Code != "" && province.Named(b).Code != ""
+}
+
+// Contradicts returns the reason why two descriptions cannot be of the same location, or "". It ignores case and common
+// abbreviations.
 func (l Location) Contradicts(other Location) (what string) {
 	const acrossASite = 500
 	if why := l.Beyond(other, acrossASite); why != "" {
@@ -75,7 +83,8 @@ func (l Location) Contradicts(other Location) (what string) {
 
 func differ(a, b string) bool { return a != "" && b != "" && !same(a, b) }
 
-// sameStreet forgives a shortened or missing end: "Pine Rd." and "Pine" are "Pine Road", and "Hauptstr." is "Hauptstraße".
+// sameStreet compares street names, and allows a shortened or missing suffix: "Pine Rd." and "Pine" match "Pine Road",
+// and "Hauptstr." matches "Hauptstraße".
 func sameStreet(a, b string) bool {
 	if a == b {
 		return true
@@ -106,7 +115,8 @@ func abbreviates(short, word string) bool {
 	}
 	for _, letter := range short {
 		var found bool
-		if _, word, found = strings.Cut(word, string(letter)); !found {
+		_, word, found = strings.Cut(word, string(letter))
+		if !found {
 			return false
 		}
 	}

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestContradictsForgivesSpellingOnly(t *testing.T) {
+func TestContradictsIgnoresOnlySpelling(t *testing.T) {
 	for _, c := range []struct {
 		a, b string
 		same bool

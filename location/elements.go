@@ -2,7 +2,7 @@ package location
 
 import "iter"
 
-// scale is how small an area an element names.
+// scale orders the civic elements from the largest area to the smallest.
 type scale int
 
 const (
@@ -32,7 +32,7 @@ type element struct {
 	value  *string
 }
 
-// elements are in the order that RFC 5139's schema demands.
+// elements returns pointers to c's fields, in the order that RFC 5139's schema requires.
 func (c *Civic) elements() [31]element {
 	return [...]element{
 		{"country", "country", countryType, scaleCountry, &c.Country},

@@ -1,5 +1,3 @@
-// Package location holds civic addresses and geodetic positions, and encodes
-// them for frames (RFC 6225, RFC 4776).
 package location
 
 import (
@@ -12,7 +10,7 @@ import (
 	"unicode/utf8"
 )
 
-// Location is a place: an address, a position, both, or (the zero value) unknown.
+// Location is a civic address, a position, or both. The zero value means unknown.
 type Location struct {
 	Civic
 	Position
@@ -53,7 +51,7 @@ type Civic struct {
 	AddressCode         string `json:"address_code,omitempty" toml:"address_code" rfc:"ADDCODE"`
 }
 
-// Position is a point in WGS 84. Nil is unknown, since zero is a real place.
+// Position is a point in WGS 84. A nil field means unknown, because zero is a valid coordinate.
 type Position struct {
 	Latitude  *float64 `json:"latitude,omitempty" toml:"latitude"`   // degrees north
 	Longitude *float64 `json:"longitude,omitempty" toml:"longitude"` // degrees east
@@ -75,7 +73,7 @@ const (
 	maxRadius       = 1_000_000
 )
 
-// distance is in metres, and good enough to tell near from far.
+// distance returns an approximate distance in metres, which is accurate enough to tell near from far.
 func (p Position) distance(q Position) float64 {
 	east := math.Remainder(*p.Longitude-*q.Longitude, 360) * math.Cos(*p.Latitude*math.Pi/180)
 	return math.Hypot(*p.Latitude-*q.Latitude, east) * metresPerDegree
@@ -131,7 +129,7 @@ func (p Position) check() error {
 	return nil
 }
 
-// String is the place on one line, for people.
+// String formats the location as one line for people to read.
 func (l Location) String() string {
 	labelled := func(label, value string) string {
 		if value == "" {
@@ -145,7 +143,7 @@ func (l Location) String() string {
 		labelled("unit", l.Unit), labelled("room", l.Room), labelled("seat", l.Seat), l.Details,
 		l.District, l.City, join(" ", l.State, l.PostalCode), l.Country)
 	if text == "" {
-		for _, value := range l.Elements() { // the rarer ones are all there is
+		for _, value := range l.Elements() { // Only rarer elements are set.
 			text = join(", ", text, value)
 		}
 	}

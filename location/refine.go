@@ -6,13 +6,13 @@ import (
 	"github.com/emsvc/emsvc/internal/places/province"
 )
 
-// How far, in metres, two positions may be apart and share a street address, or a city.
+// nearby and acrossTown are how many metres apart two positions may be and still share a street address, or a city.
 const nearby, acrossTown = 200, 50_000
 
-// Address returns the place without floor, room or anything else inside the building.
+// Address returns the location without floor, room or anything else inside the building.
 func (l Location) Address() Location { return l.without(scaleFloor) }
 
-// without drops what is at a scale or smaller.
+// without clears the elements of a scale and of all smaller ones.
 func (l Location) without(from scale) Location {
 	for _, e := range l.elements() {
 		if e.scale >= from {
@@ -27,15 +27,14 @@ func (l Location) without(from scale) Location {
 	return l
 }
 
-// Refine returns the more exact place, completed from l as far as l can be
-// about the same place. A new floor keeps the address but not the room; a new
-// street keeps the city but not the house number or the position.
+// Refine returns exact, completed with those elements of l that can still apply to it. A new floor keeps l's address
+// but not its room. A new street keeps l's city but not its house number or position.
 func (l Location) Refine(exact Location) Location {
 	from := l.diverges(exact)
 	ours, theirs := l.elements(), exact.elements()
 	for i, e := range theirs {
 		if *e.value != "" && e.scale >= scaleFloor {
-			// Even where the floors agree, the room that we know of is another one.
+			// Even if the floors agree, l's room is not the room that exact describes.
 			if same(*e.value, *ours[i].value) {
 				from = min(from, e.scale+1)
 			} else {
@@ -55,10 +54,10 @@ func (l Location) Refine(exact Location) Location {
 	return refined
 }
 
-// Contains reports whether other could lie within l: it contradicts nothing in it.
+// Contains reports whether other could lie within l, because it contradicts nothing in l.
 func (l Location) Contains(other Location) bool { return l.diverges(other) == scaleNone }
 
-// diverges returns the largest scale at which the two are not the same place.
+// diverges returns the largest scale at which two locations differ, or scaleNone.
 func (l Location) diverges(other Location) scale {
 	if other.Street != "" && l.Street != "" && sameStreet(l.Street, other.Street) && strings.Count(l.Street, " ") == strings.Count(other.Street, " ") {
 		other.Street = l.Street
@@ -78,7 +77,7 @@ func (l Location) diverges(other Location) scale {
 	}
 	switch {
 	case from == scaleStreet && (other.Street == "" || same(other.Street, l.Street) && !otherStreet):
-		return scaleNumber // a postal code of its own, say, on the same street
+		return scaleNumber // This is the same street with, for example, another postal code.
 	case gap > acrossTown:
 		return min(from, scaleState)
 	case gap > nearby:

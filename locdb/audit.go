@@ -14,17 +14,18 @@ import (
 )
 
 const (
-	// staleAfter is how long a relay may be silent before its record is in doubt.
+	// staleAfter is how long a relay may be silent before its record is reported as stale.
 	staleAfter = 24 * time.Hour
-	// sameRegion is how near the site a mended position must come for the mending to be believed.
+	// sameRegion is how near the site, in metres, a corrected position must be for the correction to be suggested.
 	sameRegion = 100_000
-	nextDoor   = 200
+	// nextDoor is the distance in metres within which a position counts as the site's own.
+	nextDoor = 200
 )
 
-// namesFloor is for Teams, which has no field for one.
+// namesFloor finds a floor in free text. Microsoft Teams has no field for the floor.
 var namesFloor = regexp.MustCompile(`(?i)\b(floor|level|fl|flr|basement)\b`)
 
-// Finding is something that would go wrong in a call.
+// Finding is a problem with a location that would affect a call.
 type Finding struct {
 	// Kind is no-location, stale, conflict, swapped-coordinates, missing-street, missing-floor, invalid-address, no-psap or moved.
 	Kind    string `json:"kind"`
@@ -34,22 +35,22 @@ type Finding struct {
 
 func (f Finding) String() string { return f.Subject + ": " + f.Detail }
 
-// Conflict is the [Finding.Kind] of a location that another rules out.
+// Conflict is the [Finding.Kind] of a location that another location rules out.
 const Conflict = "conflict"
 
-// Auditor checks locations before a call does.
+// Auditor finds problems in a site's locations before a call depends on them.
 type Auditor struct {
 	Site
 	DB   *DB
 	PONA chain.MAC
 	Now  time.Time
-	// Served, if set, reports whether a PSAP is known to serve a place, or else whether the answer is yet to come.
+	// Served, if set, reports whether a PSAP is known to serve a location, and whether that lookup is still pending.
 	Served func(location.Location) (served, pending bool)
 	// Invalid, if set, returns the elements that validation rejected.
 	Invalid func(location.Location) []string
 }
 
-// All checks every node that has reported, and every place in the database.
+// All checks every node that has reported, and every row of the location database.
 func (a Auditor) All() iter.Seq[Finding] {
 	return func(yield func(Finding) bool) {
 		each := func(findings []Finding) bool {
@@ -95,8 +96,9 @@ func (a Auditor) Node(n Node) (findings []Finding) {
 			fmt.Sprintf("now hangs off %s, and did off %s: check its location, then run `pona audit --accept`", name(parent), name(n.Usual[0]))})
 	}
 	for _, port := range n.Ports {
-		for _, f := range a.port(n, port, a.isRelay(n) && !a.DB.isTrunk(n.Address, port) && port.Number != chain.GatewayPort) {
-			// What is wrong with the node is said once, with all the ports that it is wrong for.
+		servesCallers := a.isRelay(n) && !a.DB.isTrunk(n.Address, port) && port.Number != chain.GatewayPort
+		for _, f := range a.port(n, port, servesCallers) {
+			// Report each problem once for the node, and list all the ports that have it.
 			if at := slices.IndexFunc(findings, func(other Finding) bool { return other.Detail == f.Detail }); at >= 0 {
 				findings[at].Subject += ", " + port.Name
 			} else {
@@ -130,21 +132,21 @@ func (a Auditor) port(n Node, port Port, serves bool) (findings []Finding) {
 	return findings
 }
 
-// atTheSite reports whether a place's address has been checked already, as the PONA's own.
+// atTheSite reports whether a location has the PONA's own address, which has been checked already.
 func (a Auditor) atTheSite(place location.Location) bool {
-	gap, _ := a.Default.Gap(place.Position) // a report rounds it
+	gap, _ := a.Default.Gap(place.Position) // A relay's report rounds the position.
 	return place.Address().Civic == a.Default.Address().Civic && place.Known() == a.Default.Known() && gap < 1
 }
 
 func (a Auditor) row(place location.Location, name string) []Finding {
-	key, _ := placekey.Parse(name) // as the database wrote it
+	key, _ := placekey.Parse(name) // The database wrote this key, so it is valid.
 	parts := key.Parts()
 	if node, err := placekey.ParseMAC(parts.Node); err == nil {
 		if ports := a.DB.Node(node).Ports; len(ports) > 0 {
 			if parts.Port != "" && !slices.ContainsFunc(ports, func(p Port) bool { return p.Name == parts.Port }) {
 				return []Finding{{"stale", name, "is in the database, but the node has no such port"}}
 			}
-			return nil // it has been checked with its node
+			return nil // The row has been checked with its node.
 		}
 		above, _ := a.Places.Node(node)
 		place = above.Location.Address().Refine(place)
@@ -153,7 +155,7 @@ func (a Auditor) row(place location.Location, name string) []Finding {
 		above, _ := a.Places.Switch(parts.Chassis)
 		place = above.Location.Address().Refine(place)
 	}
-	// A subnet, a whole switch or a named place may cover a building.
+	// A subnet, a whole switch or a named location may cover a whole building, and so needs no floor.
 	return a.place(name, place, parts.Port != "" || parts.BSSID != "" || parts.Terminal != "")
 }
 
@@ -193,13 +195,14 @@ func (a Auditor) served(place location.Location) (served, pending bool) {
 	return a.Served(place)
 }
 
-// swapped tries the usual slips on a position that is far from the site, or that nobody serves.
+// swapped looks for swapped coordinates or a wrong sign in a position that is far from the site, and that no PSAP
+// serves.
 func (a Auditor) swapped(subject string, place location.Location) []Finding {
 	if !place.Known() {
 		return nil
 	}
 	north, east := *place.Latitude, *place.Longitude
-	// The site's own position cannot vouch for itself.
+	// Being near the site proves nothing for the site's own position.
 	itself := a.Default.Known() && *a.Default.Latitude == north && *a.Default.Longitude == east
 	plausible := func(p location.Position) bool {
 		if gap, known := a.Default.Gap(p); known && gap < sameRegion && !itself {
@@ -211,13 +214,13 @@ func (a Auditor) swapped(subject string, place location.Location) []Finding {
 	if plausible(place.Position) {
 		return nil
 	}
-	for _, slip := range []struct {
+	for _, mistake := range []struct {
 		what        string
 		north, east float64
 	}{{"latitude and longitude are swapped", east, north}, {"the longitude has the wrong sign", north, -east}, {"the latitude has the wrong sign", -north, east}} {
-		mended := location.Location{Position: location.Position{Latitude: &slip.north, Longitude: &slip.east}}
-		if mended.Check() == nil && plausible(mended.Position) {
-			return []Finding{{"swapped-coordinates", subject, fmt.Sprintf("%s: %v, %v should be %v, %v", slip.what, north, east, slip.north, slip.east)}}
+		corrected := location.Location{Position: location.Position{Latitude: &mistake.north, Longitude: &mistake.east}}
+		if corrected.Check() == nil && plausible(corrected.Position) {
+			return []Finding{{"swapped-coordinates", subject, fmt.Sprintf("%s: %v, %v should be %v, %v", mistake.what, north, east, mistake.north, mistake.east)}}
 		}
 	}
 	return nil

@@ -16,8 +16,8 @@ import (
 
 var today = time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
 
-// hang has node 2 heard on a port of the PONA, node 1.
-func hang(db *locdb.DB, when time.Time, number uint16, medium chain.Medium) {
+// attach records that node 2 is connected to a port of the PONA, node 1.
+func attach(db *locdb.DB, when time.Time, number uint16, medium chain.Medium) {
 	db.Attach(when, chain.Chain{}.Push(chain.Hop{Node: node(2)}, chain.Key{}, 0).Push(chain.Hop{Node: node(1), Port: number, Medium: medium}, chain.Key{}, 0))
 }
 
@@ -53,7 +53,7 @@ func TestAudit(t *testing.T) {
 		"not yet answered":            {good, radioRow + "Pending,1,,40,-105", ""},
 	} {
 		db, _ := line(2, port(wire, false, mainStreet), port(wire, !c.relay.IsZero(), c.relay))
-		hang(db, today, 1, wire)
+		attach(db, today, 1, wire)
 		a := locdb.Auditor{
 			Site: locdb.Site{Default: mainStreet}, DB: db, PONA: node(1), Now: today,
 			Served: func(l location.Location) (bool, bool) { // by civic rules, so never a position alone
@@ -86,22 +86,22 @@ func TestAttachmentsAreKeptUntilAccepted(t *testing.T) {
 	relay := port(radio, true, inRoom("3", "301"))
 	db.Report(node(1), []locdb.Port{port(wire, false, mainStreet)})
 	db.Report(node(2), []locdb.Port{relay})
-	hang(db, today, 1, wire)
+	attach(db, today, 1, wire)
 	expect(today, "")
-	hang(db, today, 2, radio)
+	attach(db, today, 2, radio)
 	expect(today, "")
-	hang(db, today, 3, wire)
+	attach(db, today, 3, wire)
 	expect(today, "moved")
 	db.Accept()
 	expect(today, "")
-	hang(db, today, 1, wire) // both uplinks are now usual
+	attach(db, today, 1, wire) // both uplinks are now usual
 	expect(today, "")
 
-	hang(db, today, 4, wire)
+	attach(db, today, 4, wire)
 	expect(today, "moved")
 	relay.Digest++ // it is told where it is now
 	db.Report(node(2), []locdb.Port{relay})
-	hang(db, today, 4, wire)
+	attach(db, today, 4, wire)
 	expect(today, "")
 
 	later := today.Add(25 * time.Hour)
@@ -132,14 +132,14 @@ func TestTrunksFollowTheRelaysBelow(t *testing.T) {
 	db.Report(node(1), []locdb.Port{port(wire, true, mainStreet)})
 	db.Report(node(2), []locdb.Port{below})
 	expect("with nobody below", 1)
-	hang(db, today, 1, wire)
+	attach(db, today, 1, wire)
 	expect("with a relay below", 0)
-	hang(db, today, 2, wire)
+	attach(db, today, 2, wire)
 	expect("while that relay may come back", 0)
 	below.Digest++
 	db.Report(node(2), []locdb.Port{below})
 	expect("once it has moved for good", 1)
-	hang(db, today, 1, wire)
+	attach(db, today, 1, wire)
 	testenv.Check(t, db.Close())
 	db, err = locdb.Open(path)
 	testenv.Check(t, err)

@@ -13,7 +13,7 @@ func hopAt(site Site, node chain.MAC, port Port) Hop {
 		Hop:      chain.Hop{Node: node, Port: port.Number, Medium: port.Medium},
 		Verified: true, PortName: port.Name, Location: port.Location, own: port.Own, moving: port.Moving,
 	}
-	hop.consult(site, port.Address)
+	hop.applyDatabase(site, port.Address)
 	return hop
 }
 
@@ -25,21 +25,23 @@ func (db *DB) portAt(link Link) Port {
 	return Port{Number: link.Port, Name: fmt.Sprint(link.Port), Medium: link.Medium}
 }
 
-// resolveAt is [DB.Resolve] for a caller on a port, by the way that its node's frames last took.
+// resolveAt is like [DB.Resolve] for a caller on a port. It uses the path that the node's frames last took.
 func (db *DB) resolveAt(site Site, n Node, port Port) (r Resolution) {
 	r.Hops = make([]Hop, 0, len(n.Path)+1)
 	for _, link := range n.Path {
 		r.Hops = append(r.Hops, hopAt(site, link.Node, db.portAt(link)))
 	}
-	if r.Hops = append(r.Hops, hopAt(site, n.Address, port)); len(n.Path) == 0 {
-		site = Site{} // nothing shows that it is anywhere near the PONA
+	r.Hops = append(r.Hops, hopAt(site, n.Address, port))
+	if len(n.Path) == 0 {
+		site = Site{} // Without a path, nothing shows that the node is near the PONA.
 	}
 	r.follow(site, r.Hops)
 	slices.Reverse(r.Hops)
 	return r
 }
 
-// radio names the port that is where its node is, if there is one. A cable's report lacks the node's floor and room.
+// radio returns the name of a radio port, preferably one that has the node's own location, or "". A wired port's report
+// lacks the node's floor and room.
 func (n Node) radio() (name string) {
 	for _, p := range n.Ports {
 		if p.Medium.Radio() && !p.Own {
@@ -51,7 +53,8 @@ func (n Node) radio() (name string) {
 	return name
 }
 
-// LocatePort tells where a caller on a node's port would be placed. Without a port, it tells where the node is.
+// LocatePort returns the location that a caller on a node's port would get. If name is empty, it returns the node's
+// location.
 func (db *DB) LocatePort(site Site, node chain.MAC, name string) (_ Resolution, found bool) {
 	n := db.Node(node)
 	if name == "" {
@@ -63,16 +66,16 @@ func (db *DB) LocatePort(site Site, node chain.MAC, name string) (_ Resolution, 
 		port = n.Ports[at]
 	}
 	if name == "" {
-		port = Port{Name: "(none)", Medium: chain.MediumWiFi, Moving: port.Moving, Location: port.Location} // which is where its node is
+		port = Port{Name: "(none)", Medium: chain.MediumWiFi, Moving: port.Moving, Location: port.Location} // A radio port is where its node is.
 	}
 	r := db.resolveAt(site, n, port)
 	return r, !r.Place.IsZero() && (at >= 0 || !r.Hops[0].Location.IsZero())
 }
 
-// Own returns where a node and the database put one of its ports, with nothing from the nodes above.
+// Own returns a port's location from the node's report and the database alone, without anything from upstream nodes.
 func (s Site) Own(node chain.MAC, port Port) location.Location { return hopAt(s, node, port).Location }
 
-// LocateSighting tells where the database, or a node's report, puts what a terminal may see.
+// LocateSighting returns the location that the nodes' reports or the database give for a terminal's sighting.
 func (db *DB) LocateSighting(site Site, seen Sighting, terminal chain.MAC) (_ Resolution, found bool) {
 	if bssid := new(chain.MAC); bssid.UnmarshalText([]byte(seen.BSSID)) == nil {
 		for _, n := range db.Nodes() {
@@ -85,7 +88,7 @@ func (db *DB) LocateSighting(site Site, seen Sighting, terminal chain.MAC) (_ Re
 	if !found {
 		return Resolution{}, false
 	}
-	if row.Location.Address().IsZero() { // a floor or a room, of whichever building the call comes from
+	if row.Location.Address().IsZero() { // The row has only a floor or a room, in whichever building the call comes from.
 		row.Location = site.Default.Address().Refine(row.Location)
 	}
 	return Resolution{Place: row.Location, Method: method, Numbers: row.Numbers, Steps: []string{

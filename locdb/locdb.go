@@ -1,4 +1,3 @@
-// Package locdb knows where a site's ports are, and resolves a chain to a place.
 package locdb
 
 import (
@@ -16,28 +15,29 @@ import (
 
 const (
 	formatVersion = 1
-	// maxClaimedPorts bounds what strangers can make us hold.
+	// maxClaimedPorts limits the memory that unauthenticated senders can use.
 	maxClaimedPorts = 20_000
 )
 
-// Both are keyed by node.
+// Both buckets are keyed by the node's address.
 var reportsBucket, attachmentsBucket = []byte("reports"), []byte("attachments")
 
-// DB answers from memory, and is safe for concurrent use. The zero value has no file.
+// DB holds what a site's nodes have reported about their ports. It answers from memory, and is safe for concurrent use.
+// The zero value is an empty database without a file.
 type DB struct {
 	file *bbolt.DB
 
 	mu           sync.RWMutex
 	reports      map[chain.MAC][]Port
-	claims       map[chain.MAC][]Port // never saved, and never in place of a report
+	claims       map[chain.MAC][]Port // from unenrolled relays; never saved, and never used instead of a report
 	attachments  map[chain.MAC]Attachment
-	trunks       trunks // of the attachments
+	trunks       trunks // derived from attachments
 	claimedPorts int
 	unsaved      map[chain.MAC]bool
 	version      uint64
 }
 
-// Open opens or makes a database.
+// Open opens a database, and creates the file if it does not exist.
 func Open(path string) (*DB, error) {
 	file, err := boltfile.Open(path, formatVersion, reportsBucket, attachmentsBucket)
 	if err != nil {
@@ -51,7 +51,7 @@ func Open(path string) (*DB, error) {
 				return fmt.Errorf("%s: the report of node %x is damaged", path, node)
 			}
 			var a Attachment
-			_ = json.Unmarshal(tx.Bucket(attachmentsBucket).Get(node), &a) // there may be none, and the next ping brings one
+			_ = json.Unmarshal(tx.Bucket(attachmentsBucket).Get(node), &a) // There may be none. The relay's next ping supplies one.
 			db.reports[chain.MAC(node)] = ports
 			db.setAttachment(chain.MAC(node), a)
 			return nil
@@ -63,20 +63,20 @@ func Open(path string) (*DB, error) {
 	return db, nil
 }
 
-// Report replaces the ports of a node that has proved who it is. [DB.Save] puts them on disk.
+// Report replaces the ports of an authenticated node. [DB.Save] writes them to disk.
 func (db *DB) Report(node chain.MAC, ports []Port) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	if db.reports == nil {
 		db.reports = map[chain.MAC][]Port{}
 	}
-	// A node that has been given another location may well have been moved.
+	// A node whose location has changed has probably been moved, so its new upstream port is not reported as a move.
 	if a, ok := db.attachments[node]; ok && relocated(db.reports[node], ports) {
 		a.Usual = nil
 		db.setAttachment(node, a)
 	}
 	db.reports[node] = ports
-	db.touch(node)
+	db.markChanged(node)
 }
 
 func relocated(was, is []Port) bool {
@@ -85,9 +85,10 @@ func relocated(was, is []Port) bool {
 	})
 }
 
-// touch needs the lock.
-func (db *DB) touch(node chain.MAC) {
-	if db.version++; db.file == nil {
+// markChanged raises the version, and queues the node for [DB.Save]. The caller holds db.mu.
+func (db *DB) markChanged(node chain.MAC) {
+	db.version++
+	if db.file == nil {
 		return
 	} else if db.unsaved == nil {
 		db.unsaved = map[chain.MAC]bool{}
@@ -95,14 +96,15 @@ func (db *DB) touch(node chain.MAC) {
 	db.unsaved[node] = true
 }
 
-// Version grows with every change.
+// Version returns a number that rises with every change.
 func (db *DB) Version() uint64 {
 	db.mu.RLock()
 	defer db.mu.RUnlock()
 	return db.version
 }
 
-// Claim replaces the ports that somebody says a node has. When there are too many, others make room.
+// Claim replaces the ports that an unauthenticated sender reports for a node. Beyond 20,000 ports in all, other claims
+// are evicted.
 func (db *DB) Claim(node chain.MAC, ports []Port) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
@@ -124,24 +126,34 @@ func (db *DB) Claim(node chain.MAC, ports []Port) {
 	}
 }
 
-// Save writes what has changed.
-func (db *DB) Save() error {
+func (db *DB) takeUnsaved() map[chain.MAC]bool {
 	db.mu.Lock()
+	defer db.mu.Unlock()
 	nodes := db.unsaved
 	db.unsaved = nil
-	db.mu.Unlock()
+	return nodes
+}
+
+// lookUp returns a node, and whether it has reported.
+func (db *DB) lookUp(address chain.MAC) (_ Node, reported bool) {
+	db.mu.RLock()
+	defer db.mu.RUnlock()
+	ports, reported := db.reports[address]
+	return Node{address, ports, db.attachments[address]}, reported
+}
+
+// Save writes the nodes that have changed to the file.
+func (db *DB) Save() error {
+	nodes := db.takeUnsaved()
 	if nodes == nil {
 		return nil
 	}
 	err := db.file.Update(func(tx *bbolt.Tx) (err error) {
 		for node := range nodes {
-			db.mu.RLock()
-			ports, known := db.reports[node]
-			attachment := db.attachments[node]
-			db.mu.RUnlock()
+			n, reported := db.lookUp(node)
 			reports, attachments := tx.Bucket(reportsBucket), tx.Bucket(attachmentsBucket)
-			if known {
-				err = errors.Join(err, put(reports, node, ports), put(attachments, node, attachment))
+			if reported {
+				err = errors.Join(err, put(reports, node, n.Ports), put(attachments, node, n.Attachment))
 			} else {
 				err = errors.Join(err, reports.Delete(node[:]), attachments.Delete(node[:]))
 			}
@@ -152,7 +164,7 @@ func (db *DB) Save() error {
 		db.mu.Lock()
 		defer db.mu.Unlock()
 		for node := range nodes {
-			db.touch(node)
+			db.markChanged(node)
 		}
 	}
 	return err

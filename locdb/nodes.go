@@ -18,25 +18,26 @@ type Port struct {
 	Address  chain.MAC         `json:"address,omitzero"`
 	Medium   chain.Medium      `json:"medium,omitempty"`
 	Digest   uint32            `json:"digest"`           // as in the port's hops
-	Own      bool              `json:"own"`              // the location is the port's, and not just the node's
-	Moving   bool              `json:"moving,omitempty"` // its position is the one in each hop
+	Own      bool              `json:"own"`              // the location was configured for the port, and not only for the node
+	Moving   bool              `json:"moving,omitempty"` // the position changes, and is read from each hop
 	Location location.Location `json:"location"`
 }
 
-// Link is a port that a relay's frames come through.
+// Link is an upstream node's port that a relay's frames pass through.
 type Link struct {
 	Node   chain.MAC    `json:"node"`
 	Port   uint16       `json:"port"`
 	Medium chain.Medium `json:"medium"`
-	Source chain.MAC    `json:"source"` // the port below
+	Source chain.MAC    `json:"source"` // the address of the downstream port
 }
 
-// Attachment is where a relay hangs.
+// Attachment is where a relay is connected to the network.
 type Attachment struct {
 	Path []Link    `json:"path"` // from the PONA down
 	Seen time.Time `json:"seen"`
-	PONA bool      `json:"pona,omitempty"` // it is another of the site's, and hangs nowhere
-	// Usual are the wired ports that it is known to hang off: the first since its locations last changed, and those accepted since.
+	PONA bool      `json:"pona,omitempty"` // the node is another of the site's PONAs, and has no path
+	// Usual lists the wired ports that the relay is expected to be connected to: the first one seen since its locations
+	// last changed, and those that [DB.Accept] has added.
 	Usual []Link `json:"usual,omitempty"`
 }
 
@@ -49,13 +50,15 @@ func (a Attachment) parent() (Link, bool) {
 	return parent, true
 }
 
-// moved reports whether it hangs off a cable that it has not hung off before. A radio finds new neighbours by itself.
+// moved reports whether the relay is connected to a wired port that is not in Usual. Radio links do not count, because
+// a radio finds new neighbours by itself.
 func (a Attachment) moved() bool {
 	parent, ok := a.parent()
 	return ok && !parent.Medium.Radio() && !slices.Contains(a.Usual, parent)
 }
 
-// silent is never true of the PONA, which hangs off nothing.
+// silent reports whether the node has not been seen for staleAfter. It is never true of this PONA, which has no
+// attachment.
 func (a Attachment) silent(now time.Time) bool {
 	return !a.Seen.IsZero() && now.Sub(a.Seen) > staleAfter
 }
@@ -87,10 +90,10 @@ func (db *DB) Attach(now time.Time, c chain.Chain) {
 		a.Usual = []Link{parent}
 	}
 	db.setAttachment(node, a)
-	db.touch(node)
+	db.markChanged(node)
 }
 
-// setAttachment needs the lock.
+// setAttachment stores an attachment, and updates the trunk counts. The caller holds db.mu.
 func (db *DB) setAttachment(node chain.MAC, a Attachment) {
 	if db.attachments == nil {
 		db.attachments, db.trunks = map[chain.MAC]Attachment{}, trunks{}
@@ -100,7 +103,7 @@ func (db *DB) setAttachment(node chain.MAC, a Attachment) {
 	db.attachments[node] = a
 }
 
-// Accept takes every relay to be where it hangs now.
+// Accept records each relay's present upstream port as expected, so that the audit stops reporting it as moved.
 func (db *DB) Accept() {
 	db.mu.Lock()
 	defer db.mu.Unlock()
@@ -108,12 +111,12 @@ func (db *DB) Accept() {
 		if parent, _ := a.parent(); a.moved() {
 			a.Usual = append(slices.Clip(a.Usual), parent)
 			db.setAttachment(node, a)
-			db.touch(node)
+			db.markChanged(node)
 		}
 	}
 }
 
-// Retire forgets a relay if it has long been silent. It fails for a node that is not known.
+// Retire forgets a relay if it has been silent for more than a day. It fails for an unknown node.
 func (db *DB) Retire(now time.Time, node chain.MAC) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
@@ -124,30 +127,34 @@ func (db *DB) Retire(now time.Time, node chain.MAC) error {
 		db.trunks.count(a, -1)
 		delete(db.attachments, node)
 		delete(db.reports, node)
-		db.touch(node)
+		db.markChanged(node)
 	}
 	return nil
 }
 
 // Node returns a node, which has no ports if it has never reported.
 func (db *DB) Node(address chain.MAC) Node {
-	db.mu.RLock()
-	defer db.mu.RUnlock()
-	return Node{address, db.reports[address], db.attachments[address]}
+	n, _ := db.lookUp(address)
+	return n
 }
 
-// Nodes returns all that have reported, in the order of their addresses.
-func (db *DB) Nodes() (nodes []Node) {
+func (db *DB) reportedAddresses() []chain.MAC {
 	db.mu.RLock()
-	addresses := slices.SortedFunc(maps.Keys(db.reports), func(a, b chain.MAC) int { return bytes.Compare(a[:], b[:]) })
-	db.mu.RUnlock()
+	defer db.mu.RUnlock()
+	return slices.Collect(maps.Keys(db.reports))
+}
+
+// Nodes returns all nodes that have reported, in the order of their addresses.
+func (db *DB) Nodes() (nodes []Node) {
+	addresses := db.reportedAddresses()
+	slices.SortFunc(addresses, func(a, b chain.MAC) int { return bytes.Compare(a[:], b[:]) })
 	for _, address := range addresses {
 		nodes = append(nodes, db.Node(address))
 	}
 	return nodes
 }
 
-// FromNodes is a database without a file.
+// FromNodes returns a database of the given nodes, without a file.
 func FromNodes(nodes []Node) *DB {
 	db := new(DB)
 	for _, n := range nodes {
@@ -162,5 +169,5 @@ func (db *DB) Put(n Node) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.setAttachment(n.Address, n.Attachment)
-	db.touch(n.Address)
+	db.markChanged(n.Address)
 }

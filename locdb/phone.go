@@ -8,9 +8,9 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Phone is what a gateway says of the SIP phone that it speaks for. Any part may be unknown.
+// Phone is what a gateway reports about the SIP phone that it calls for. Any field may be empty.
 type Phone struct {
-	// Source is the phone's MAC as seen on the wire, or else a stand-in.
+	// Source is the phone's MAC as seen on the wire, or a substitute if that is not known.
 	Source chain.MAC      `json:"source,omitzero"`
 	MAC    chain.MAC      `json:"mac,omitzero"`
 	Name   string         `json:"name,omitempty"`
@@ -20,17 +20,18 @@ type Phone struct {
 // Device returns the caller's MAC, given the sender of the call's frames.
 func (p Phone) Device(sender chain.MAC) chain.MAC { return cmp.Or(p.MAC, p.Source, sender) }
 
-// elsewhere reports whether hops, newest first, end at the gateway and not at the phone.
-func (p Phone) elsewhere(hops []Hop) bool {
+// notAtSource reports whether the hops, newest first, end at the gateway and not at the phone.
+func (p Phone) notAtSource(hops []Hop) bool {
 	return p.Source != chain.MAC{} && p.Source != hops[len(hops)-1].Source
 }
 
-// leaveGateway gives up the room of a gateway that calls for a phone somewhere else. It returns the hop as it then counts.
+// leaveGateway drops the floor and room of a gateway that calls for a phone somewhere else. It returns the last hop,
+// adjusted for the checks on the phone's claims.
 func (r *Resolution) leaveGateway(phone Phone, last Hop) Hop {
-	if phone.elsewhere(r.Hops) {
+	if phone.notAtSource(r.Hops) {
 		last.Medium = chain.MediumEthernet
 	}
-	if phone.elsewhere(r.Hops) || last.Port == chain.GatewayPort { // which a pattern for all ports may have given a room
+	if phone.notAtSource(r.Hops) || last.Port == chain.GatewayPort { // A pattern for all ports may have given the gateway's port a room.
 		r.Place, r.Verified, last.own = r.widen(r.Place), r.Verified.Address(), false
 		r.note("The phone's port is not known. The network vouches only for the address of its gateway.")
 	}
@@ -44,12 +45,13 @@ func (r *Resolution) claimOfPhone(phone Phone) {
 	if phone.MAC == (chain.MAC{}) && phone.Source != (chain.MAC{}) {
 		r.note("The phone's MAC is not known. " + phone.Source.String() + " stands in for it.")
 	}
-	// Any terminal can name a MAC, also on a link where it could not send from it.
+	// Any terminal can claim a MAC, even on a link where it could not send from that address.
 	if n := len(r.Hops); n > 0 && phone.MAC != (chain.MAC{}) && phone.MAC != r.Hops[n-1].Source {
 		r.note("The MAC " + phone.MAC.String() + " is unverified. The call entered the network as " + r.Hops[n-1].Source.String() + ".")
 	}
 	if claim := (location.Location{Civic: phone.Place}); !claim.IsZero() {
-		if r.note("The phone claims, unverified, to be at: " + claim.String()); r.Place.Contains(claim) {
+		r.note("The phone claims, unverified, to be at: " + claim.String())
+		if r.Place.Contains(claim) {
 			r.refine(claim)
 		}
 	}

@@ -23,7 +23,8 @@ func TestAMACThatWasNotSeenIsCalledUnverified(t *testing.T) {
 	seen, other := chain.MAC{2, 0, 0, 0, 0, 1}, chain.MAC{2, 0, 0, 0, 0, 2}
 	for phone, want := range map[Phone]bool{{}: false, {Source: seen, MAC: seen}: false, {MAC: other}: true, {Source: seen, MAC: other}: true} {
 		r := Resolution{Hops: []Hop{{Hop: chain.Hop{Source: seen}}}}
-		if r.claimOfPhone(phone); strings.Contains(strings.Join(r.Notes, " "), other.String()+" is unverified") != want {
+		r.claimOfPhone(phone)
+		if strings.Contains(strings.Join(r.Notes, " "), other.String()+" is unverified") != want {
 			t.Errorf("%+v gives %q", phone, r.Notes)
 		}
 	}

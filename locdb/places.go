@@ -10,22 +10,22 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Place is what the operator has recorded of a node, a port, a radio, a subnet or a terminal.
+// Place is a row of the operator's location database. It describes a node, a port, a radio, a subnet or a terminal.
 type Place struct {
-	// Key is as `pona locations show` takes it, such as "chassis sw1 port Gi1/0/1".
+	// Key identifies the row as `pona locations show` does, such as "chassis sw1 port Gi1/0/1".
 	Key      string            `json:"key"`
 	Location location.Location `json:"location"`
-	// Numbers are callback numbers, as they were written. Not every one can be dialled.
+	// Numbers are callback numbers as the operator wrote them. They may not all be dialable.
 	Numbers     []string `json:"numbers,omitempty"`
 	Description string   `json:"description,omitempty"`
 	Source      string   `json:"source,omitempty"` // such as "aps.csv row 7"
 }
 
-// Places is the file that `pona locations` keeps, as it was when it was opened. It is safe for
-// concurrent use. A nil or closed one finds nothing, and nor does a look-up that meets a damaged page.
+// Places is a snapshot of the location database that `pona locations` maintains. It is safe for concurrent use. A nil
+// or closed Places finds nothing, and so does a lookup that meets a damaged page.
 type Places struct{ file *placedb.Reader }
 
-// OpenPlaces maps the file without reading it all. A missing file is an empty database.
+// OpenPlaces memory-maps the file, without reading all of it. A missing file is an empty database.
 func OpenPlaces(path string) (*Places, error) {
 	file, err := placedb.Open(path)
 	if err != nil {
@@ -41,15 +41,15 @@ func (p *Places) reader() *placedb.Reader {
 	return p.file
 }
 
-// Close ends any iteration that is under way.
+// Close unmaps the file, and ends any iteration in progress.
 func (p *Places) Close() error { return p.reader().Close() }
 
-// Node finds a whole relay or PONA.
+// Node returns the row for a whole relay or PONA.
 func (p *Places) Node(node chain.MAC) (Place, bool) {
 	return placeOf(p.reader().Get(placekey.Node(node, "")))
 }
 
-// NodePort finds that port only.
+// NodePort returns the row for a node's port. It does not fall back to the node's row.
 func (p *Places) NodePort(node chain.MAC, port string) (Place, bool) {
 	if port == "" {
 		return Place{}, false
@@ -57,15 +57,16 @@ func (p *Places) NodePort(node chain.MAC, port string) (Place, bool) {
 	return placeOf(p.reader().Get(placekey.Node(node, port)))
 }
 
-// BSSID finds that radio, or else the narrowest wildcard that covers it.
+// BSSID returns the row for a radio, or else for the narrowest wildcard that covers it.
 func (p *Places) BSSID(bssid chain.MAC) (Place, bool) { return placeOf(p.reader().BSSID(bssid)) }
 
-// Switch finds a whole switch by its LLDP chassis id: a MAC in any spelling, or a name.
+// Switch returns the row for a whole switch. chassis is its LLDP chassis ID: a MAC in any notation, or a name.
 func (p *Places) Switch(chassis string) (Place, bool) {
 	return placeOf(p.reader().Get(placekey.Switch(chassis, "")))
 }
 
-// SwitchPort finds that port only, by its short or its long name.
+// SwitchPort returns the row for a switch port, by its short or its long name. It does not fall back to the switch's
+// row.
 func (p *Places) SwitchPort(chassis, port string) (Place, bool) {
 	key := placekey.Switch(chassis, port)
 	if key.Parts().Port == "" {
@@ -74,15 +75,15 @@ func (p *Places) SwitchPort(chassis, port string) (Place, bool) {
 	return placeOf(p.reader().Get(key))
 }
 
-// Subnet finds the smallest subnet that holds an address.
+// Subnet returns the row for the smallest subnet that contains an address.
 func (p *Places) Subnet(address netip.Addr) (Place, bool) { return placeOf(p.reader().Subnet(address)) }
 
-// Terminal finds a device that never moves.
+// Terminal returns the row for a device that never moves.
 func (p *Places) Terminal(mac chain.MAC) (Place, bool) {
 	return placeOf(p.reader().Get(placekey.Terminal(mac)))
 }
 
-// All yields every place. Named places, which only others refer to, have a Key that starts with "place ".
+// All yields every row. The Key of a named location, which other rows refer to, starts with "place ".
 func (p *Places) All() iter.Seq[Place] {
 	return func(yield func(Place) bool) {
 		for record, err := range p.reader().Records() {
@@ -93,7 +94,7 @@ func (p *Places) All() iter.Seq[Place] {
 	}
 }
 
-// Locations yields each distinct location once, with the Key of one place that has it.
+// Locations yields each distinct location once, with the Key of one row that has it.
 func (p *Places) Locations() iter.Seq2[location.Location, string] {
 	return func(yield func(location.Location, string) bool) {
 		for shared, err := range p.reader().Locations() {

@@ -34,7 +34,7 @@ func port(medium chain.Medium, own bool, l location.Location) locdb.Port {
 	return locdb.Port{Number: 1, Name: "p", Address: chain.MAC{2, 4: 1}, Medium: medium, Own: own, Location: l}
 }
 
-// line is nodes 1, 2 and so on with a port each, from the PONA down. Only the first few have keys.
+// line builds nodes 1, 2 and so on with a port each, from the PONA down. Only the first few have keys.
 func line(enrolled int, ports ...locdb.Port) (*locdb.DB, locdb.Query) {
 	db, q := new(locdb.DB), locdb.Query{Key: func(h chain.Hop) (chain.Key, bool) { return chain.Key{}, h.KeyNumber > 0 }}
 	for i, p := range slices.Backward(ports) {
@@ -52,7 +52,7 @@ func line(enrolled int, ports ...locdb.Port) (*locdb.DB, locdb.Query) {
 
 const header = "key,street,floor,room,latitude,longitude\n"
 
-func TestTheDatabaseComesBeforeTheNodesWord(t *testing.T) {
+func TestTheDatabaseOverridesTheNodesReport(t *testing.T) {
 	const relay, main = "node 02:00:00:00:00:02", "1 Main Street, %sCO (40, -105)"
 	for name, c := range map[string]struct {
 		rows, want string
@@ -104,14 +104,14 @@ func TestALinkSpansOnlySoFar(t *testing.T) {
 		db, q := line(len(c.ports), c.ports...)
 		q.Spans = c.spans
 		r := db.Resolve(q)
-		told := strings.Contains(strings.Join(r.Notes, ""), "CONFLICT")
-		if (r.Hops[0].Beyond != "") != c.conflict || told != c.conflict || (r.Place.Street == "Far") == c.conflict || r.Hops[0].Location.Street != "Far" {
+		description := strings.Contains(strings.Join(r.Notes, ""), "CONFLICT")
+		if (r.Hops[0].Beyond != "") != c.conflict || description != c.conflict || (r.Place.Street == "Far") == c.conflict || r.Hops[0].Location.Street != "Far" {
 			t.Errorf("%s: %s, by %q", name, r.Place, r.Steps)
 		}
 	}
 }
 
-func TestAConflictLendsNoRoomToACable(t *testing.T) {
+func TestAConflictGivesAWiredPortNoRoom(t *testing.T) {
 	for medium, want := range map[chain.Medium]string{radio: "101", wire: ""} {
 		db, q := line(2, port(wire, true, inRoom("1", "101")), port(medium, true, at(location.Civic{}, 0, 0)))
 		if r := db.Resolve(q); r.Place.Room != want {
@@ -168,7 +168,8 @@ func TestClaimsOnlyRefine(t *testing.T) {
 		case !kept(want.Floor, r.Place.Floor) || !kept(want.Room, r.Place.Room) || r.Place.Check() != nil:
 			t.Fatalf("%s was overwritten by %s, by %q", want, r.Place, r.Steps)
 		case !cmp.Equal(r.Place, want):
-			if refined++; !strings.Contains(r.Place.Details, "unverified claim") {
+			refined++
+			if !strings.Contains(r.Place.Details, "unverified claim") {
 				t.Fatalf("%s is not marked, by %q", r.Place, r.Steps)
 			}
 		}

@@ -6,14 +6,15 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// trunks counts the attachments that name each port as having a relay at its other end:
-// those above by node and number, and those below by address.
+// trunks counts, for each port, the attachments that show a relay at its other end. Upstream ports are keyed by node
+// and number, and downstream ports by address.
 type trunks map[Link]int
 
 func (t trunks) count(a Attachment, step int) {
 	for _, link := range slices.Concat(a.Path, a.Usual) {
 		for _, end := range []Link{{Node: link.Node, Port: link.Port}, {Source: link.Source}} {
-			if t[end] += step; t[end] == 0 {
+			t[end] += step
+			if t[end] == 0 {
 				delete(t, end)
 			}
 		}

@@ -17,11 +17,10 @@ const (
 	// pipeBytes is the least that Linux allows, 256 ms of audio. By default a
 	// pipe would hold four seconds of delay.
 	pipeBytes = 4096
-	// stderrBytes bounds how much of a program's complaint is quoted.
+	// stderrBytes bounds how much of a program's error output is quoted.
 	stderrBytes = 400
-	// stderrPatience bounds the wait for a descendant that left the process
-	// group and still holds stderr open.
-	stderrPatience = time.Second
+	// stderrTimeout bounds the wait for a descendant that left the process group and still holds stderr open.
+	stderrTimeout = time.Second
 )
 
 // A direction says which end of the pipe a program gets.
@@ -37,7 +36,7 @@ const (
 type pump func(pipe *os.File, ended <-chan struct{})
 
 // runChild runs a program until it ends or stop is closed, and says how it ended.
-func runChild(command []string, way direction, move pump, stop <-chan struct{}) error {
+func runChild(command []string, direction direction, move pump, stop <-chan struct{}) error {
 	// The parent-death signal follows the thread that forked, not the process.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -45,10 +44,10 @@ func runChild(command []string, way direction, move pump, stop <-chan struct{}) 
 	var stderr tail
 	cmd := exec.Command(command[0], command[1:]...)
 	cmd.Stderr = &stderr
-	cmd.WaitDelay = stderrPatience
+	cmd.WaitDelay = stderrTimeout
 	// In a group of its own, the child does not get the terminal's Ctrl-C.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-	pipe, err := startOnPipe(cmd, way)
+	pipe, err := startOnPipe(cmd, direction)
 	if err != nil {
 		return err
 	}
@@ -73,20 +72,20 @@ func runChild(command []string, way direction, move pump, stop <-chan struct{}) 
 	_ = pipe.Close()
 	<-pumped
 
-	if said := strings.TrimSpace(string(stderr)); said != "" {
-		return fmt.Errorf("%v, saying %q", cmd.ProcessState, said)
+	if output := strings.TrimSpace(string(stderr)); output != "" {
+		return fmt.Errorf("%v, saying %q", cmd.ProcessState, output)
 	}
 	return errors.New(cmd.ProcessState.String())
 }
 
 // startOnPipe starts cmd and returns this process's end of its audio pipe.
-func startOnPipe(cmd *exec.Cmd, way direction) (*os.File, error) {
+func startOnPipe(cmd *exec.Cmd, direction direction) (*os.File, error) {
 	readEnd, writeEnd, err := os.Pipe()
 	if err != nil {
 		return nil, err
 	}
 	ours, theirs := readEnd, writeEnd
-	if way == toChild {
+	if direction == toChild {
 		ours, theirs = writeEnd, readEnd
 		cmd.Stdin = theirs
 	} else {

@@ -9,8 +9,7 @@ import (
 	"sync"
 )
 
-// Raw signed 16-bit little-endian mono at 8000 Hz with short buffers, in the
-// words of each family of programs.
+// These flags select raw signed 16-bit little-endian mono at 8000 Hz with short buffers, for each family of programs.
 const (
 	pulseFlags = "--raw --format=s16le --rate=8000 --channels=1 --latency-msec=40"
 	alsaFlags  = "-q -t raw -f S16_LE -r 8000 -c 1 --period-time=20000 --buffer-time=80000"
@@ -21,9 +20,9 @@ const (
 
 // A role is what differs between the microphone and the speaker.
 type role struct {
-	name     string
-	way      direction
-	defaults []string // command lines, best first
+	name      string
+	direction direction
+	defaults  []string // command lines, best first
 }
 
 var (
@@ -65,7 +64,7 @@ func (d *device) runInTurn(commands [][]string, move pump, advice string) {
 	defer close(d.done)
 	var outcomes []string
 	for _, command := range commands {
-		err := runChild(command, d.role.way, move, d.stop)
+		err := runChild(command, d.role.direction, move, d.stop)
 		select {
 		case <-d.stop:
 			d.err = fmt.Errorf("%s: %w", d.role.name, os.ErrClosed)
@@ -84,7 +83,7 @@ type exhaustedError struct{ brief, outcomes string }
 
 func (e exhaustedError) Error() string { return e.brief + "; tried " + e.outcomes }
 
-// Brief words an error of a device without all that its programs said.
+// Brief returns the text of a device's error without the output of the programs that were tried.
 func Brief(err error) string {
 	if exhausted, ok := errors.AsType[exhaustedError](err); ok {
 		return exhausted.brief

@@ -16,8 +16,8 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// patience only bounds a test that is failing.
-const patience = 20 * time.Second
+// waitTimeout only bounds a test that is failing.
+const waitTimeout = 20 * time.Second
 
 // A machine is a PATH and an ALSA configuration of the test's own, so that no
 // test reaches a real sound card or sound server.
@@ -70,7 +70,7 @@ func (m machine) fifo(name string) *os.File {
 		m.t.Fatal(err)
 	}
 	m.t.Cleanup(func() { _ = file.Close() })
-	if err := file.SetReadDeadline(time.Now().Add(patience)); err != nil {
+	if err := file.SetReadDeadline(time.Now().Add(waitTimeout)); err != nil {
 		m.t.Fatal(err)
 	}
 	return file
@@ -176,11 +176,12 @@ func TestGivenCommand(t *testing.T) {
 	wantError(t, microphone.Read(heard), "printf (exit status 0)")
 }
 
-func TestLongComplaintIsCut(t *testing.T) {
+func TestLongErrorOutputIsCut(t *testing.T) {
 	m := newMachine(t)
 	m.script("noisy", "printf '%099999d' 0 >&2; echo last words >&2")
 	err := m.microphone("noisy").Read(make([]int16, 1))
-	if wantError(t, err, "last words"); err != nil && len(err.Error()) > 2*stderrBytes {
+	wantError(t, err, "last words")
+	if err != nil && len(err.Error()) > 2*stderrBytes {
 		t.Errorf("the error has %d bytes", len(err.Error()))
 	}
 }
@@ -231,7 +232,7 @@ func watch(t *testing.T, numbers io.Reader) (wantDead func()) {
 		t.Helper()
 		ready, err := 0, error(unix.EINTR)
 		for errors.Is(err, unix.EINTR) {
-			ready, err = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(patience.Milliseconds()))
+			ready, err = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(waitTimeout.Milliseconds()))
 		}
 		if ready != 1 {
 			t.Errorf("process %d lives on (%v)", pid, err)

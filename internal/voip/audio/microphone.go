@@ -14,9 +14,9 @@ type Microphone struct {
 
 // OpenMicrophone starts a program that writes raw s16le audio to its stdout.
 //
-// With no command it tries parec, arecord and rec. One that ends, at once or
-// later, gives way to the next; one that hangs does not. OpenMicrophone waits
-// for none of this, and fails only if a given command cannot be found.
+// With no command it tries parec, arecord and rec. If one exits, at once or later, the next is started. A program that
+// hangs is not replaced. OpenMicrophone does not wait for any of this, and fails only if a given command cannot be
+// found.
 func OpenMicrophone(command []string) (*Microphone, error) {
 	m := &Microphone{device: newDevice(microphoneRole), packets: make(chan []int16)}
 	if err := m.device.start(command, m.pump); err != nil {

@@ -9,7 +9,8 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/connection"
 )
 
-// The streams of a connection. Text goes in messages, so that none is lost, but is agreed on as a stream.
+// The media streams of a connection. Text is carried in reliable messages, so that none is lost, but is negotiated as a
+// stream.
 const (
 	AudioStream = iota
 	TextStream
@@ -17,7 +18,7 @@ const (
 	Streams
 )
 
-// Kind is a stream's media type.
+// Kind returns a stream's SDP media type.
 func Kind(stream uint8) string { return [Streams]string{"audio", "text", "video"}[stream] }
 
 // Codec is an RTP payload format.
@@ -27,7 +28,7 @@ type Codec struct {
 	Parameters          string // as in an fmtp
 }
 
-// The encodings that have a meaning here.
+// The encodings that emsvc handles specially.
 const (
 	T140 = "t140/1000"
 	H264 = "H264/90000"
@@ -38,7 +39,7 @@ var Text = Codec{Stream: TextStream, PayloadType: 98, Encoding: T140}
 
 const maxCodecs = 16
 
-// A format's name goes into SDP, so it may hold nothing else.
+// namePattern validates a format's name. The name is copied into SDP, so it may hold no other characters.
 var namePattern = regexp.MustCompile(`^(audio|text|video)/([A-Za-z0-9.+_-]{1,32}/[1-9][0-9]{2,5}(?:/[1-8])?)(?:;([A-Za-z0-9=;,+/._ -]{1,200}))?$`)
 
 // Codecs returns those of a message's formats that are well formed.
@@ -61,12 +62,12 @@ func Describe(codecs ...Codec) (formats []connection.Format) {
 	return formats
 }
 
-// Is reports whether c has an encoding. One channel need not be mentioned.
+// Is reports whether c has an encoding. A channel count of one may be left out on either side.
 func (c Codec) Is(encoding string) bool {
 	return strings.EqualFold(strings.TrimSuffix(c.Encoding, "/1"), strings.TrimSuffix(encoding, "/1"))
 }
 
-// Parameter returns one of the parameters, or otherwise.
+// Parameter returns the value of an fmtp parameter, or otherwise if it is missing.
 func (c Codec) Parameter(name, otherwise string) string {
 	for parameter := range strings.SplitSeq(c.Parameters, ";") {
 		if key, value, _ := strings.Cut(strings.TrimSpace(parameter), "="); strings.EqualFold(key, name) {
@@ -76,7 +77,7 @@ func (c Codec) Parameter(name, otherwise string) string {
 	return otherwise
 }
 
-// Same reports whether packets of c can be passed on as other's.
+// Same reports whether packets of c can be forwarded as packets of other, without conversion.
 func (c Codec) Same(other Codec) bool {
 	for _, framing := range []string{"packetization-mode", "octet-align"} { // RFC 6184 and RFC 4867
 		if c.Parameter(framing, "0") != other.Parameter(framing, "0") {
@@ -86,7 +87,7 @@ func (c Codec) Same(other Codec) bool {
 	return c.Stream == other.Stream && c.Is(other.Encoding)
 }
 
-// Law returns c's, if it is G.711.
+// Law returns c's companding law, and whether c is G.711.
 func (c Codec) Law() (Law, bool) {
 	for _, law := range []Law{MuLaw, ALaw} {
 		if c.Same(law.Codec()) {

@@ -1,4 +1,5 @@
-// Package codec has the codecs that terminal and PONA share, and puts G.711 and H.264 into RTP.
+// Package codec describes the RTP payload formats that a terminal and the PONA negotiate, and packetises G.711 and
+// H.264. It has no goroutines. An encoder or a decoder must be used by one goroutine at a time.
 package codec
 
 import "github.com/zaf/g711"
@@ -30,7 +31,7 @@ func (l Law) Codec() Codec {
 	return Codec{PayloadType: uint8(l), Encoding: "PCMU/8000"}
 }
 
-// Encode codes samples.
+// Encode compresses linear samples to a G.711 payload.
 func (l Law) Encode(samples []int16) []byte {
 	encode := g711.EncodeUlawFrame
 	if l == ALaw {

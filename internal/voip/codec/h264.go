@@ -16,7 +16,7 @@ import (
 const (
 	videoRate, videoPayloadType = 90_000, 96
 	rtpHeaderSize               = 12
-	// maxUnit bounds a NAL unit that is being put together.
+	// maxUnit limits the size of a NAL unit that is being reassembled.
 	maxUnit = 4 << 20
 
 	unitSlice, unitKeySlice, unitSEI, unitSPS, unitDelimiter, unitFragment = 1, 5, 6, 7, 9, 28
@@ -40,13 +40,16 @@ func Pictures(stream []byte) (pictures [][]byte, profileLevel string, err error)
 		isSlice := kind == unitSlice || kind == unitKeySlice
 		// A picture's first slice starts at macroblock 0, which is coded as a single 1 (H.264 §7.4.1.2.3).
 		if hasSlice && (isSlice && unit[1]&0x80 != 0 || kind >= unitSEI && kind <= unitDelimiter) {
-			pictures, start, hasSlice = append(pictures, bytes.TrimRight(stream[start:at], "\x00")), at, false
+			pictures = append(pictures, bytes.TrimRight(stream[start:at], "\x00"))
+			start, hasSlice = at, false
 		}
-		if hasSlice = hasSlice || isSlice; kind == unitSPS && profileLevel == "" && len(unit) > 3 {
+		hasSlice = hasSlice || isSlice
+		if kind == unitSPS && profileLevel == "" && len(unit) > 3 {
 			profileLevel = hex.EncodeToString(unit[1:4])
 		}
 		next := bytes.Index(unit, startCode)
-		if at += len(startCode) + next; next < 0 {
+		at += len(startCode) + next
+		if next < 0 {
 			break
 		}
 	}
@@ -103,11 +106,13 @@ func (d *VideoDecoder) Decode(raw []byte) []byte {
 	if !continues || packet.SequenceNumber != d.next || d.size > maxUnit {
 		d.unpacker, d.size = codecs.H264Packet{}, 0
 	}
-	if d.next = packet.SequenceNumber + 1; continues && d.size == 0 {
+	d.next = packet.SequenceNumber + 1
+	if continues && d.size == 0 {
 		return nil
 	}
 	units, err := d.unpacker.Unmarshal(packet.Payload)
-	if d.size += len(packet.Payload); err != nil || len(units) > 0 {
+	d.size += len(packet.Payload)
+	if err != nil || len(units) > 0 {
 		d.size = 0
 	}
 	return units

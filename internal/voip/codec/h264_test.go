@@ -33,7 +33,8 @@ func carry(t *testing.T, lost int) (got []byte) {
 			if parsed, _ := Parse(packet); len(packet) > connection.MaxMedia || parsed.Marker != (i == len(packets)-1) {
 				t.Errorf("packet %d has %d bytes, and the marker %v", i, len(packet), parsed.Marker)
 			}
-			if n++; n != lost {
+			n++
+			if n != lost {
 				got = append(got, decoder.Decode(packet)...)
 			}
 		}

@@ -15,11 +15,11 @@ func Parse(b []byte) (packet rtp.Packet, ok bool) {
 	return packet, err == nil && packet.Version == rtpVersion
 }
 
-// Append appends a packet with the plainest header: nothing else of the sender's passes through.
+// Append appends an RTP packet with a minimal header. The sender's extensions and CSRCs are dropped.
 func Append(b []byte, h rtp.Header, payloadType uint8, payload []byte) []byte {
 	h = rtp.Header{Version: rtpVersion, Marker: h.Marker, PayloadType: payloadType, SequenceNumber: h.SequenceNumber, Timestamp: h.Timestamp, SSRC: h.SSRC}
 	var header [rtpHeaderSize]byte
-	_, _ = h.MarshalTo(header[:]) // it fits
+	_, _ = h.MarshalTo(header[:]) // The header always fits.
 	return append(append(slices.Grow(b, len(header)+len(payload)), header[:]...), payload...)
 }
 
@@ -43,7 +43,7 @@ func (e *Encoder) Encode(law Law, samples []int16) []byte {
 // maxGap is the most silence that stands in for lost packets. A longer jump is a new stream.
 const maxGap = Rate
 
-// Decoder turns RTP into samples that keep their place in time.
+// Decoder turns RTP into samples, and reports gaps so that the timing can be kept.
 type Decoder struct {
 	started    bool
 	ssrc, next uint32

@@ -7,13 +7,13 @@ import (
 )
 
 const (
-	// gapPatience is how long text waits for a packet before it (§5.4).
-	gapPatience = time.Second
+	// gapTimeout is how long text waits for an earlier, missing packet (RFC 4103 §5.4).
+	gapTimeout = time.Second
 	// A sequence number further off than maxJump is a new stream.
 	maxJump = 128
 )
 
-// Receiver puts text in order, recovers what it can, and marks what it cannot.
+// Receiver puts text in order, recovers lost packets from redundancy, and marks text that it cannot recover.
 type Receiver struct {
 	started bool
 	ssrc    uint32
@@ -23,7 +23,7 @@ type Receiver struct {
 	afterCR bool
 }
 
-// blocks splits a payload with redundancy, oldest first.
+// blocks splits a payload with redundancy (RFC 2198) into its texts, oldest first.
 func blocks(payload []byte) (texts []string, ok bool) {
 	var sizes []int
 	for ; len(payload) >= 4 && payload[0]&0x80 != 0; payload = payload[4:] {
@@ -66,7 +66,7 @@ func (r *Receiver) Receive(now time.Time, ssrc uint32, sequence uint16, payload 
 
 // Due returns when to call [Receiver.Expire], if any text is waiting for a gap to be filled.
 func (r *Receiver) Due() (_ time.Time, waiting bool) {
-	return r.waiting.Add(gapPatience), len(r.early) > 0
+	return r.waiting.Add(gapTimeout), len(r.early) > 0
 }
 
 // Expire returns the text that has waited long enough, after a mark for what is missing.
@@ -74,7 +74,7 @@ func (r *Receiver) Expire(now time.Time) string { return r.release(now, false) }
 
 func (r *Receiver) release(now time.Time, all bool) string {
 	var text string
-	all = all || !r.waiting.IsZero() && now.Sub(r.waiting) >= gapPatience
+	all = all || !r.waiting.IsZero() && now.Sub(r.waiting) >= gapTimeout
 	for marked := false; len(r.early) > 0; r.next++ {
 		t, here := r.early[r.next]
 		if !here && !all {
@@ -90,22 +90,23 @@ func (r *Receiver) release(now time.Time, all bool) string {
 	} else if r.waiting.IsZero() {
 		r.waiting = now
 	}
-	return r.tidy(text)
+	return r.normalise(text)
 }
 
-func (r *Receiver) tidy(text string) string {
-	var tidied strings.Builder
-	for _, c := range text { // which turns bad UTF-8 into the mark for what is missing
+// normalise turns every kind of line break into "\n", and removes byte order marks.
+func (r *Receiver) normalise(text string) string {
+	var normalised strings.Builder
+	for _, c := range text { // Ranging turns invalid UTF-8 into U+FFFD, which also marks missing text.
 		switch wasCR := r.afterCR; {
 		case c == '\n' && wasCR, string(c) == byteOrderMark:
 		case c == '\r', string(c) == lineSeparator:
-			tidied.WriteByte('\n')
+			normalised.WriteByte('\n')
 		default:
-			tidied.WriteRune(c)
+			normalised.WriteRune(c)
 		}
 		r.afterCR = c == '\r'
 	}
-	return tidied.String()
+	return normalised.String()
 }
 
 // Erase applies the backspaces in a text.

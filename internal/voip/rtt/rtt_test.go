@@ -57,7 +57,7 @@ func carry(text string, f Format, lose func(n int) bool, swap func(n int) bool) 
 		s.Write(string(typing[:keys]))
 		typing = typing[keys:]
 		if _, busy := s.Due(); !busy {
-			return got + r.Expire(now.Add(gapPatience)), now.Sub(start)
+			return got + r.Expire(now.Add(gapTimeout)), now.Sub(start)
 		}
 		payload, _ := s.Next(now, f)
 		deliver := func() { got += r.Receive(now, 7, uint16(65530+n), payload, f.Generations > 0) }
@@ -85,7 +85,8 @@ func TestRedundancyBearsAnyTwoLossesInARow(t *testing.T) {
 	for seed := range uint64(200) {
 		random, run := rand.New(rand.NewPCG(seed, 0)), 0
 		got, _ := carry(story, redundant, func(int) bool {
-			if run++; run > 2 || random.IntN(2) == 0 {
+			run++
+			if run > 2 || random.IntN(2) == 0 {
 				run = 0
 			}
 			return run > 0
@@ -123,7 +124,7 @@ func FuzzReceive(f *testing.F) {
 	f.Add([]byte("\xe2\x00\x03\xff\x62"), []byte("\xff"), uint16(40000))
 	f.Fuzz(func(t *testing.T, first, second []byte, sequence uint16) {
 		var r Receiver
-		text := r.Receive(start, 1, 0, first, true) + r.Receive(start, 1, sequence, second, true) + r.Expire(start.Add(gapPatience))
+		text := r.Receive(start, 1, 0, first, true) + r.Receive(start, 1, sequence, second, true) + r.Expire(start.Add(gapTimeout))
 		if _, waiting := r.Due(); waiting || !utf8.ValidString(text) {
 			t.Errorf("got %q, and waiting is %v", text, waiting)
 		}

@@ -1,6 +1,7 @@
-// Package rtt is real-time text in RTP (RFC 4103), with and without redundancy. It has no sockets and no clock.
+// Package rtt implements real-time text in RTP (RFC 4103), with and without redundancy. It has no sockets, clock or
+// goroutines. A [Sender] or a [Receiver] must be used by one goroutine at a time.
 //
-// Outside it, text is UTF-8 in which "\n" starts a line and "\b" erases a character.
+// In its API, text is UTF-8 in which "\n" starts a line and "\b" erases a character.
 package rtt
 
 import (
@@ -13,7 +14,7 @@ import (
 const (
 	// MaxUnsent bytes may wait for a slow peer.
 	MaxUnsent = 16 << 10
-	// DefaultRate is the characters a second that a peer takes unless it says otherwise (§6).
+	// DefaultRate is how many characters a second a peer accepts unless its SDP says otherwise (§6).
 	DefaultRate = 30
 	// Generations is how often a text is repeated unless the peer asks for fewer (§4).
 	Generations = 2
@@ -37,7 +38,7 @@ type Format struct {
 // Sender paces and repeats text.
 type Sender struct {
 	unsent  string
-	greeted bool
+	sentBOM bool
 	history []block // within rateWindow, oldest first; empty ones too
 	repeats int     // packets still to send for the sake of redundancy
 }
@@ -47,7 +48,7 @@ type block struct {
 	at   time.Time
 }
 
-// Write adds text to send, or reports that too much is waiting.
+// Write queues text to send. It returns false if the queue would exceed [MaxUnsent].
 func (s *Sender) Write(text string) bool {
 	if len(s.unsent)+len(text) > MaxUnsent {
 		return false
@@ -56,13 +57,13 @@ func (s *Sender) Write(text string) bool {
 	return true
 }
 
-// Restart is for a new peer, which gets what is still unsent.
+// Restart resets the sender for a new peer, which gets the text that is still unsent.
 func (s *Sender) Restart() { *s = Sender{unsent: s.unsent} }
 
 // Due returns when to call [Sender.Next], if there is anything to send.
 func (s *Sender) Due() (_ time.Time, busy bool) {
 	if len(s.history) == 0 {
-		return time.Time{}, true // the byte order mark opens the way through a NAT
+		return time.Time{}, true // The first packet, a byte order mark, opens any NAT on the path.
 	}
 	return s.history[len(s.history)-1].at.Add(Interval), s.unsent != "" || s.repeats > 0
 }
@@ -79,8 +80,8 @@ func (s *Sender) Next(now time.Time, f Format) (payload []byte, marker bool) {
 			allowed -= utf8.RuneCountInString(old.text)
 		}
 	}
-	if !s.greeted {
-		s.greeted, s.unsent = true, byteOrderMark+s.unsent
+	if !s.sentBOM {
+		s.sentBOM, s.unsent = true, byteOrderMark+s.unsent
 	}
 	size := 0
 	for ; size < len(s.unsent) && size+utf8.UTFMax <= maxBlock && allowed > 0; allowed-- {
@@ -88,8 +89,9 @@ func (s *Sender) Next(now time.Time, f Format) (payload []byte, marker bool) {
 		size += width
 	}
 	text := s.unsent[:size]
-	if s.unsent, s.repeats = s.unsent[size:], max(s.repeats-1, 0); text != "" {
-		s.repeats = max(f.Generations, 1) // an empty packet shows a peer without redundancy that the last was lost
+	s.unsent, s.repeats = s.unsent[size:], max(s.repeats-1, 0)
+	if text != "" {
+		s.repeats = max(f.Generations, 1) // An empty packet lets a peer without redundancy detect that the last one was lost.
 	}
 	if f.Generations > 0 {
 		payload = s.redundancy(now, f)
@@ -98,7 +100,8 @@ func (s *Sender) Next(now time.Time, f Format) (payload []byte, marker bool) {
 	return append(payload, text...), marker
 }
 
-// redundancy is the headers and the old blocks of RFC 2198. There are always as many, since a receiver counts them back.
+// redundancy returns the headers and the old blocks of RFC 2198. Their number is constant, because a receiver derives
+// their sequence numbers by counting back.
 func (s *Sender) redundancy(now time.Time, f Format) []byte {
 	var headers, old []byte
 	for back := f.Generations; back > 0; back-- {
