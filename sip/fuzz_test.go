@@ -7,6 +7,8 @@ import (
 	"unicode/utf8"
 
 	sipmsg "github.com/emiago/sipgo/sip"
+
+	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func FuzzParseRoute(f *testing.F) {
@@ -47,9 +49,7 @@ func FuzzBody(f *testing.F) {
 
 // FuzzAgent sends anything within one call, or in answer to its INVITE. Another call must not notice.
 func FuzzAgent(f *testing.F) {
-	if !isolated() {
-		f.Skip("needs a network namespace, so that the agent can be led nowhere")
-	}
+	testenv.Require(f, isolated(), "needs a network namespace, so that the agent can be led nowhere")
 	for _, seed := range append(tortures(), torture("BYE"), torture("INVITE", peerSDP), torture("REFER", "Refer-To: <sip:$PEER;transport=udp>")) {
 		f.Add(seed, true)
 	}

@@ -145,9 +145,7 @@ func TestGermanStates(t *testing.T) {
 func TestConvertedGeoPackage(t *testing.T) {
 	template, err := os.ReadFile(testenv.Corpus(t, "sites/NG911_GISDataModelTemplate_v3.0.gpkg"))
 	testenv.Check(t, err)
-	if _, err := exec.LookPath("ogr2ogr"); err != nil {
-		t.Skip("needs gdal-bin")
-	}
+	testenv.Program(t, "ogr2ogr")
 	t.Chdir(t.TempDir())
 	testenv.Check(t, os.WriteFile("ng911.gpkg", template, 0o600))
 	testenv.Check(t, os.WriteFile("one.geojson", []byte(collection(uri+`,"DiscrpAgID":"a","DateUpdate":"2026-01-01T00:00:00Z","NGUID":"n","Agency_ID":"a",
