@@ -14,14 +14,14 @@ import (
 func TestUnitsAreValidAndConfined(t *testing.T) {
 	t.Parallel()
 	analyze := testenv.Program(t, "systemd-analyze")
-	// Their programs are not installed here.
+	// systemd-analyze wants each unit's program to exist, and those are not installed here.
 	standIns := strings.NewReplacer("/usr/bin/pona", "/bin/true", "/usr/bin/relay", "/bin/true", "/usr/bin/sos", "/bin/true")
 	for _, name := range []string{"emsvc-pona.service", "emsvc-relay.service", "emsvc-gateway.service"} {
 		text, err := os.ReadFile(filepath.Join("systemd", name))
 		testenv.Check(t, err)
 		unit := filepath.Join(t.TempDir(), name)
 		testenv.Check(t, os.WriteFile(unit, []byte(standIns.Replace(string(text))), 0o644))
-		// An unknown setting is only a warning.
+		// An unknown setting causes only a warning, so any mention of the unit is a failure.
 		if output, err := exec.Command(analyze, "verify", "--man=no", unit).CombinedOutput(); err != nil || strings.Contains(string(output), name) {
 			t.Errorf("%s: %v\n%s", name, err, output)
 		}

@@ -1,4 +1,4 @@
-// Command emsvc-lab builds a whole site in network namespaces, to try things on.
+// Command emsvc-lab builds a whole site in network namespaces, to demonstrate emsvc and to experiment with it.
 package main
 
 import (

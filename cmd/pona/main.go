@@ -1,4 +1,5 @@
-// Command pona is the point of network attachment: it turns EmSvc calls into SIP calls to a PSAP.
+// Command pona is the point of network attachment (PONA). It turns the emergency calls of a site into SIP calls to a
+// public safety answering point (PSAP).
 package main
 
 import (

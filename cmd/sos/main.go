@@ -1,4 +1,4 @@
-// Command sos makes an emergency call from a device that has only a link.
+// Command sos makes an emergency call from a device that has only a Layer 2 link, and needs no IP address.
 package main
 
 import (

@@ -17,7 +17,7 @@ import (
 	"github.com/emsvc/emsvc/hack/bench/speech"
 )
 
-// part is one benchmark. It takes its own number of rounds when given none.
+// part is one benchmark. If run is given zero rounds, it uses its own default number.
 type part struct {
 	name, about string
 	run         func(out io.Writer, rounds int) error
@@ -38,21 +38,26 @@ var parts = []part{
 	{soak, "whether a PONA grows as calls come and go; it runs only when named", speech.Soak},
 }
 
+// soak names the one part that runs only when the command line names it.
 const soak = "soak"
 
 func main() {
 	rounds := flag.Int("rounds", 0, "how many paired rounds to run, in place of each part's own number")
 	flag.Usage = usage
 	flag.Parse()
-	chosen := slices.DeleteFunc(slices.Clone(parts), func(p part) bool {
-		return !slices.Contains(flag.Args(), p.name) && (flag.NArg() > 0 || p.name == soak)
-	})
+	var chosen []part
+	for _, p := range parts {
+		byDefault := flag.NArg() == 0 && p.name != soak
+		if byDefault || slices.Contains(flag.Args(), p.name) {
+			chosen = append(chosen, p)
+		}
+	}
 	if *rounds < 0 || len(chosen) < flag.NArg() {
 		usage()
 		os.Exit(2)
 	}
 	var system unix.Utsname
-	_ = unix.Uname(&system) // it fails only for a bad address
+	_ = unix.Uname(&system) // It fails only for a bad pointer.
 	fmt.Printf("Linux %s, %s, %d cores\n", unix.ByteSliceToString(system.Release[:]), runtime.GOARCH, runtime.NumCPU())
 	for _, p := range chosen {
 		if err := p.run(os.Stdout, *rounds); err != nil {

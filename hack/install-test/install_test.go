@@ -23,8 +23,9 @@ const (
 
 var daemons = []string{"pona", "relay"}
 
-// story has a relay and a PONA on one machine, with a cable between them, and a caller below the relay.
-type story struct {
+// lifecycle takes the packages from installing to purging. A relay and a PONA run on one machine, with a cable between
+// them, and a caller is connected to the relay.
+type lifecycle struct {
 	*machine
 	caller *lab.Host
 	centre *psap.PSAP
@@ -39,9 +40,9 @@ func TestTheLifeOfThePackages(t *testing.T) {
 	}
 	voice := filepath.Join(debs, "voice.wav")
 	testenv.Check(t, audio.WriteWAV(voice, audio.Tone(lab.CallerPitch, 5*time.Minute)))
-	testenv.Check(t, errors.Join(os.Chmod(debs, 0o755), os.Chmod(voice, 0o644))) // the caller is not root
+	testenv.Check(t, errors.Join(os.Chmod(debs, 0o755), os.Chmod(voice, 0o644))) // The caller is not root.
 	testenv.Check(t, lab.Run(t.Context(), nil, func(site *lab.Site) {
-		s := &story{machine: boot(site), caller: site.Host("terminal")}
+		s := &lifecycle{machine: boot(site), caller: site.Host("terminal")}
 		defer func() { t.Log(s.halt()) }()
 		s.centre = site.Outside(s.Host).PSAP(lab.PSAPAddress)
 		site.Cable(s.Host, "eth1", s.Host, "up")
@@ -60,14 +61,14 @@ func TestTheLifeOfThePackages(t *testing.T) {
 	}))
 }
 
-func (s *story) silence() time.Duration {
+func (s *lifecycle) silence() time.Duration {
 	if s.call == nil {
 		return 0
 	}
 	return s.call.Reception().Silence.Round(time.Millisecond)
 }
 
-func (s *story) expectSameCall() {
+func (s *lifecycle) expectSameCall() {
 	s.site.AwaitAudio(s.call, 25)
 	lab.Expect(len(s.centre.Calls()) == 0 && len(s.call.Faults()) == 0, "the PSAP noticed: %v", s.call.Faults())
 	for _, event := range s.phone.Events() {
@@ -75,7 +76,7 @@ func (s *story) expectSameCall() {
 	}
 }
 
-func (s *story) install() {
+func (s *lifecycle) install() {
 	s.run("dpkg -i /mnt/*_1.0_*.deb", "pona init", "relay init")
 	for _, daemon := range daemons {
 		s.run(daemon+" --version", daemon+" 1.0")
@@ -85,8 +86,8 @@ func (s *story) install() {
 	}
 }
 
-// configure asks for what the sandbox might forbid: a low port, each kind of hook, and hostapd.
-func (s *story) configure() {
+// configure turns on what the units' sandboxes might forbid: a port below 1024, each kind of hook, and hostapd.
+func (s *lifecycle) configure() {
 	s.run("pona init --address '1619 Pine Street, Boulder, CO 80302' --ports eth1 --psap 'sip:psap@" + lab.PSAPAddress + ";transport=tcp'")
 	s.run(`printf '[http]\nlisten = "127.0.0.1:443"\n' >>/etc/emsvc/pona.toml; sed -i '1i clsact = true' /etc/emsvc/pona.toml`)
 	s.run("umask 077; pona enroll" + ponaConfig + " " + relayNode + " >/etc/emsvc/relay.key")
@@ -95,7 +96,7 @@ func (s *story) configure() {
 	s.write("/etc/default/emsvc-gateway", `FLAGS="--listen 127.0.0.1:5911"`)
 	s.write("/etc/hostapd/down.conf", "driver=none\ninterface=down\nssid=Campus\nctrl_interface=/run/hostapd")
 	s.run("systemd-run hostapd /etc/hostapd/down.conf; systemctl enable --now emsvc-pona emsvc-relay emsvc-gateway")
-	s.run("pona status" + ponaConfig) // a unit that has started needs no --wait
+	s.run("pona status" + ponaConfig) // Once the unit has started, status needs no --wait.
 	s.run("grep 0100007F:01BB /proc/net/tcp")
 	s.run("relay status --wait 20s" + relayConfig + "; sos gateway status --wait 20s")
 	s.await("relay status --json" + relayConfig + ` | grep '"reachable":true'`)
@@ -104,7 +105,7 @@ func (s *story) configure() {
 	s.run("pona locations import" + ponaConfig + " /root/places.csv")
 }
 
-func (s *story) dial() {
+func (s *lifecycle) dial() {
 	s.phone = &lab.Phone{Process: s.caller.StartCommand(s.command(
 		"setpriv --reuid nobody --regid nogroup --clear-groups sos call 112 --json --auto-answer --state-dir /tmp/sos --play /mnt/voice.wav --record /tmp/heard.wav"))}
 	s.call = s.site.Answer(s.centre)
@@ -114,8 +115,8 @@ func (s *story) dial() {
 	lab.ExpectVoice("the PSAP", s.call.Heard(), lab.CallerPitch)
 }
 
-// reload also shows that a mistake in a file stops no daemon, even at an upgrade.
-func (s *story) reload() {
+// reload reloads each daemon. It also shows that a mistake in the configuration stops no daemon, even at an upgrade.
+func (s *lifecycle) reload() {
 	for _, daemon := range daemons {
 		file, before := "/etc/emsvc/"+daemon+".toml", s.property(daemon, "MainPID")
 		s.run("systemctl reload emsvc-" + daemon)
@@ -127,7 +128,7 @@ func (s *story) reload() {
 	s.expectSameCall()
 }
 
-func (s *story) upgrade() {
+func (s *lifecycle) upgrade() {
 	const data = "cat /var/lib/pona/site.key /etc/emsvc/* /etc/default/emsvc-gateway | sha256sum; pona locations list" + ponaConfig
 	before, gateway := s.run(data, "301"), s.property("gateway", "MainPID")
 	s.run("dpkg -i /mnt/*_1.1_*.deb", "The old gateway keeps running")
@@ -140,16 +141,16 @@ func (s *story) upgrade() {
 	lab.Expect(s.property("gateway", "MainPID") == gateway, "the gateway was restarted, which ends its calls")
 	s.run("getcap /usr/bin/sos", "cap_net_raw")
 
-	s.run("systemctl stop emsvc-relay") // and with it its mount namespace
+	s.run("systemctl stop emsvc-relay") // This removes the relay's mount namespace too.
 	s.expectSameCall()
 	s.run("systemctl start emsvc-relay")
 }
 
-func (s *story) awaitRestarts(unit, count string) {
+func (s *lifecycle) awaitRestarts(unit, count string) {
 	s.await("test $(systemctl show --value --property NRestarts emsvc-" + unit + ") = " + count + " && systemctl is-active emsvc-" + unit)
 }
 
-func (s *story) freeze() {
+func (s *lifecycle) freeze() {
 	units := []string{"pona", "relay", "gateway"}
 	for _, unit := range units {
 		lab.Expect(s.property(unit, "NRestarts") == "0", "%s was restarted for no reason", unit)
@@ -163,7 +164,7 @@ func (s *story) freeze() {
 }
 
 // crash ends the daemons as a panic does, which systemd must not take for a wrong configuration.
-func (s *story) crash() {
+func (s *lifecycle) crash() {
 	for _, daemon := range daemons {
 		s.run("kill -ABRT " + s.property(daemon, "MainPID"))
 		s.awaitRestarts(daemon, "2")
@@ -171,14 +172,14 @@ func (s *story) crash() {
 	s.expectSameCall()
 }
 
-func (s *story) callBack() {
+func (s *lifecycle) callBack() {
 	lab.Must(s.call.Hangup())
 	s.phone.Await(terminal.Ended)
 	s.site.ExpectCallback(s.phone, s.centre, s.call.Contact())
 	s.run("pona calls"+ponaConfig, "301")
 }
 
-func (s *story) remove() {
+func (s *lifecycle) remove() {
 	const inKernel = "ls /sys/fs/bpf; cat /proc/net/dev; ls /etc/systemd/system/*.wants; ps -eo comm"
 	s.run(inKernel, "pona", "relay", "emsvc")
 	s.run("echo mistake >>/etc/emsvc/relay.toml; ! dpkg --remove emsvc-relay", "could not be detached")

@@ -1,5 +1,5 @@
-// Package installtest uses the Debian packages as an operator would, under a real systemd.
-// The script run prepares that. Anywhere else the test skips.
+// Package installtest uses the Debian packages as an operator would, under a real systemd. hack/install-test/run
+// prepares the container for that. Anywhere else the test skips.
 package installtest
 
 import (
@@ -17,7 +17,7 @@ type machine struct {
 	*lab.Host
 	site      *lab.Site
 	container *lab.Process
-	init      string // the process id of its systemd
+	init      string // This is the process ID of the machine's systemd.
 }
 
 func boot(s *lab.Site) *machine {
@@ -32,7 +32,7 @@ func boot(s *lab.Site) *machine {
 		return m.init != ""
 	})
 	m.await("systemctl is-active multi-user.target")
-	m.run("mount -t bpf -o mode=0700 bpf /sys/fs/bpf") // as systemd does, except in a container
+	m.run("mount -t bpf -o mode=0700 bpf /sys/fs/bpf") // systemd mounts this itself, except in a container.
 	return m
 }
 
@@ -43,7 +43,7 @@ func (m *machine) halt() string {
 	return string(journal)
 }
 
-// command is a shell's, among the machine's files and processes.
+// command returns a command that runs a shell script in the machine's namespaces.
 func (m *machine) command(script string) *exec.Cmd {
 	cmd := exec.Command("nsenter", "--target", m.init, "--mount", "--pid", "--uts", "--ipc", "--cgroup", "--root", "--wd", "/bin/sh", "-ec", script)
 	cmd.Env = []string{"PATH=/usr/sbin:/usr/bin", "HOME=/root"}

@@ -7,7 +7,8 @@ import (
 	"github.com/alecthomas/kong"
 )
 
-// bashScript needs nothing of bash-completion. Bash makes three words of --flag=value.
+// bashScript is the template of the completion script for bash. It does not depend on the bash-completion package. Bash
+// splits --flag=value into three words, so the script skips the equals sign.
 const bashScript = `# bash completion for %[1]s, made from its grammar.
 _%[1]s() {
 	local word=$2 command=%[1]s flag= offer=() i
@@ -34,10 +35,23 @@ _%[1]s() {
 complete -F _%[1]s %[1]s
 `
 
-func bashOffer(v *kong.Value) string {
-	return map[kind]string{choices: "-W " + quote(choicesOf(v)), files: "-f", directories: "-d", interfaces: `-W "$(command ls /sys/class/net)"`}[kindOf(v)]
+// bashCompletion returns the arguments with which compgen completes a value, or "" if it cannot.
+func bashCompletion(v *kong.Value) string {
+	switch kindOf(v) {
+	case choices:
+		return "-W " + quote(choicesOf(v))
+	case files:
+		return "-f"
+	case directories:
+		return "-d"
+	case interfaces:
+		return `-W "$(command ls /sys/class/net)"`
+	default:
+		return ""
+	}
 }
 
+// bash returns a program's completion script for bash.
 func bash(root *kong.Node) string {
 	var (
 		commands []string
@@ -51,9 +65,9 @@ func bash(root *kong.Node) string {
 			}
 		}
 		var flags, names []string
-		for _, f := range accepted(n) {
+		for _, f := range acceptedFlags(n) {
 			flags = append(flags, "--"+f.Name)
-			after("--"+f.Name, bashOffer(f.Value))
+			after("--"+f.Name, bashCompletion(f.Value))
 		}
 		after("-", "-W "+quote(strings.Join(flags, " ")))
 		for _, child := range children(n) {
@@ -62,7 +76,7 @@ func bash(root *kong.Node) string {
 		if len(names) > 0 {
 			after("", "-W "+quote(strings.Join(names, " ")))
 		} else if len(n.Positional) > 0 {
-			after("", bashOffer(n.Positional[0]))
+			after("", bashCompletion(n.Positional[0]))
 		}
 	}
 	return fmt.Sprintf(bashScript, root.Name, strings.Join(valueFlags(root), " | "), strings.Join(commands[1:], " | "), &offers)

@@ -64,18 +64,19 @@ func code(page string) (all []string) {
 }
 
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
-	all, unspoken := pages(t), regexp.MustCompile(`[^\pL\pN _-]`)
+	all, punctuation := pages(t), regexp.MustCompile(`[^\pL\pN _-]`)
 	for name, page := range all {
 		if name != "README.md" && !strings.Contains(all["README.md"], "("+name+")") {
 			t.Errorf("README.md does not list %s", name)
 		}
 		for _, link := range found(ownLink, page) {
 			target, anchor, _ := strings.Cut(link, "#")
-			if target = path.Join(path.Dir(name), target); link[0] == '#' {
+			target = path.Join(path.Dir(name), target)
+			if link[0] == '#' {
 				target = name
 			}
 			isAnchor := func(title string) bool {
-				return strings.ReplaceAll(unspoken.ReplaceAllString(strings.ToLower(title), ""), " ", "-") == anchor
+				return strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(title), ""), " ", "-") == anchor
 			}
 			if _, err := fs.Stat(repository, target); err != nil || anchor != "" && !slices.ContainsFunc(found(heading, all[target]), isAnchor) {
 				t.Errorf("%s: %s leads nowhere", name, link)
@@ -109,7 +110,7 @@ func unknownWord(n *kong.Node, words []string) string {
 		} else if flag, is := strings.CutPrefix(word, "--"); is {
 			flag, _, _ = strings.Cut(flag, "=")
 			if !slices.ContainsFunc(tree(n), func(under *kong.Node) bool {
-				return slices.ContainsFunc(accepted(under), func(f *kong.Flag) bool { return f.Name == flag })
+				return slices.ContainsFunc(acceptedFlags(under), func(f *kong.Flag) bool { return f.Name == flag })
 			}) {
 				return word
 			}

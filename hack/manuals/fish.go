@@ -30,13 +30,23 @@ func fishQuote(text string) string {
 	return "'" + strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(text) + "'"
 }
 
-func fishOffer(v *kong.Value) string {
-	return map[kind]string{
-		nothing: "-f", choices: "-f -a " + fishQuote(choicesOf(v)), files: "-F",
-		directories: "-f -a '(__fish_complete_directories)'", interfaces: "-f -a '(__fish_print_interfaces)'",
-	}[kindOf(v)]
+// fishCompletion returns the arguments with which fish's `complete` completes a value.
+func fishCompletion(v *kong.Value) string {
+	switch kindOf(v) {
+	case choices:
+		return "-f -a " + fishQuote(choicesOf(v))
+	case files:
+		return "-F"
+	case directories:
+		return "-f -a '(__fish_complete_directories)'"
+	case interfaces:
+		return "-f -a '(__fish_print_interfaces)'"
+	default:
+		return "-f"
+	}
 }
 
+// fish returns a program's completion script for fish.
 func fish(root *kong.Node) string {
 	var (
 		commands []string
@@ -45,20 +55,20 @@ func fish(root *kong.Node) string {
 	for _, n := range tree(root) {
 		commands = append(commands, fishQuote(n.FullPath()))
 		offer := func(what, help string) {
-			fmt.Fprintf(&offers, "complete -c %[1]s -n '__%[1]s_is_at %s' %s -d %s\n", root.Name, n.FullPath(), what, fishQuote(gist(help)))
+			fmt.Fprintf(&offers, "complete -c %[1]s -n '__%[1]s_is_at %s' %s -d %s\n", root.Name, n.FullPath(), what, fishQuote(firstSentence(help)))
 		}
 		for _, child := range children(n) {
 			offer("-a "+child.Name, child.Help)
 		}
-		for _, f := range accepted(n) {
+		for _, f := range acceptedFlags(n) {
 			if takesValue(f) {
-				offer("-l "+f.Name+" -r "+fishOffer(f.Value), f.Help)
+				offer("-l "+f.Name+" -r "+fishCompletion(f.Value), f.Help)
 			} else {
 				offer("-l "+f.Name, f.Help)
 			}
 		}
 		if len(n.Positional) > 0 {
-			offer(fishOffer(n.Positional[0]), n.Positional[0].Help)
+			offer(fishCompletion(n.Positional[0]), n.Positional[0].Help)
 		}
 	}
 	return fmt.Sprintf(fishScript, root.Name, strings.Join(valueFlags(root), " "), strings.Join(commands[1:], " "), &offers)

@@ -7,11 +7,12 @@ import (
 	"github.com/alecthomas/kong"
 )
 
+// children returns the subcommands that are not hidden.
 func children(n *kong.Node) []*kong.Node {
 	return slices.DeleteFunc(slices.Clone(n.Children), func(child *kong.Node) bool { return child.Hidden })
 }
 
-// tree is a command and all those under it.
+// tree returns a command and all the commands under it.
 func tree(n *kong.Node) []*kong.Node {
 	all := []*kong.Node{n}
 	for _, child := range children(n) {
@@ -20,8 +21,8 @@ func tree(n *kong.Node) []*kong.Node {
 	return all
 }
 
-// accepted are the flags that may follow a command.
-func accepted(n *kong.Node) []*kong.Flag {
+// acceptedFlags returns the flags that may follow a command.
+func acceptedFlags(n *kong.Node) []*kong.Flag {
 	if n.DefaultCmd != nil {
 		n = n.DefaultCmd
 	}
@@ -30,7 +31,8 @@ func accepted(n *kong.Node) []*kong.Flag {
 
 func takesValue(f *kong.Flag) bool { return !f.IsBool() && !f.IsCounter() }
 
-// valueFlags are the names, anywhere in a program, of the flags whose next word is no command.
+// valueFlags returns the names of all flags in a program that take a value. A completion script must not read the word
+// after such a flag as a command.
 func valueFlags(root *kong.Node) (names []string) {
 	for _, n := range tree(root) {
 		for _, f := range n.Flags {
@@ -54,7 +56,7 @@ const (
 	interfaces
 )
 
-// kindOf goes by what the help calls the value.
+// kindOf tells the kind of a value from its placeholder in the help text, such as FILE.
 func kindOf(v *kong.Value) kind {
 	name := strings.ToUpper(v.Name)
 	if v.Flag != nil {
@@ -75,11 +77,11 @@ func kindOf(v *kong.Value) kind {
 
 func choicesOf(v *kong.Value) string { return strings.TrimSpace(strings.Join(v.EnumSlice(), " ")) }
 
-// gist is the first sentence of a help text, for a menu.
-func gist(help string) string {
+// firstSentence shortens a help text for a completion menu.
+func firstSentence(help string) string {
 	first, _, _ := strings.Cut(help, ". ")
 	return strings.TrimSuffix(first, ".")
 }
 
-// quote is for bash and zsh.
+// quote quotes a word for bash and zsh.
 func quote(text string) string { return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'" }

@@ -1,4 +1,5 @@
-// Command manuals writes the manual pages and the shells' completion, from the grammars that the commands parse with.
+// Command manuals writes the manual pages and the shell completion scripts, from the grammars that the commands use to
+// parse their arguments. Its tests also check the links, commands and test names in the docs.
 package main
 
 import (
@@ -15,7 +16,7 @@ import (
 	"github.com/emsvc/emsvc/internal/cli/soscmd"
 )
 
-// program is a grammar, and what a manual page says besides.
+// program is a command's grammar, with what its manual page needs besides.
 type program struct {
 	*kong.Node
 	section int
@@ -23,6 +24,7 @@ type program struct {
 	files   []file
 }
 
+// file is an entry in the FILES section of a manual page.
 type file struct{ path, holds string }
 
 func programs() []program {

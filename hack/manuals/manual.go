@@ -8,7 +8,8 @@ import (
 	"github.com/alecthomas/kong"
 )
 
-// roff keeps the characters that a reader may copy into a shell as they are, and lets a list break after a comma.
+// roff escapes text for roff. Characters that a reader may copy into a shell stay as they are, and a list may break
+// after a comma.
 var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, "`", `\(ga`, `"`, `\(dq`, "~", `\(ti`, "^", `\(ha`, ", ", ", ", ",", `,\:`)
 
 type page struct{ strings.Builder }
@@ -18,7 +19,7 @@ func (p *page) request(line string) { p.WriteString(line + "\n") }
 func (p *page) heading(macro, title string) { p.request(macro + ` "` + roff.Replace(title) + `"`) }
 
 func (p *page) text(line string) {
-	p.WriteString(`\&`) // or a leading dot would make it a request
+	p.WriteString(`\&`) // Without this, a leading dot would make the line a request.
 	for _, r := range roff.Replace(line) {
 		if r > '~' {
 			fmt.Fprintf(p, `\[u%04X]`, r)
@@ -29,7 +30,7 @@ func (p *page) text(line string) {
 	p.WriteByte('\n')
 }
 
-// prose sets a help text, whose examples are indented by a tab.
+// prose typesets a help text. A paragraph that is indented by a tab is an example.
 func (p *page) prose(help string) {
 	for paragraph := range strings.SplitSeq(help, "\n\n") {
 		if paragraph == "" {
@@ -64,7 +65,7 @@ func (p *page) values(n *kong.Node) {
 			continue
 		}
 		p.item(f.String(), f.Help)
-		if f.Default != "" && f.PlaceHolder != "" { // without a placeholder, the term shows it
+		if f.Default != "" && f.PlaceHolder != "" { // Without a placeholder, the flag's own line shows the default.
 			p.text("The default is " + f.Default + ".")
 		}
 		for _, name := range f.Envs {
@@ -76,7 +77,7 @@ func (p *page) values(n *kong.Node) {
 func manual(of program, version string, date time.Time) string {
 	var p page
 	p.request(fmt.Sprintf(`.TH %s %d %s "emsvc %s" "emsvc"`, strings.ToUpper(of.Name), of.section, date.Format(time.DateOnly), roff.Replace(version)))
-	p.request(".nr HY 0\n.nh\n.ad l\n.SH NAME") // a flag or a path is never hyphenated
+	p.request(".nr HY 0\n.nh\n.ad l\n.SH NAME") // Hyphenation is off, so that no flag or path is split.
 	p.request(of.Name + ` \- ` + roff.Replace(of.summary))
 	p.request(".SH SYNOPSIS")
 	p.heading(".B", of.Name)

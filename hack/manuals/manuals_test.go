@@ -13,7 +13,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// run runs a program among the generated files. It may not complain.
+// run runs a program in the folder of the generated files. The test fails if it writes to standard error.
 func run(t *testing.T, dir, name string, args ...string) string {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
@@ -44,7 +44,7 @@ func TestManualPagesHaveEveryCommandFlagAndExample(t *testing.T) {
 		text := squeeze(run(t, dir, "man", "--warnings=w", "-l", name))
 		for _, n := range tree(p.Node) {
 			wanted := []string{n.FullPath(), n.Help, n.Detail}
-			for _, f := range accepted(n) {
+			for _, f := range acceptedFlags(n) {
 				wanted = append(wanted, "--"+f.Name, f.Help)
 			}
 			for _, want := range wanted {
@@ -59,7 +59,7 @@ func TestManualPagesHaveEveryCommandFlagAndExample(t *testing.T) {
 	}
 }
 
-// completions have one answer each. A line that does not grow has none.
+// completions pairs a typed line with its only completion. If the two are equal, there must be no completion.
 var completions = [][2]string{
 	{"pona enr", "pona enroll"},
 	{"pona --json locations imp", "pona --json locations import"},
@@ -75,8 +75,9 @@ var completions = [][2]string{
 	{"sos call 112 --state-dir ro", "sos call 112 --state-dir rotas"},
 }
 
-// typist presses Tab in a real interactive shell, and then has it print the line.
-const typist = `
+// pressTab is a zsh script that types each line into a real interactive shell, presses Tab, and prints the completed
+// line.
+const pressTab = `
 zmodload zsh/zpty
 zpty shell $1
 zpty -w shell $2
@@ -96,8 +97,8 @@ func TestShellsComplete(t *testing.T) {
 		lines = append(lines, c[0])
 	}
 	for shell, args := range map[string][]string{
-		"bash": {"zsh", "-fc", typist, "-", "bash --norc -i", "unset HISTFILE; for f in *.bash; do . ./$f; done"},
-		"zsh": {"zsh", "-fc", typist, "-", "zsh -fi",
+		"bash": {"zsh", "-fc", pressTab, "-", "bash --norc -i", "unset HISTFILE; for f in *.bash; do . ./$f; done"},
+		"zsh": {"zsh", "-fc", pressTab, "-", "zsh -fi",
 			"bindkey -e; for f in *.zsh; do cp $f _$f:r; done; fpath=($PWD $fpath); autoload compinit; compinit -uD"},
 		"fish": {"fish", "--no-config", "-c", `set fish_function_path $__fish_data_dir/functions; for f in *.fish; source $f; end
 			for line in $argv

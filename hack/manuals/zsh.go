@@ -11,10 +11,22 @@ var zshDescription = strings.NewReplacer(`\`, `\\`, "[", `\[`, "]", `\]`, ":", `
 
 func zshFunction(n *kong.Node) string { return "_" + strings.ReplaceAll(n.FullPath(), " ", "_") }
 
+// zshValue returns the part of an _arguments specification that completes a value.
 func zshValue(v *kong.Value) string {
-	return ":" + v.Name + ":" + map[kind]string{
-		nothing: " ", choices: "(" + choicesOf(v) + ")", files: "_files", directories: "_files -/", interfaces: "_net_interfaces",
-	}[kindOf(v)]
+	var action string
+	switch kindOf(v) {
+	case choices:
+		action = "(" + choicesOf(v) + ")"
+	case files:
+		action = "_files"
+	case directories:
+		action = "_files -/"
+	case interfaces:
+		action = "_net_interfaces"
+	default:
+		action = " "
+	}
+	return ":" + v.Name + ":" + action
 }
 
 func zshSpecs(n *kong.Node) (specs []string) {
@@ -24,8 +36,8 @@ func zshSpecs(n *kong.Node) (specs []string) {
 		}
 		return quote(spec)
 	}
-	for _, f := range accepted(n) {
-		description := "[" + zshDescription.Replace(gist(f.Help)) + "]"
+	for _, f := range acceptedFlags(n) {
+		description := "[" + zshDescription.Replace(firstSentence(f.Help)) + "]"
 		if takesValue(f) {
 			description = "=" + description + zshValue(f.Value)
 		}
@@ -40,6 +52,7 @@ func zshSpecs(n *kong.Node) (specs []string) {
 	return specs
 }
 
+// zsh returns a program's completion script for zsh.
 func zsh(root *kong.Node) string {
 	var script strings.Builder
 	fmt.Fprintf(&script, "#compdef %[1]s\n# zsh completion for %[1]s, made from its grammar.\n", root.Name)
@@ -49,7 +62,7 @@ func zsh(root *kong.Node) string {
 		if !n.Leaf() {
 			var menu, branches strings.Builder
 			for _, child := range children(n) {
-				fmt.Fprintf(&menu, "\t\t%s\n", quote(child.Name+":"+gist(child.Help)))
+				fmt.Fprintf(&menu, "\t\t%s\n", quote(child.Name+":"+firstSentence(child.Help)))
 				fmt.Fprintf(&branches, "\trest,%s) %s ;;\n", child.Name, zshFunction(child))
 			}
 			fmt.Fprintf(&script, "\tlocal -a menu=(\n%s\t)\n\tcase $state,$line[1] in\n\tcommand,*) _describe command menu ;;\n%s\tesac\n", &menu, &branches)

@@ -14,8 +14,9 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// hostapd bridges each VLAN's interface to the tagged wire, so that only the relay keeps a stranger from the office.
-const guarded = `wpa=2
+// bridgedVLANs makes hostapd bridge each VLAN's interface to the tagged wire. Only the relay then keeps a station with
+// public credentials out of the office network.
+const bridgedVLANs = `wpa=2
 wpa_key_mgmt=WPA-EAP
 rsn_pairwise=CCMP
 ieee8021x=1
@@ -41,7 +42,7 @@ func TestPublicCredentialsLeadOnlyToHelp(t *testing.T) {
 		admission := host.AdmissionPONA(`ports = ["eth*"]` + lab.Address + lab.Routing + lab.Admission)
 		admission.RADIUS.Start()
 		pona := top{admission.PONA, s, centre}
-		r.accessPoint(ap, guarded+"interworking=1\nctrl_interface="+ap.File("hostapd")+"\n")
+		r.accessPoint(ap, bridgedVLANs+"interworking=1\nctrl_interface="+ap.File("hostapd")+"\n")
 		relay := ap.Relay(pona.Daemon, `ports = ["wlan*", "eth0"]`+lab.Address+`floor = "3"
 room = "301"
 [port."wlan0.911"]
@@ -50,10 +51,10 @@ emergency_only = true
 ctrl_interface = "hostapd"`)
 		awaitVerified(relay)
 
-		// It knows no network, and has the credentials from the access point.
-		stranger := r.device("stranger", "")
-		s.Await("the credentials are advertised", func() bool { return stranger.scan()[addressOf(ap, "wlan0")].NAI == lab.PublicIdentity })
-		phone := stranger.call()
+		// The station knows no network. It learns the credentials from the access point.
+		visitor := r.device("stranger", "")
+		s.Await("the credentials are advertised", func() bool { return visitor.scan()[addressOf(ap, "wlan0")].NAI == lab.PublicIdentity })
+		phone := visitor.call()
 		call := s.Answer(pona.psap)
 		phone.Await(terminal.Answered)
 		pona.talk(phone, call)
@@ -65,32 +66,33 @@ ctrl_interface = "hostapd"`)
 			return slices.ContainsFunc(s.Ports, func(p node.PortStatus) bool { return p.Name == "wlan0.911" })
 		})
 
-		wire, air := must(office.Host.Wire("eth0")), must(stranger.Wire("wlan0"))
-		s.Defer(func() { _ = errors.Join(wire.Close(), air.Close()) }) // they go with their namespaces
+		wire, air := must(office.Host.Wire("eth0")), must(visitor.Wire("wlan0"))
+		s.Defer(func() { _ = errors.Join(wire.Close(), air.Close()) }) // The sockets end with their namespaces in any case.
 		const probe = "anybody there?"
 		send := func(text string) {
-			lab.Must(air.Send(slices.Concat([]byte("\xff\xff\xff\xff\xff\xff"), stranger.address[:], []byte("\x08\x00"+text+strings.Repeat(".", 46)))))
+			lab.Must(air.Send(slices.Concat([]byte("\xff\xff\xff\xff\xff\xff"), visitor.address[:], []byte("\x08\x00"+text+strings.Repeat(".", 46)))))
 		}
 		before := relay.Count("drop_confined")
 		s.Await("the relay drops the stranger's IP", func() bool { send(probe); return relay.Count("drop_confined") >= before+10 })
-		// The way was open but for the relay, and whatever had leaked would be ahead of these.
+		// Without the relay, frames reach the office. Any probe that had leaked earlier would arrive before them.
 		relay.Stop()
 		relay.Command("detach").Succeed()
 		s.Await("frames cross without the relay", func() bool {
 			send("unconfined")
-			seen := heard(t.Context(), wire)
+			seen := readUntilQuiet(t.Context(), wire)
 			lab.Expect(!strings.Contains(seen, probe), "the stranger has reached the office")
 			return strings.Contains(seen, "unconfined")
 		})
 	})
 }
 
-// heard returns what has come in, once the wire has been quiet for a moment.
-func heard(ctx context.Context, wire *netns.Wire) (all string) {
+// readUntilQuiet returns the frames that arrive, until none has arrived for 200 ms.
+func readUntilQuiet(ctx context.Context, wire *netns.Wire) (all string) {
 	for {
-		moment, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
-		captured, err := wire.Capture(moment)
-		if cancel(); err != nil {
+		quiet, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
+		captured, err := wire.Capture(quiet)
+		cancel()
+		if err != nil {
 			return all
 		}
 		all += string(captured.Frame)

@@ -10,10 +10,10 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// air notes the TID of each up and down frame that any radio sends in the clear.
+// air records the TID of each unencrypted up and down frame that any radio sends.
 type air struct {
 	mu   sync.Mutex
-	tids map[chain.MAC]map[int]int // frames, by transmitter and TID
+	tids map[chain.MAC]map[int]int // This counts frames by transmitter and TID.
 }
 
 // noTID stands for a frame without a QoS field.
@@ -23,7 +23,7 @@ func listenToAir(s *lab.Site) *air {
 	h, a := s.Host("air"), &air{tids: map[chain.MAC]map[int]int{}}
 	runOutside("ip", "link", "set", "hwsim0", "netns", h.Path(), "up")
 	wire := must(h.Wire("hwsim0"))
-	s.Defer(func() { _ = wire.Close() }) // a socket has nothing to flush
+	s.Defer(func() { _ = wire.Close() }) // A socket has nothing to flush.
 	go func() {
 		for {
 			captured, err := wire.Capture(context.Background())
@@ -38,7 +38,7 @@ func listenToAir(s *lab.Site) *air {
 }
 
 func (a *air) note(frame []byte) {
-	// Searching finds our header behind those of 802.11s and batman-adv too.
+	// A search finds the EmSvc header even behind the headers of 802.11s and batman-adv.
 	holds := func(kind chain.Kind) bool { return bytes.Contains(frame, []byte{0x88, 0xB5, 0x45, 1, byte(kind)}) }
 	if !holds(chain.Up) && !holds(chain.Down) {
 		return
@@ -59,12 +59,12 @@ func (a *air) note(frame []byte) {
 	a.tids[transmitter][tid]++
 }
 
-// expectVoice checks that so many radios have sent our frames, and all of them as voice.
+// expectVoice checks that this many radios have sent EmSvc frames, and that every frame had the voice TID.
 func (a *air) expectVoice(transmitters int) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	lab.Expect(len(a.tids) == transmitters, "%d radios were to send, but the frames by radio and TID are %v", transmitters, a.tids)
 	for radio, tids := range a.tids {
-		lab.Expect(len(tids) == 1 && tids[voice] > 0, "the frames of %s by TID are %v", radio, tids)
+		lab.Expect(len(tids) == 1 && tids[voicePriority] > 0, "the frames of %s by TID are %v", radio, tids)
 	}
 }

@@ -32,7 +32,7 @@ airtime.streams_percent = 10
 emergency_only = true
 allow = ["ethertype 0x88b7"]` + lab.Address + "floor = %q\nroom = %q\n"
 
-// hotspot starts a relay, and leaves hostapd to the caller.
+// hotspot adds an access point, and starts its relay. The test starts hostapd with serve.
 func (r *radios) hotspot(pona top, room string) hotspot {
 	h := r.site.Host("ap" + room)
 	r.site.Cable(h, "eth0", pona.Host, "eth"+room)
@@ -42,7 +42,7 @@ func (r *radios) hotspot(pona top, room string) hotspot {
 	return hotspot{Daemon: h.Relay(pona.Daemon, fmt.Sprintf(hotspotConfig, room[:1], room))}
 }
 
-// serve starts hostapd, and waits until the relay has it advertise a way to a PSAP.
+// serve starts hostapd, and waits until the relay has made it advertise that a PSAP is reachable.
 func (h *hotspot) serve(r *radios, port, settings string) {
 	r.hostapd(h.Host, "hostapd.conf", radioSettings+settings+"bridge=br0\n")
 	h.bssid = addressOf(h.Host, port)
@@ -51,8 +51,8 @@ func (h *hotspot) serve(r *radios, port, settings string) {
 	})
 }
 
-// serveStrangers adds the BSS that the relay prints to a private network.
-func (h *hotspot) serveStrangers(r *radios, channel, dBm int) {
+// serveOpenNetwork runs a private network, and beside it the open emergency BSS that `relay wifi config` prints.
+func (h *hotspot) serveOpenNetwork(r *radios, channel, dBm int) {
 	awaitVerified(h.Daemon)
 	printed := h.Command("wifi", "config", "--bss", "sos0", "--ssid", "SOS").Succeed()
 	h.serve(r, "sos0", fmt.Sprintf("channel=%d\nssid=staff\nwpa=2\nrsn_pairwise=CCMP\nwpa_psk=%064x\n%s", channel, 1, printed))
@@ -69,7 +69,7 @@ func expectConfined(s *lab.Site, from device, cable *netns.Wire) {
 		lab.Must(radio.Send(append(header, make([]byte, 60)...)))
 	}
 	first := make(chan uint16, 1)
-	s.Defer(func() { _ = cable.Close() }) // a socket has nothing to flush
+	s.Defer(func() { _ = cable.Close() }) // A socket has nothing to flush.
 	go func() {
 		for c, err := cable.Capture(context.Background()); err == nil; c, err = cable.Capture(context.Background()) {
 			if chain.MAC(c.Frame[6:]) == from.address {
@@ -82,7 +82,7 @@ func expectConfined(s *lab.Site, from device, cable *netns.Wire) {
 	lab.Expect(got == listed, "Ethertype %#x got out", got)
 }
 
-// awaitStreams waits until the ledger has just these precedences.
+// awaitStreams waits until the radio's reservation table has streams of exactly these precedences.
 func (h hotspot) awaitStreams(want ...string) {
 	h.Await(fmt.Sprint("has the streams ", want), func(s node.Status) bool {
 		return len(s.Airtime) == 1 && slices.EqualFunc(s.Airtime[0].Streams, want, func(s airtime.Stream, p string) bool { return s.Precedence == p })

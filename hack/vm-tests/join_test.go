@@ -11,7 +11,8 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// The impostor is the loudest, bears the true network's name and leads nowhere. It has an alert, and numbers that are cut short.
+// impostor configures a false access point. It has the strongest signal and the real network's SSID, but no relay. It
+// advertises an alert, and a truncated list of emergency numbers.
 const impostor = `channel=1
 ssid=SOS
 interworking=1
@@ -26,19 +27,19 @@ anqp_elem=269:68747470733a2f2f616c657274732e6578616d706c652f
 func TestStrangerJoinsCallsAndRoams(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		r, pona := newRadios(s, 5), newTop(s)
-		liar := s.Host("impostor")
-		r.give(liar, "wlan0")
-		r.hostapd(liar, "hostapd.conf", radioSettings+impostor)
+		falseAP := s.Host("impostor")
+		r.give(falseAP, "wlan0")
+		r.hostapd(falseAP, "hostapd.conf", radioSettings+impostor)
 		near, far := r.hotspot(pona, "301"), r.hotspot(pona, "402")
-		near.serveStrangers(r, 1, 10)
-		far.serveStrangers(r, 6, 1)
-		stranger := r.device("stranger", "")
+		near.serveOpenNetwork(r, 1, 10)
+		far.serveOpenNetwork(r, 6, 1)
+		visitor := r.device("stranger", "")
 
-		networks := stranger.scan()
+		networks := visitor.scan()
 		n := networks[near.bssid]
 		lab.Expect(len(networks) == 3 && n.Reachable && n.EmergencyOnly && slices.Contains(n.Numbers, "911") && len(n.Services) > 0 &&
 			n.Location.Room == "301" && n.Location.Known(), "the scan gave %+v", networks)
-		n = networks[addressOf(liar, "wlan0")]
+		n = networks[addressOf(falseAP, "wlan0")]
 		lab.Expect(n.Malformed == 1 && n.Numbers == nil && slices.Equal(n.Alerts, []string{"0102030405060708"}) && n.AlertURI == "https://alerts.example/",
 			"the scan gave %+v for the impostor", n)
 
@@ -50,7 +51,7 @@ func TestStrangerJoinsCallsAndRoams(t *testing.T) {
 		officer.send(request)
 		officer.expect(airtime.Response, airtime.Granted)
 
-		air, phone := listenToAir(s), stranger.call()
+		air, phone := listenToAir(s), visitor.call()
 		call := s.Answer(pona.psap)
 		phone.Await(terminal.Answered)
 		lab.Expect(strings.Contains(phone.Log(), "it does not take the call"), "the impostor was not tried first")
@@ -62,28 +63,28 @@ func TestStrangerJoinsCallsAndRoams(t *testing.T) {
 		officer.expect(airtime.Response, airtime.Declined)
 		r.await(phone.Process, "granted=true")
 
-		s.Await("sos lets the radio roam", func() bool { return strings.Contains(stranger.tell("LIST_NETWORKS"), "SOS\tany") })
-		shunned := stranger.tell("GET_NETWORK 0 bssid_ignore")
-		lab.Expect(shunned == addressOf(liar, "wlan0").String(), "it will roam to all but %s", shunned)
-		stranger.tell("ROAM " + far.bssid.String())
+		s.Await("sos lets the radio roam", func() bool { return strings.Contains(visitor.wpaCommand("LIST_NETWORKS"), "SOS\tany") })
+		ignored := visitor.wpaCommand("GET_NETWORK 0 bssid_ignore")
+		lab.Expect(ignored == addressOf(falseAP, "wlan0").String(), "it will roam to all but %s", ignored)
+		visitor.wpaCommand("ROAM " + far.bssid.String())
 		moved := phone.Await(terminal.Status)
 		lab.Expect(moved.Status == "moved" && moved.Node == far.Host.Node, "after the roam sos told %+v", moved)
 		far.awaitStreams("emergency-call")
 		pona.talk(phone, call)
 		far.awaitStreams()
-		expectConfined(s, stranger, must(pona.Host.Wire("eth402")))
+		expectConfined(s, visitor, must(pona.Host.Wire("eth402")))
 		far.AwaitCount("drop_confined", 3)
 
 		pona.callBack(phone, call)
 		air.expectVoice(3)
 		phone.Stop()
 		lab.ExpectVoice("the caller", phone.Heard(), lab.PSAPPitch)
-		lab.Expect(!strings.Contains(stranger.tell("LIST_NETWORKS"), "SOS"), "sos left its network behind")
+		lab.Expect(!strings.Contains(visitor.wpaCommand("LIST_NETWORKS"), "SOS"), "sos left its network behind")
 		near.awaitStreams()
 	})
 }
 
-// campusNetwork says nothing of emergencies: the relay adds all of that while it runs.
+// campusNetwork has no emergency settings. The relay adds them all while hostapd runs.
 const campusNetwork = `channel=6
 ssid=campus
 ctrl_interface=hostapd
@@ -106,7 +107,7 @@ func TestStrangerLeavesHomeWithPublicCredentials(t *testing.T) {
 		campus.serve(r, "wlan0", campusNetwork)
 		resident := r.device("resident", "network={\nssid=\"lab\"\nkey_mgmt=NONE\n}\nnetwork={\nssid=\"work\"\nkey_mgmt=NONE\n}\nnetwork={\nssid=\"off\"\nkey_mgmt=NONE\ndisabled=1\n}\n")
 		resident.awaitStatus("ssid", "lab")
-		before := resident.tell("LIST_NETWORKS")
+		before := resident.wpaCommand("LIST_NETWORKS")
 
 		phone := resident.call()
 		call := s.Answer(pona.psap)
@@ -117,7 +118,7 @@ func TestStrangerLeavesHomeWithPublicCredentials(t *testing.T) {
 		phone.Stop()
 		lab.Receive(s, "the hang-up, which must go before the network does", call.Ended())
 		resident.awaitStatus("ssid", "lab")
-		after := resident.tell("LIST_NETWORKS")
+		after := resident.wpaCommand("LIST_NETWORKS")
 		lab.Expect(after == before, "the networks were\n%s\nand are\n%s", before, after)
 	})
 }

@@ -48,7 +48,7 @@ func TestPrioQdiscPutsEveryFrameInBandZero(t *testing.T) {
 		ports := []lab.Port{up, above, down, below}
 		for _, p := range ports {
 			run(p.Host, "tc qdisc add dev %s root handle 1: prio", p.Name)
-			for band := range 3 { // so that each has counters of its own
+			for band := range 3 { // Each band gets its own qdisc, and so its own counters.
 				run(p.Host, "tc qdisc add dev %s parent 1:%d pfifo", p.Name, band+1)
 			}
 		}
@@ -63,7 +63,7 @@ func TestPrioQdiscPutsEveryFrameInBandZero(t *testing.T) {
 			}
 			others := 0
 			if p.Host == caller {
-				others = 8 // it asks its switch by LLDP, a few times in the call and in the callback
+				others = 8 // The terminal sends a few LLDP frames in the call and in the callback.
 			}
 			lab.Expect(sent["1:1"] > 0 && sent["1:2"] <= others && sent["1:3"] == 0, "%s of %s sent these frames by class: %v", p.Name, p.Host.Name, sent)
 		}

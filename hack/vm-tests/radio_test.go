@@ -17,7 +17,7 @@ type radios struct {
 
 func newRadios(s *lab.Site, count int) *radios {
 	runOutside("modprobe", "mac80211_hwsim", fmt.Sprint("radios=", count))
-	s.Defer(func() { _ = exec.Command("rmmod", "mac80211_hwsim").Run() }) // or else the next test finds no radios, and fails
+	s.Defer(func() { _ = exec.Command("rmmod", "mac80211_hwsim").Run() }) // If this fails, the next test finds no radios, and fails.
 	return &radios{site: s}
 }
 
@@ -38,12 +38,13 @@ func (r *radios) await(p *lab.Process, text string) {
 	})
 }
 
-// startLogging starts a program that logs to standard output, where a failed test would not show it.
+// startLogging starts a program that logs to standard output. It redirects that to standard error, which a failed test
+// shows.
 func startLogging(h *lab.Host, line string) *lab.Process {
 	return h.StartCommand(exec.Command("sh", "-c", "exec "+line+" >&2"))
 }
 
-// hostapd starts one, and waits until it serves.
+// hostapd starts hostapd, and waits until its access point is enabled.
 func (r *radios) hostapd(h *lab.Host, file, config string) {
 	r.await(startLogging(h, "hostapd "+h.Write(file, config)), "AP-ENABLED")
 }
@@ -66,6 +67,6 @@ func (r *radios) station(settings string) *lab.Host {
 func (r *radios) meshPoint(h *lab.Host) {
 	r.give(h, "mesh0")
 	run(h, "iw mesh0 set type mp")
-	run(h, "ip link set mesh0 mtu 1532 up") // room for batman-adv's header
+	run(h, "ip link set mesh0 mtu 1532 up") // This leaves room for batman-adv's header.
 	run(h, "iw mesh0 mesh join backhaul freq 2437 HT20")
 }

@@ -1,5 +1,5 @@
-// Package vmtests makes calls over what only the guest's kernels have: VLANs, qdiscs, NICs and radios.
-// The script run boots the guest. Anywhere else these tests skip.
+// Package vmtests makes calls over what only the QEMU guest's kernels have: VLANs, qdiscs, NICs and radios.
+// hack/vm-tests/run boots the guest. Anywhere else these tests skip.
 package vmtests
 
 import (
@@ -16,8 +16,8 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// voice is the priority of our frames, as a Wi-Fi TID and in a VLAN tag.
-const voice = 6
+// voicePriority is the priority of EmSvc frames, as a Wi-Fi traffic identifier (TID) and in a VLAN tag.
+const voicePriority = 6
 
 // play runs a test on an empty site.
 func play(t *testing.T, scenario func(*lab.Site)) {
@@ -58,7 +58,7 @@ func newTop(s *lab.Site, tables ...string) top {
 	return top{host.PONA(`ports = ["eth*"]` + lab.Address + lab.Routing + strings.Join(tables, "")), s, centre}
 }
 
-// room is the end of a relay's configuration, which puts a port in a room.
+// room returns the table of a relay's configuration that puts a port in a room.
 func room(port, number string) string {
 	return fmt.Sprintf("\n[port.%q.location]\nfloor = %q\nroom = %q\n", port, number[:1], number)
 }
@@ -103,7 +103,8 @@ func expectPath(call *psap.Call, want string) {
 	lab.Expect(got == want, "the call came by %q, not %q", got, want)
 }
 
-// awaitVerified waits until the PONA knows a relay's ports. Ready alone stops waiting for that on a slow machine.
+// awaitVerified waits until the PONA knows a relay's ports. Ready is not enough: on a slow machine, a relay reports
+// ready before it has registered.
 func awaitVerified(relay *lab.Daemon) node.Status {
 	return relay.Await("is verified", func(s node.Status) bool { return s.Ready && s.Registered && s.Verified })
 }

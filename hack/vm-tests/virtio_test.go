@@ -12,7 +12,7 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// takeNIC gives a host one of the NICs that the script boot adds. It cables 0 to 1, 2 to 3, and 4 to 5.
+// takeNIC gives a host one of the NICs that hack/vm-tests/boot adds. That script cables NIC 0 to 1, 2 to 3, and 4 to 5.
 func takeNIC(h *lab.Host, number int, name string) lab.Port {
 	all := must(net.Interfaces())
 	at := slices.IndexFunc(all, func(i net.Interface) bool {
@@ -23,14 +23,15 @@ func takeNIC(h *lab.Host, number int, name string) lab.Port {
 	return lab.Port{Host: h, Name: name, Address: chain.MAC(all[at].HardwareAddr)}
 }
 
-// Two relays, so that XDP also pushes on to a chain and pops from one. The upper one also writes and reads a VLAN tag.
+// The site has two relays, so that XDP also pushes onto a chain and pops from one. The upper relay also writes and
+// reads a VLAN tag.
 func TestVirtioNativeXDP(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		runOutside("modprobe", "-a", "virtio_pci", "virtio_net")
 		pona, upper, lower, caller := newTop(s), s.Host("upper"), s.Host("lower"), s.Host("terminal")
 		above := takeNIC(pona.Host, 0, "eth1")
 		takeNIC(upper, 1, "up")
-		addVLAN(above, 20) // which opens the NIC's VLAN filter
+		addVLAN(above, 20) // This opens the NIC's VLAN filter.
 		takeNIC(upper, 2, "down")
 		takeNIC(lower, 3, "up")
 		takeNIC(lower, 4, "down")

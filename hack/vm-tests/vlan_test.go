@@ -10,7 +10,8 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
-// With offloads a veth carries the tag beside the frame, where XDP cannot see it. Without, it is in the frame.
+// setVLANOffloads turns the VLAN offloads on or off. With them, a veth carries the tag beside the frame, where XDP
+// cannot see it. Without them, the tag is in the frame.
 func setVLANOffloads(on bool, ports ...lab.Port) {
 	for _, p := range ports {
 		p.SetFeatures(on, "tx-vlan-hw-insert", "rx-vlan-hw-parse")
@@ -22,13 +23,14 @@ func addVLAN(p lab.Port, vlan int) {
 	run(p.Host, "ip link add %[1]s.%[2]d up link %[1]s type vlan id %[2]d egress-qos-map 262:6", p.Name, vlan)
 }
 
-// expectTags checks that a tap has seen frames of a kind, all on one VLAN and with our priority. VLAN 0 is no tag.
+// expectTags checks that a tap has seen frames of a kind, all on one VLAN and with the voice priority. VLAN 0 means
+// untagged.
 func expectTags(tap *lab.Tap, kind chain.Kind, vlan uint16) {
 	frames := slices.DeleteFunc(tap.Frames(), func(f ether.Frame) bool { return f.Kind != kind })
 	lab.Expect(len(frames) > 0, "no frame of kind %v passed on VLAN %d", kind, vlan)
 	for _, f := range frames {
 		lab.Expect(f.VLAN == vlan, "a frame from %s is on VLAN %d, not %d", f.Source, f.VLAN, vlan)
-		lab.Expect(vlan == 0 || f.Priority == voice, "a frame from %s on VLAN %d has priority %d", f.Source, vlan, f.Priority)
+		lab.Expect(vlan == 0 || f.Priority == voicePriority, "a frame from %s on VLAN %d has priority %d", f.Source, vlan, f.Priority)
 	}
 }
 
@@ -40,7 +42,7 @@ func TestVLANSubinterfaces(t *testing.T) {
 				up, above := s.Cable(h, "up", pona.Host, "eth1")
 				down, below := s.Cable(h, "down", caller, "eth0")
 				setVLANOffloads(offloads, up, above, down, below)
-				addVLAN(above, 20) // the PONA lists the parent too, and so takes the frames there
+				addVLAN(above, 20) // The PONA's ports include the parent interface, so it receives the frames there.
 				addVLAN(up, 20)
 				addVLAN(down, 30)
 				addVLAN(below, 30)
@@ -69,7 +71,8 @@ func TestVLANAwareBridge(t *testing.T) {
 	}
 }
 
-// The relay must learn VLAN 20 from its bridge: the ordinary switch above it passes nothing else.
+// playVLANAwareBridge checks that the relay learns VLAN 20 from its bridge. The ordinary switch above it passes no
+// other VLAN.
 func playVLANAwareBridge(s *lab.Site, hook string, offloads bool) {
 	pona, core, h := newTop(s), s.Host("switch"), s.Host("relay")
 	s.Cable(core, "access", pona.Host, "eth1")

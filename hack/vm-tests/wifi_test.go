@@ -18,7 +18,7 @@ func TestWiFiOverBatman(t *testing.T) {
 		playWiFi(s, "bat0", "tunnel", func(h *lab.Host) {
 			run(h, "iw mesh0 set mesh_param mesh_fwding=0")
 			run(h, "ip link add bat0 type batadv")
-			run(h, "batctl bridge_loop_avoidance 0") // it drops multicast for the first 30 s
+			run(h, "batctl bridge_loop_avoidance 0") // Loop avoidance drops multicast for the first 30 s.
 			run(h, "batctl orig_interval 200")
 			run(h, "ip link set mesh0 master bat0")
 			run(h, "ip link set bat0 up")

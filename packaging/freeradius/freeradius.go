@@ -1,4 +1,5 @@
-// Package freeradius is FreeRADIUS's side of emergency entry: the files beside this one, and their installation.
+// Package freeradius configures a FreeRADIUS 3 server for emergency network access. It holds the templates of the files
+// that emsvc adds, and installs them for `pona freeradius`.
 package freeradius
 
 import (
@@ -25,18 +26,19 @@ const (
 	heading = "# Written by `pona freeradius`, which will overwrite it.\n\n"
 )
 
-// Settings are what the files are filled in from.
+// Settings are the values that the templates are filled in with.
 type Settings struct {
 	*admission.Config
 	Token  string
 	Window time.Duration
 }
 
-type filling struct {
+// templateData is what the templates see: the settings, and the values that are derived from them.
+type templateData struct {
 	Settings
 	Asking, Decorated, MAC string
 	Timeout                uint32
-	// ServerIdentity is the lines that give the server's certificate to its own eap module.
+	// ServerIdentity is the lines of the server's own eap module that name its certificate and private key.
 	ServerIdentity []string
 }
 
@@ -45,22 +47,22 @@ type file struct {
 	content []byte
 }
 
-// Install adds emergency entry to the FreeRADIUS 3 configuration in dir, or brings it up to date.
-// It returns the files that have changed. It writes none before it has worked them all out.
+// Install adds emergency network access to the FreeRADIUS 3 configuration in dir, or brings it up to date. It returns
+// the files that have changed. It writes no file until it has prepared all of them.
 func Install(dir string, s Settings) (changed []string, err error) {
 	owner, err := os.Stat(filepath.Join(dir, "radiusd.conf"))
 	if err != nil {
 		return nil, fmt.Errorf("%s is not a FreeRADIUS configuration: %w", dir, err)
 	}
-	ours, err := render(dir, s)
+	generated, err := render(dir, s)
 	if err != nil {
 		return nil, err
 	}
-	theirs, err := hookIn(dir, s)
+	edited, err := addHooks(dir, s)
 	if err != nil {
 		return nil, err
 	}
-	for _, f := range append(ours, theirs...) {
+	for _, f := range append(generated, edited...) {
 		if old, err := os.ReadFile(f.path); err == nil && bytes.Equal(old, f.content) {
 			continue
 		}
@@ -72,10 +74,12 @@ func Install(dir string, s Settings) (changed []string, err error) {
 	return changed, nil
 }
 
+// render returns the files that emsvc owns: the filled-in templates, and copies of the CA certificates.
 func render(dir string, s Settings) (files []file, err error) {
-	f := filling{Settings: s, Asking: admission.AskingPattern, Decorated: admission.DecoratedPattern, MAC: admission.MACPattern, Timeout: admission.SessionTimeout(s.Window)}
+	f := templateData{Settings: s, Asking: admission.AskingPattern, Decorated: admission.DecoratedPattern, MAC: admission.MACPattern, Timeout: admission.SessionTimeout(s.Window)}
 	if s.DeviceCA != "" || s.PublicIdentity != "" {
-		if f.ServerIdentity, err = serverIdentity(filepath.Join(dir, "mods-enabled", "eap")); err != nil {
+		f.ServerIdentity, err = serverIdentity(filepath.Join(dir, "mods-enabled", "eap"))
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -90,7 +94,7 @@ func render(dir string, s Settings) (files []file, err error) {
 		}
 		files = append(files, file{filepath.Join(dir, name[1]), text.Bytes()})
 	}
-	// The server may not be allowed to read the PONA's files.
+	// The certificates are copied, because the server may lack permission to read the PONA's files.
 	for _, name := range [][2]string{{s.DeviceCA, "emsvc-devices.pem"}, {s.CA, "emsvc-pona.pem"}} {
 		if name[0] == "" {
 			continue
@@ -106,16 +110,17 @@ func render(dir string, s Settings) (files []file, err error) {
 	return files, nil
 }
 
-// write replaces the file whole. A new one has secrets, and is for the server's eyes only.
+// write replaces the file atomically. An existing file keeps its owner and mode. A new file may hold secrets, so it
+// gets the given file's owner and group, and others cannot read it.
 func (f file) write(owner os.FileInfo) error {
 	mode := os.FileMode(0o640)
 	if old, err := os.Stat(f.path); err == nil {
 		owner, mode = old, old.Mode().Perm()
 	}
-	return statefile.Publish(f.path, f.content, func(draft *os.File) (err error) {
+	return statefile.Publish(f.path, f.content, func(temporary *os.File) (err error) {
 		if ids, ok := owner.Sys().(*syscall.Stat_t); ok && os.Geteuid() == 0 {
-			err = draft.Chown(int(ids.Uid), int(ids.Gid))
+			err = temporary.Chown(int(ids.Uid), int(ids.Gid))
 		}
-		return errors.Join(err, draft.Chmod(mode))
+		return errors.Join(err, temporary.Chmod(mode))
 	}, os.Rename)
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// An operator's own, with braces wherever they mean nothing.
+// site is an operator's own virtual server. It has braces in comments, strings and regular expressions.
 const site = `server mine { # }
   authorize {
     if (&User-Name =~ /^[}]#/ || "%{User-Name}" == '}') {
@@ -61,8 +61,8 @@ func TestInstallOnlyAddsLinesAndOnlyOnce(t *testing.T) {
 			t.Errorf("a second run has changed %q, %v", changed, err)
 		}
 		path := filepath.Join(dir, "sites-available/default")
-		if theirs := strings.Join(readText(path).lines, "\n") + "\n"; theirs != outer {
-			t.Errorf("the operator's lines have become\n%s", theirs)
+		if edited := strings.Join(readConfig(path).lines, "\n") + "\n"; edited != outer {
+			t.Errorf("the operator's lines have become\n%s", edited)
 		}
 		text, err := os.ReadFile(path)
 		testenv.Check(t, err)
@@ -85,10 +85,11 @@ func TestASiteThatCannotBeReadChangesNothing(t *testing.T) {
 func FuzzSite(f *testing.F) {
 	f.Add(site)
 	f.Fuzz(func(t *testing.T, content string) {
-		file := &text{lines: strings.Split(content, "\n")}
+		file := &configFile{lines: strings.Split(content, "\n")}
 		before := len(file.lines)
 		file.insertStanding()
-		if file.insertFirst("ours", "post-auth", "Post-Auth-Type REJECT"); len(file.lines) < before+2 {
+		file.insertFirst("ours", "post-auth", "Post-Auth-Type REJECT")
+		if len(file.lines) < before+2 {
 			t.Fatalf("the lines are %q", file.lines)
 		}
 	})

@@ -1,4 +1,5 @@
-// Package reference has the commented configurations, and keeps them true.
+// Package reference holds the commented reference configurations. Its tests check that they load, that they show every
+// key, and that each default in them is the real one.
 package reference
 
 import (
@@ -18,7 +19,7 @@ import (
 )
 
 func TestPONA(t *testing.T) {
-	check(t, "pona.toml", pona.LoadConfig, "hostapd") // which a PONA does not act on
+	check(t, "pona.toml", pona.LoadConfig, "hostapd") // A PONA ignores this table.
 }
 
 func TestRelay(t *testing.T) {
@@ -26,7 +27,7 @@ func TestRelay(t *testing.T) {
 		c, _, err := node.LoadRelayConfig(path)
 		return c, err
 	}
-	check(t, "relay.toml", load, "limits.calls", "limits.calls_per_source") // which a relay refuses
+	check(t, "relay.toml", load, "limits.calls", "limits.calls_per_source") // A relay refuses these keys.
 }
 
 var (
@@ -35,7 +36,7 @@ var (
 	alternative = regexp.MustCompile(`^example, in place of ([a-z_ ]+)`)
 )
 
-// line is one of a reference's. Only a setting that is switched off has a key.
+// line is one line of a reference configuration. Only a setting that is commented out has a key.
 type line struct {
 	text, table, key string
 	example          bool
@@ -64,7 +65,8 @@ func read(t *testing.T, name string) (lines []line) {
 	return lines
 }
 
-func switchOn(lines []line, chosen func(line) bool) string {
+// uncomment returns the file with the chosen settings and table headers uncommented.
+func uncomment(lines []line, chosen func(line) bool) string {
 	var text strings.Builder
 	for _, l := range lines {
 		if (l.key != "" || l.text == l.table) && chosen(l) {
@@ -79,12 +81,12 @@ func check[T any](t *testing.T, name string, loader func(string) (T, error), lef
 	lines, path := read(t, name), filepath.Join(t.TempDir(), name)
 	load := func(chosen func(line) bool) T {
 		t.Helper()
-		testenv.Check(t, os.WriteFile(path, []byte(switchOn(lines, chosen)), 0o600))
+		testenv.Check(t, os.WriteFile(path, []byte(uncomment(lines, chosen)), 0o600))
 		c, err := loader(path)
 		testenv.Check(t, err)
 		return c
 	}
-	asItIs := load(func(line) bool { return false })
+	defaults := load(func(line) bool { return false })
 	load(func(l line) bool { return l.replaces == nil })
 	for _, one := range lines {
 		if one.replaces != nil {
@@ -92,14 +94,14 @@ func check[T any](t *testing.T, name string, loader func(string) (T, error), lef
 				return l.text == one.text || l.replaces == nil && (l.table != one.table || !slices.Contains(one.replaces, l.key))
 			})
 		} else if one.key != "" && !one.example {
-			if c := load(func(l line) bool { return l.text == one.text }); !sameSettings(reflect.ValueOf(c), reflect.ValueOf(asItIs)) {
+			if c := load(func(l line) bool { return l.text == one.text }); !sameSettings(reflect.ValueOf(c), reflect.ValueOf(defaults)) {
 				t.Errorf("%s: this is not the default: %s", name, one.text)
 			}
 		}
 	}
 
 	var all any
-	testenv.Check(t, toml.Unmarshal([]byte(switchOn(lines, func(line) bool { return true })), &all))
+	testenv.Check(t, toml.Unmarshal([]byte(uncomment(lines, func(line) bool { return true })), &all))
 	shown := map[field]bool{}
 	walk(reflect.TypeFor[T](), all, "", func(f field, _ string, given bool) { shown[f] = shown[f] || given })
 	walk(reflect.TypeFor[T](), all, "", func(f field, key string, _ bool) {
@@ -119,7 +121,8 @@ func sameSettings(a, b reflect.Value) bool {
 	})
 }
 
-// field is a key by the struct that declares it, so that those of a location need to be shown only once.
+// field identifies a key by the struct that declares it. The keys of a location, which many tables have, then need to
+// be shown only once.
 type field struct {
 	of   reflect.Type
 	name string

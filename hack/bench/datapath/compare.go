@@ -10,30 +10,31 @@ import (
 	"github.com/emsvc/emsvc/hack/bench/paired"
 )
 
-const usualRounds = 101
+const defaultRounds = 101
 
-// contender is one way to carry a load.
+// contender is one of the forwarders or configurations that a comparison measures.
 type contender struct {
 	name  string
-	carry func(n int) error // fails unless all n frames or bytes arrived
+	carry func(n int) error // It fails unless all n frames or bytes arrived.
 	// prepare and check come before and after a turn. They are not timed, and may be nil.
 	prepare, check func() error
-	// attach, if set, puts something in place for one turn. Its detach is called even on an error.
+	// attach, if set, attaches a program for one turn. The detach function is called even after an error.
 	attach func() (detach func() error, err error)
 }
 
-// comparison is contenders under one load, which is small so that a round sees one state of the machine.
+// comparison measures contenders under the same load. The load is small, so that the speed of the machine does not
+// change within a round.
 type comparison struct {
 	title   string
 	unit    string
-	perUnit float64 // frames or bytes
+	perUnit float64 // This is the number of frames or bytes in one unit.
 	load    int
-	build   func(*lab) ([]contender, []paired.Ratio, error)
+	build   func(*resources) ([]contender, []paired.Ratio, error)
 }
 
 func compare(out io.Writer, rounds int, comparisons ...comparison) error {
 	for _, c := range comparisons {
-		if err := c.run(out, cmp.Or(rounds, usualRounds)); err != nil {
+		if err := c.run(out, cmp.Or(rounds, defaultRounds)); err != nil {
 			return fmt.Errorf("%s: %w", c.title, err)
 		}
 	}
@@ -41,7 +42,7 @@ func compare(out io.Writer, rounds int, comparisons ...comparison) error {
 }
 
 func (c comparison) run(out io.Writer, rounds int) error {
-	var l lab
+	var l resources
 	defer l.close()
 	contenders, ratios, err := c.build(&l)
 	if err != nil {
@@ -53,11 +54,11 @@ func (c comparison) run(out io.Writer, rounds int) error {
 		if err != nil {
 			return err
 		}
-		l.own(clock)
+		l.closeLater(clock)
 		return paired.Rotate(rounds, len(contenders), func(i int) error {
 			rate, err := contenders[i].rate(clock, c.load)
 			series[i] = paired.Series{Name: contenders[i].name, Values: append(series[i].Values, rate/c.perUnit)}
-			return about(contenders[i].name, err)
+			return wrapError(contenders[i].name, err)
 		})
 	})
 	if err != nil {
@@ -66,7 +67,8 @@ func (c comparison) run(out io.Writer, rounds int) error {
 	return paired.Table{Title: c.title, Unit: c.unit + " per CPU second", Series: series, Ratios: ratios}.Print(out)
 }
 
-func about(name string, err error) error {
+// wrapError prefixes an error with a name. It returns nil for nil.
+func wrapError(name string, err error) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
@@ -86,7 +88,7 @@ func (c contender) rate(clock cpuClock, load int) (perCPUSecond float64, err err
 			return 0, err
 		}
 	}
-	// The previous turn left the caches to another contender.
+	// This warms the CPU's caches, which hold another contender's data after the previous turn.
 	if err := c.carry(load / 8); err != nil {
 		return 0, err
 	}

@@ -13,10 +13,10 @@ import (
 	"github.com/emsvc/emsvc/hack/bench/paired"
 )
 
-// Cores measures two cores beside one, by the wall clock. Both carry the frames of one neighbour,
-// from one port to one other, so they share all that a datapath could make them share.
+// Cores compares the throughput of two cores with that of one, by the wall clock. Both cores carry the frames of one
+// neighbour between the same two ports, which is the worst case for contention in the datapath.
 func Cores(out io.Writer, rounds int) error {
-	var l lab
+	var l resources
 	defer l.close()
 	table := paired.Table{Title: "Two cores", Unit: "million frames a second"}
 	var flows []*flow
@@ -30,16 +30,17 @@ func Cores(out io.Writer, rounds int) error {
 	} {
 		f, err := l.newFlow(c.forwarder, c.sinkHook, 2)
 		if err != nil {
-			return about(c.name, err)
+			return wrapError(c.name, err)
 		}
 		one, two := c.name+", one", c.name+", two"
-		flows, table.Series = append(flows, f), append(table.Series, paired.Series{Name: one}, paired.Series{Name: two})
+		flows = append(flows, f)
+		table.Series = append(table.Series, paired.Series{Name: one}, paired.Series{Name: two})
 		table.Ratios = append(table.Ratios, paired.Ratio{Of: two, To: one, AtLeast: c.target})
 	}
-	err := paired.Rotate(cmp.Or(rounds, usualRounds), len(table.Series), func(i int) error {
+	err := paired.Rotate(cmp.Or(rounds, defaultRounds), len(table.Series), func(i int) error {
 		rate, err := flows[i/2].rateOnCores(1 + i%2)
 		table.Series[i].Values = append(table.Series[i].Values, rate/1e6)
-		return about(table.Series[i].Name, err)
+		return wrapError(table.Series[i].Name, err)
 	})
 	if err != nil {
 		return err
@@ -47,7 +48,8 @@ func Cores(out io.Writer, rounds int) error {
 	return table.Print(out)
 }
 
-// rateOnCores adds up the rates of senders that are timed only while all of them send.
+// rateOnCores returns the total rate of n senders, each on its own core. A sender is timed only while all of them are
+// sending.
 func (f *flow) rateOnCores(n int) (perSecond float64, err error) {
 	const warmUp, batch = framesInATurn / 8, 128
 	var (
@@ -82,7 +84,8 @@ func (f *flow) rateOnCores(n int) (perSecond float64, err error) {
 	for _, rate := range rates {
 		perSecond += rate
 	}
-	if err = errors.Join(failures...); err == nil {
+	err = errors.Join(failures...)
+	if err == nil {
 		f.sent += uint64(sent.Load())
 		err = f.sink.await(f.sent)
 	}

@@ -10,14 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Cores are counted from the last, because the first tends to take the interrupts.
+// lastCore is the core for single-core measurements. Cores are counted from the last, because the first tends to handle
+// the interrupts.
 const lastCore = 0
 
-// onCore runs f on a thread that stays on one core, as veth's softirqs then do.
+// onCore runs f on a thread that is pinned to one core. veth's softirqs then run on that core too.
 func onCore(fromLast int, f func() error) error {
 	done := make(chan error)
 	go func() {
-		runtime.LockOSThread() // never unlocked, so no other goroutine inherits the affinity
+		runtime.LockOSThread() // It is never unlocked, so no other goroutine inherits the affinity.
 		err := pinThread(fromLast)
 		if err == nil {
 			err = f()
@@ -27,10 +28,10 @@ func onCore(fromLast int, f func() error) error {
 	return <-done
 }
 
-// cores is read before any thread has been pinned.
+// cores lists the cores that the process may use. It is read before any thread has been pinned.
 var cores = func() (numbers []int) {
 	var allowed unix.CPUSet
-	_ = unix.SchedGetaffinity(0, &allowed) // with none, pinThread fails
+	_ = unix.SchedGetaffinity(0, &allowed) // After an error the list is empty, and pinThread fails.
 	for core := 0; len(numbers) < allowed.Count(); core++ {
 		if allowed.IsSet(core) {
 			numbers = append(numbers, core)
@@ -55,7 +56,7 @@ type cpuClock struct{ fd int }
 func openCPUClock() (cpuClock, error) {
 	event := unix.PerfEventAttr{Type: unix.PERF_TYPE_SOFTWARE, Config: unix.PERF_COUNT_SW_TASK_CLOCK}
 	fd, err := unix.PerfEventOpen(&event, 0, -1, -1, unix.PERF_FLAG_FD_CLOEXEC)
-	return cpuClock{fd}, about("opening the task clock, which needs CONFIG_PERF_EVENTS", err)
+	return cpuClock{fd}, wrapError("opening the task clock, which needs CONFIG_PERF_EVENTS", err)
 }
 
 func (c cpuClock) Close() error { return unix.Close(c.fd) }

@@ -10,21 +10,21 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// flow is frames from a sender, through a forwarder, to a sink.
+// flow sends frames from a sender, through a forwarder, to a sink.
 type flow struct {
-	senders []*sender // one for each queue
+	senders []*sender // There is one for each queue.
 	sink    *sink
 	prepare func() error
 	check   func() error
 	sent    uint64
 }
 
-func (l *lab) newFlow(through forwarder, sinkHook ebpf.ProgramType, queues int) (*flow, error) {
+func (l *resources) newFlow(through forwarder, sinkHook ebpf.ProgramType, queues int) (*flow, error) {
 	n, err := l.newLine(queues)
 	if err != nil {
 		return nil, err
 	}
-	// With neither GRO nor a program, a veth takes no XDP redirect.
+	// A veth accepts an XDP redirect only if it has GRO or an XDP program.
 	if err := n.sink.setFeatures(map[string]bool{"rx-gro": true}); err != nil {
 		return nil, err
 	}
@@ -51,7 +51,8 @@ func (l *lab) newFlow(through forwarder, sinkHook ebpf.ProgramType, queues int) 
 	return f, err
 }
 
-// sample compares one frame byte for byte, before there is a sink to drop it.
+// sample sends one frame, and compares what arrives byte for byte. It must run before the sink is attached, which drops
+// every frame.
 func (f *flow) sample(n *line, wanted []byte) error {
 	wire, err := n.sink.Namespace.Wire(n.sink.Name)
 	if err != nil {
@@ -61,7 +62,7 @@ func (f *flow) sample(n *line, wanted []byte) error {
 	if err := f.senders[0].send(1); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitTimeout)
 	defer cancel()
 	got, err := wire.Capture(ctx)
 	if err == nil && !bytes.Equal(got.Frame, wanted) {

@@ -12,10 +12,10 @@ import (
 
 const framesInATurn = 10_000
 
-// forwarder puts something between the two ports of a line.
+// forwarder is a way to forward frames between the two ports of a line. install sets it up.
 type forwarder struct {
 	name    string
-	install func(*line) (passage, error)
+	install func(*line) (frameCase, error)
 }
 
 var (
@@ -44,13 +44,14 @@ func Forward(out io.Writer, rounds int) error {
 		depths())
 }
 
-// depths has the bridge too, which shows what the longer frame costs by itself.
+// depths compares pushing a hop onto an empty chain and onto one of 15 hops. It includes the bridge, which shows what
+// the longer frame costs by itself.
 func depths() comparison {
 	var (
 		all    []forwarder
 		ratios []paired.Ratio
 	)
-	add := func(name string, target float64, none, most func(*line) (passage, error)) {
+	add := func(name string, target float64, none, most func(*line) (frameCase, error)) {
 		all = append(all, forwarder{name + ", no hops", none}, forwarder{name + ", 15 hops", most})
 		ratios = append(ratios, paired.Ratio{Of: name + ", 15 hops", To: name + ", no hops", AtLeast: target})
 	}
@@ -62,7 +63,7 @@ func depths() comparison {
 
 // forwarding gives each forwarder a line of its own, with the same sender and sink.
 func forwarding(title string, sinkHook ebpf.ProgramType, all []forwarder, ratios []paired.Ratio) comparison {
-	return comparison{title, "million frames", 1e6, framesInATurn, func(l *lab) (contenders []contender, _ []paired.Ratio, _ error) {
+	return comparison{title, "million frames", 1e6, framesInATurn, func(l *resources) (contenders []contender, _ []paired.Ratio, _ error) {
 		for _, f := range all {
 			flow, err := l.newFlow(f, sinkHook, 1)
 			if err != nil {
@@ -74,11 +75,11 @@ func forwarding(title string, sinkHook ebpf.ProgramType, all []forwarder, ratios
 	}}
 }
 
-func bridged(hops int) func(*line) (passage, error) {
-	return func(n *line) (passage, error) { return untouched(hops), n.bridge() }
+func bridged(hops int) func(*line) (frameCase, error) {
+	return func(n *line) (frameCase, error) { return untouched(hops), n.bridge() }
 }
 
-func redirected(n *line) (passage, error) {
+func redirected(n *line) (frameCase, error) {
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{
 		asm.Mov.Imm(asm.R1, int32(n.out.ifindex)),
 		asm.Mov.Imm(asm.R2, 0),
@@ -86,14 +87,14 @@ func redirected(n *line) (passage, error) {
 		asm.Return(),
 	}})
 	if err != nil {
-		return passage{}, err
+		return frameCase{}, err
 	}
-	n.own(program)
+	n.closeLater(program)
 	return untouched(1), n.attachXDP(n.in, program)
 }
 
-func relayed(h hook, p passage) func(*line) (passage, error) {
-	return func(n *line) (passage, error) {
+func relayed(h hook, p frameCase) func(*line) (frameCase, error) {
+	return func(n *line) (frameCase, error) {
 		r, err := n.newRelay(h)
 		if err != nil {
 			return p, err
@@ -101,7 +102,7 @@ func relayed(h hook, p passage) func(*line) (passage, error) {
 		if err := r.attach(); err != nil {
 			return p, err
 		}
-		through := passage{sent: p.sent, arrives: p.arrives, check: r.checkHook}
+		through := frameCase{sent: p.sent, arrives: p.arrives, check: r.checkHook}
 		if len(p.sent.Chain) > 0 {
 			return through, nil
 		}

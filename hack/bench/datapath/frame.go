@@ -16,25 +16,25 @@ import (
 )
 
 const (
-	// loopback is where the frames of a test run arrive.
+	// loopback is the index of the interface on which the frames of a test run arrive.
 	loopback = 1
-	// wireTime is what a smallest frame takes at 10 Gbit/s.
+	// wireTime is how long a minimum-size frame takes at 10 Gbit/s.
 	wireTime    = 67 * time.Nanosecond
 	runsInATurn = 500
 )
 
-// trial is one frame, and a program that is given it under BPF_PROG_TEST_RUN.
+// trial is one frame, and a program that processes it under BPF_PROG_TEST_RUN.
 type trial struct {
 	name           string
 	frame          []byte
 	program, empty *ebpf.Program
-	redirect       uint32 // the program's return code for that
+	redirect       uint32 // This is the code that the program returns for a redirect.
 }
 
-// Frame measures the programs alone. A program changes its frame, so each run has a system call of its own,
-// and the kernel's timing of a program that does nothing is taken off.
+// Frame measures the BPF programs alone. A program changes its frame, so each run needs its own system call. The
+// kernel's timing of an empty program is subtracted.
 func Frame(out io.Writer, rounds int) error {
-	var l lab
+	var l resources
 	defer l.close()
 	r, err := l.newLoopbackRelay()
 	if err != nil {
@@ -44,20 +44,22 @@ func Frame(out io.Writer, rounds int) error {
 	counts := paired.Table{Title: "Executed", Unit: "BPF instructions a frame"}
 	var trials []trial
 	for _, h := range []hook{atXDP, atTC} {
-		for i, p := range []passage{pushOver(1), pushOver(15), pop} {
+		for i, p := range []frameCase{pushOver(1), pushOver(15), pop} {
 			t, instructions, err := r.newTrial(h, p)
-			if t.name = string(h) + []string{" push", " push, 15 hops", " pop"}[i]; err != nil {
-				return about(t.name, err)
+			t.name = string(h) + []string{" push", " push, 15 hops", " pop"}[i]
+			if err != nil {
+				return wrapError(t.name, err)
 			}
-			trials, times.Series = append(trials, t), append(times.Series, paired.Series{Name: t.name})
+			trials = append(trials, t)
+			times.Series = append(times.Series, paired.Series{Name: t.name})
 			counts.Series = append(counts.Series, paired.Series{Name: t.name, Values: instructions})
 		}
 	}
 	err = onCore(lastCore, func() error {
-		return paired.Rotate(cmp.Or(rounds, usualRounds), len(trials), func(i int) error {
+		return paired.Rotate(cmp.Or(rounds, defaultRounds), len(trials), func(i int) error {
 			nanoseconds, err := trials[i].time()
 			times.Series[i].Values = append(times.Series[i].Values, nanoseconds)
-			return about(trials[i].name, err)
+			return wrapError(trials[i].name, err)
 		})
 	})
 	if err != nil {
@@ -66,7 +68,7 @@ func Frame(out io.Writer, rounds int) error {
 	return errors.Join(times.Print(out), counts.Print(out))
 }
 
-func (l *lab) newLoopbackRelay() (*relay, error) {
+func (l *resources) newLoopbackRelay() (*relay, error) {
 	n, err := l.newLine(1)
 	if err != nil {
 		return nil, err
@@ -81,14 +83,20 @@ func (l *lab) newLoopbackRelay() (*relay, error) {
 		r.datapath.Trust(bpf.Neighbour{Ifindex: loopback, Address: senderMAC}, senderMAC))
 }
 
-// newTrial also returns how many instructions each of some runs executed.
-func (r *relay) newTrial(h hook, p passage) (t trial, instructions []float64, err error) {
+// newTrial loads the programs for one hook and frame. It also returns how many instructions each of several runs
+// executed.
+func (r *relay) newTrial(h hook, p frameCase) (t trial, instructions []float64, err error) {
 	const xdpRedirect, tcRedirect = 4, 7
-	t.redirect = map[hook]uint32{atXDP: xdpRedirect, atTC: tcRedirect}[h]
-	if t.frame, err = p.sent.Append(nil, chain.Ethertype); err != nil {
+	t.redirect = tcRedirect
+	if h == atXDP {
+		t.redirect = xdpRedirect
+	}
+	t.frame, err = p.sent.Append(nil, chain.Ethertype)
+	if err != nil {
 		return t, nil, err
 	}
-	if t.program, err = r.load(h, func(*ebpf.ProgramSpec) {}); err != nil {
+	t.program, err = r.load(h, func(*ebpf.ProgramSpec) {})
+	if err != nil {
 		return t, nil, err
 	}
 	t.empty, err = r.load(h, func(spec *ebpf.ProgramSpec) {
@@ -105,7 +113,8 @@ func (t trial) time() (nanoseconds float64, err error) {
 	for range runsInATurn {
 		_, idle, idleErr := t.empty.Benchmark(t.frame, 1, nil)
 		code, busy, err := t.program.Benchmark(t.frame, 1, nil)
-		if err = errors.Join(err, idleErr); err != nil || code != t.redirect {
+		err = errors.Join(err, idleErr)
+		if err != nil || code != t.redirect {
 			return 0, errors.Join(err, fmt.Errorf("the program returned %d", code))
 		}
 		spent += busy - idle

@@ -19,7 +19,10 @@ func (r *relay) load(h hook, edit func(*ebpf.ProgramSpec)) (*ebpf.Program, error
 	if err != nil {
 		return nil, fmt.Errorf("finding the BPF objects, which needs the source tree: %w", err)
 	}
-	object := map[bool]string{false: "datapath_bpfel.o", true: "datapath_bpfeb.o"}[cpu.IsBigEndian]
+	object := "datapath_bpfel.o"
+	if cpu.IsBigEndian {
+		object = "datapath_bpfeb.o"
+	}
 	spec, err := ebpf.LoadCollectionSpec(filepath.Join(strings.TrimSpace(string(source)), object))
 	if err != nil {
 		return nil, err
@@ -31,7 +34,7 @@ func (r *relay) load(h hook, edit func(*ebpf.ProgramSpec)) (*ebpf.Program, error
 			m.Pinning = ebpf.PinByName
 		}
 	}
-	pinned, _ := filepath.Glob(filepath.Join(r.pinDir, "maps-v*")) // the pattern is good, and Open has made one
+	pinned, _ := filepath.Glob(filepath.Join(r.pinDir, "maps-v*")) // The pattern is valid, and bpf.Open has made one such folder.
 	edit(spec.Programs[name])
 	loaded, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Maps: ebpf.MapOptions{PinPath: pinned[0]}})
 	if err != nil {
@@ -41,15 +44,16 @@ func (r *relay) load(h hook, edit func(*ebpf.ProgramSpec)) (*ebpf.Program, error
 	return loaded.Programs[name], nil
 }
 
-// countInstructions needs no hardware counter, which virtual machines lack. It runs a copy of
-// the program in which each basic block leaves a mark; with no loops, a block runs once at most.
+// countInstructions counts the BPF instructions that a frame executes, without the hardware counters that virtual
+// machines lack. It runs a copy of the program in which each basic block sets a byte in a map. The program has no
+// loops, so a block runs at most once.
 func (r *relay) countInstructions(h hook, frame []byte) (counts []float64, err error) {
 	const maxBlocks, runs = 4096, 101
 	marks, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: maxBlocks, MaxEntries: 1})
 	if err != nil {
 		return nil, err
 	}
-	r.line.own(marks)
+	r.line.closeLater(marks)
 	var lengths []int
 	program, err := r.load(h, func(spec *ebpf.ProgramSpec) { spec.Instructions, lengths = markBlocks(spec.Instructions, marks) })
 	for len(counts) < runs && err == nil {
@@ -66,6 +70,8 @@ func (r *relay) countInstructions(h hook, frame []byte) (counts []float64, err e
 	return counts, err
 }
 
+// markBlocks returns a copy of a program in which each basic block sets its own byte in marks, and the length of each
+// block.
 func markBlocks(program asm.Instructions, marks *ebpf.Map) (marked asm.Instructions, lengths []int) {
 	label := func(at asm.RawInstructionOffset) string { return fmt.Sprint("at", int(at)) }
 	program = slices.Clone(program)
@@ -74,10 +80,11 @@ func markBlocks(program asm.Instructions, marks *ebpf.Map) (marked asm.Instructi
 		if op := each.Ins.OpCode; op.Class().IsJump() && op.JumpOp() != asm.Call && op.JumpOp() != asm.Exit {
 			target := label(asm.RawInstructionOffset(int(each.Offset) + 1 + int(each.Ins.Offset)))
 			starts[target], starts[label(each.Offset+1)] = true, true
-			*each.Ins, each.Ins.Offset = each.Ins.WithReference(target), -1
+			*each.Ins = each.Ins.WithReference(target)
+			each.Ins.Offset = -1
 		}
 	}
-	const spare = -512 // the end of the stack
+	const spare = -512 // R6 is saved at the far end of the stack.
 	marked = asm.Instructions{asm.Mov.Imm(asm.R6, 0)}
 	for each := program.Iterate(); each.Next(); {
 		if starts[label(each.Offset)] {
@@ -88,7 +95,7 @@ func markBlocks(program asm.Instructions, marks *ebpf.Map) (marked asm.Instructi
 				asm.LoadMem(asm.R6, asm.RFP, spare, asm.DWord))
 			lengths = append(lengths, 0)
 		}
-		// Of its metadata, only the reference to a map or a block still holds.
+		// Of the instruction's metadata, only its reference to a map or a block is still valid.
 		bare := asm.Instruction{OpCode: each.Ins.OpCode, Dst: each.Ins.Dst, Src: each.Ins.Src, Offset: each.Ins.Offset, Constant: each.Ins.Constant}
 		marked = append(marked, bare.WithReference(each.Ins.Reference()))
 		lengths[len(lengths)-1]++

@@ -18,8 +18,8 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
-// patience bounds every wait.
-const patience = 30 * time.Second
+// waitTimeout bounds every wait.
+const waitTimeout = 30 * time.Second
 
 var (
 	senderMAC = chain.MAC{2, 5: 1}
@@ -28,15 +28,15 @@ var (
 	sinkMAC   = chain.MAC{2, 5: 4}
 )
 
-// lab owns all that one comparison makes.
-type lab struct{ closers []func() }
+// resources holds the namespaces, sockets and programs of one comparison, and closes them in reverse order.
+type resources struct{ closers []func() }
 
-func (l *lab) onClose(f func()) { l.closers = append(l.closers, f) }
+func (l *resources) onClose(f func()) { l.closers = append(l.closers, f) }
 
-// own ignores errors on closing: nothing here outlives the process.
-func (l *lab) own(c io.Closer) { l.onClose(func() { _ = c.Close() }) }
+// closeLater has c closed with the other resources. It ignores the error, because nothing here outlives the process.
+func (l *resources) closeLater(c io.Closer) { l.onClose(func() { _ = c.Close() }) }
 
-func (l *lab) close() {
+func (l *resources) close() {
 	for _, f := range slices.Backward(l.closers) {
 		f()
 	}
@@ -48,15 +48,16 @@ type end struct {
 	ifindex int
 }
 
-// line is three namespaces in a row. The forwarder has the ports in and out.
+// line is three network namespaces in a row: the sender, the forwarder and the sink. The forwarder has the ports in and
+// out.
 type line struct {
-	*lab
+	*resources
 	forwarder             *netns.Namespace
 	sender, in, out, sink end
 	queues                int
 }
 
-func (l *lab) newLine(queues int) (*line, error) {
+func (l *resources) newLine(queues int) (*line, error) {
 	var spaces [3]*netns.Namespace
 	for i := range spaces {
 		space, err := netns.NewNamespace()
@@ -66,7 +67,7 @@ func (l *lab) newLine(queues int) (*line, error) {
 		l.onClose(space.Close)
 		spaces[i] = space
 	}
-	n := &line{lab: l, forwarder: spaces[1], queues: queues}
+	n := &line{resources: l, forwarder: spaces[1], queues: queues}
 	n.sender.End = netns.End{Namespace: spaces[0], Name: "sender", Address: senderMAC}
 	n.in.End = netns.End{Namespace: n.forwarder, Name: "in", Address: inMAC}
 	n.out.End = netns.End{Namespace: n.forwarder, Name: "out", Address: outMAC}
@@ -99,11 +100,11 @@ func (e end) withEthtool(f func(*ethtool.Ethtool) error) error {
 	})
 }
 
-func (l *lab) attachXDP(e end, program *ebpf.Program) error {
+func (l *resources) attachXDP(e end, program *ebpf.Program) error {
 	return e.Namespace.Do(func() error {
 		attached, err := link.AttachXDP(link.XDPOptions{Program: program, Interface: e.ifindex, Flags: link.XDPDriverMode})
 		if err == nil {
-			l.own(attached)
+			l.closeLater(attached)
 		}
 		return err
 	})
@@ -129,15 +130,15 @@ func (n *line) bridge() error {
 	})
 }
 
-// socket opens a socket in the calling thread's namespace. Go's poller never
-// sees it, or its wake-ups would run on threads that are not timed.
-func (l *lab) socket(family, kind int) (int, error) {
+// socket opens a socket in the calling thread's namespace. The socket is kept from Go's poller, whose wake-ups would
+// run on threads that are not timed.
+func (l *resources) socket(family, kind int) (int, error) {
 	fd, err := unix.Socket(family, kind|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return 0, fmt.Errorf("opening a socket: %w", err)
 	}
 	l.onClose(func() { _ = unix.Close(fd) })
-	limit := unix.NsecToTimeval(patience.Nanoseconds())
+	limit := unix.NsecToTimeval(waitTimeout.Nanoseconds())
 	return fd, errors.Join(unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &limit),
 		unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &limit))
 }

@@ -15,7 +15,7 @@ var (
 	relayKey = bpf.HopKey{Number: 1, Key: chain.Key{1, 2, 3}}
 )
 
-// hook is as the counters name it.
+// hook is where a program is attached, spelled as in the names of the datapath's counters.
 type hook string
 
 const atTC, atXDP hook = "tc", "xdp"
@@ -33,15 +33,16 @@ func (n *line) newRelay(h hook) (*relay, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.own(pins)
+	n.closeLater(pins)
 	r := &relay{line: n, hook: h, pinDir: pins.Path() + "/pins"}
-	if r.datapath, err = bpf.Open(bpf.Options{PinDir: r.pinDir}); err != nil {
+	r.datapath, err = bpf.Open(bpf.Options{PinDir: r.pinDir})
+	if err != nil {
 		return nil, err
 	}
-	n.own(r.datapath)
+	n.closeLater(r.datapath)
 	return r, r.datapath.SetNode(bpf.Node{
 		Address: relayMAC, Enrolled: true, Key: relayKey, Uplink: bpf.Uplink{Exit: r.exit(n.out), NextHop: sinkMAC},
-		Priority: ether.Voice, Limits: bpf.Limits{Edge: 2000, Call: 100_000_000, Neighbour: 100_000_000}, // policed, but never dropped
+		Priority: ether.Voice, Limits: bpf.Limits{Edge: 2000, Call: 100_000_000, Neighbour: 100_000_000}, // The rate limits run, but drop nothing.
 	})
 }
 
@@ -66,7 +67,8 @@ func (r *relay) detach() error {
 	})
 }
 
-// checkHook fails if a frame was dropped, or if XDP handed one to tc, whose speed would then pass for XDP's.
+// checkHook fails if a frame was dropped, or if XDP handed a frame to tc. The speed of tc would then be reported as
+// that of XDP.
 func (r *relay) checkHook() error {
 	counters, err := r.datapath.Counters()
 	for _, c := range counters {

@@ -39,10 +39,11 @@ func (n *line) newSender(from end, f ether.Frame) (*sender, error) {
 		s.batch[i].header = unix.Msghdr{Name: (*byte)(unsafe.Pointer(to)), Namelen: unix.SizeofSockaddrLinklayer, Iov: data, Iovlen: 1}
 	}
 	return s, from.Namespace.Do(func() (err error) {
-		if s.fd, err = n.socket(unix.AF_PACKET, unix.SOCK_RAW); err != nil || n.queues == 1 {
+		s.fd, err = n.socket(unix.AF_PACKET, unix.SOCK_RAW)
+		if err != nil || n.queues == 1 {
 			return err
 		}
-		return unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1) // which picks the queue by the core
+		return unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1) // The kernel then picks the queue by the core.
 	})
 }
 

@@ -13,25 +13,26 @@ import (
 // sink counts the frames of one length, and drops everything.
 type sink struct{ count *ebpf.Map }
 
-// newSink takes the hook to count at, because neither is neutral. At tc an XDP
-// forwarder's frames need a new socket buffer; at XDP the others' need a copy.
+// newSink attaches a sink at XDP or at tc. The caller chooses, because neither hook is neutral. At tc, the frames of an
+// XDP forwarder need a new socket buffer. At XDP, the frames of the other forwarders need a copy.
 func (n *line) newSink(hook ebpf.ProgramType, length int) (*sink, error) {
 	count, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.PerCPUArray, KeySize: 4, ValueSize: 8, MaxEntries: 1})
 	if err != nil {
 		return nil, err
 	}
-	n.own(count)
+	n.closeLater(count)
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: hook, Instructions: counting(hook, length, count)})
 	if err != nil {
 		return nil, err
 	}
-	n.own(program)
+	n.closeLater(program)
 	if hook == ebpf.XDP {
 		return &sink{count}, n.attachXDP(n.sink, program)
 	}
 	return &sink{count}, n.sink.Namespace.Do(func() error { return attachFilter(n.sink.ifindex, program) })
 }
 
+// counting returns the sink's program.
 func counting(hook ebpf.ProgramType, length int, count *ebpf.Map) asm.Instructions {
 	const xdpDrop = 1
 	drop := int32(netlink.TC_ACT_STOLEN)
@@ -60,7 +61,7 @@ func counting(hook ebpf.ProgramType, length int, count *ebpf.Map) asm.Instructio
 	)
 }
 
-// attachFilter uses clsact, because kernels before 6.6 have no TCX.
+// attachFilter attaches a program at tc ingress. It uses clsact, because kernels before 6.6 have no TCX.
 func attachFilter(ifindex int, program *ebpf.Program) error {
 	err := netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
 		LinkIndex: ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT,
@@ -74,10 +75,10 @@ func attachFilter(ifindex int, program *ebpf.Program) error {
 	})
 }
 
-// await fails unless the sink has had exactly this many frames in all.
+// await waits until the sink has counted exactly this many frames in all, and fails if it counts more.
 func (s *sink) await(wanted uint64) error {
 	// The last few frames may have been left to ksoftirqd.
-	for deadline := time.Now().Add(patience); ; time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); ; time.Sleep(time.Millisecond) {
 		got, err := s.total()
 		if err != nil || got == wanted {
 			return err

@@ -32,7 +32,8 @@ func (n *line) newStream() (*stream, error) {
 		listener int
 	)
 	if err := n.sink.Namespace.Do(func() (err error) {
-		if listener, err = n.socket(unix.AF_INET, unix.SOCK_STREAM); err != nil {
+		listener, err = n.socket(unix.AF_INET, unix.SOCK_STREAM)
+		if err != nil {
 			return err
 		}
 		return errors.Join(unix.Bind(listener, address), unix.Listen(listener, 1))
@@ -40,17 +41,18 @@ func (n *line) newStream() (*stream, error) {
 		return nil, fmt.Errorf("listening: %w", err)
 	}
 	if err := n.sender.Namespace.Do(func() (err error) {
-		if s.from, err = n.socket(unix.AF_INET, unix.SOCK_STREAM); err != nil {
+		s.from, err = n.socket(unix.AF_INET, unix.SOCK_STREAM)
+		if err != nil {
 			return err
 		}
-		// Nagle would hold back each write's tail, and BBR would send from a timer, off the clock.
+		// Nagle would hold back each write's tail, and BBR would send from a timer, which the thread's clock does not count.
 		return errors.Join(unix.SetsockoptInt(s.from, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1),
 			unix.SetsockoptString(s.from, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno"),
-			uninterrupted(func() error { return unix.Connect(s.from, address) }))
+			retryOnEINTR(func() error { return unix.Connect(s.from, address) }))
 	}); err != nil {
 		return nil, fmt.Errorf("connecting: %w", err)
 	}
-	if err := uninterrupted(func() (err error) { s.to, _, err = unix.Accept4(listener, unix.SOCK_CLOEXEC); return err }); err != nil {
+	if err := retryOnEINTR(func() (err error) { s.to, _, err = unix.Accept4(listener, unix.SOCK_CLOEXEC); return err }); err != nil {
 		return nil, fmt.Errorf("accepting: %w", err)
 	}
 	n.onClose(func() { _ = unix.Close(s.to) })
@@ -74,7 +76,7 @@ func (s *stream) carry(bytes int) error {
 func (s *stream) drain(bytes int) error {
 	for bytes > 0 {
 		var got int
-		if err := uninterrupted(func() (err error) { got, err = unix.Read(s.to, s.buffer[:]); return err }); err != nil {
+		if err := retryOnEINTR(func() (err error) { got, err = unix.Read(s.to, s.buffer[:]); return err }); err != nil {
 			return err
 		}
 		if got == 0 {
@@ -85,9 +87,10 @@ func (s *stream) drain(bytes int) error {
 	return nil
 }
 
-// uninterrupted retries a call that a signal cut short, as the kernel will not on a socket with a timeout.
-func uninterrupted(call func() error) error {
-	for deadline := time.Now().Add(patience); ; {
+// retryOnEINTR retries a system call that a signal interrupted. The kernel does not restart calls on a socket with a
+// timeout.
+func retryOnEINTR(call func() error) error {
+	for deadline := time.Now().Add(waitTimeout); ; {
 		if err := call(); !errors.Is(err, unix.EINTR) || time.Now().After(deadline) {
 			return err
 		}

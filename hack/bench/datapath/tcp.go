@@ -17,13 +17,14 @@ const bytesInATurn = 16 << 20
 func TCP(out io.Writer, rounds int) error {
 	const gigabit = 1e9 / 8
 	return compare(out, rounds,
-		comparison{"TCP, 64 KiB offloaded", "Gbit", gigabit, bytesInATurn, bystander(true)},
-		comparison{"TCP, 1500-byte packets", "Gbit", gigabit, bytesInATurn / 2, bystander(false)})
+		comparison{"TCP, 64 KiB offloaded", "Gbit", gigabit, bytesInATurn, bridgedTCP(true)},
+		comparison{"TCP, 1500-byte packets", "Gbit", gigabit, bytesInATurn / 2, bridgedTCP(false)})
 }
 
-// bystander is TCP through a bridge. All contenders use one connection, so only the attachment differs.
-func bystander(offload bool) func(*lab) ([]contender, []paired.Ratio, error) {
-	return func(l *lab) ([]contender, []paired.Ratio, error) {
+// bridgedTCP compares TCP through a bridge with and without the relay. All contenders use one connection, so only the
+// attached program differs.
+func bridgedTCP(offload bool) func(*resources) ([]contender, []paired.Ratio, error) {
+	return func(l *resources) ([]contender, []paired.Ratio, error) {
 		n, err := l.newLine(1)
 		if err != nil {
 			return nil, nil, err
@@ -42,11 +43,11 @@ func bystander(offload bool) func(*lab) ([]contender, []paired.Ratio, error) {
 		contenders := []contender{
 			{name: "bridge", carry: s.carry},
 			{name: "with the relay", carry: s.carry, attach: func() (func() error, error) { return r.detach, r.attach() }},
-			{name: "bridge again", carry: s.carry}, // shows the noise, which is close to the margin
+			{name: "bridge again", carry: s.carry}, // This shows the noise, which is close to the target's margin.
 		}
 		ratios := []paired.Ratio{{Of: "with the relay", To: "bridge", AtLeast: 0.98}, {Of: "bridge again", To: "bridge"}}
 		detach, err := n.attachEmpty()
-		if errors.Is(err, ebpf.ErrNotSupported) { // no TCX
+		if errors.Is(err, ebpf.ErrNotSupported) { // The kernel has no TCX.
 			return contenders, ratios, detach()
 		}
 		empty := contender{name: "with an empty program", carry: s.carry, attach: n.attachEmpty}
@@ -54,7 +55,7 @@ func bystander(offload bool) func(*lab) ([]contender, []paired.Ratio, error) {
 	}
 }
 
-// attachEmpty shows what the hook itself costs, which no program can avoid.
+// attachEmpty attaches a program that does nothing. That shows the cost of the hook itself, which no program can avoid.
 func (n *line) attachEmpty() (detach func() error, err error) {
 	var links []link.Link
 	detach = func() (err error) {

@@ -15,22 +15,22 @@ const (
 	PacketRate = int(time.Second / (slots * tick))
 )
 
-// party is something that a clock drives.
-type party interface {
-	// listen takes what has arrived. Nobody waits on a socket, so no packet costs a wake-up.
-	listen(now time.Time)
+// endpoint is one end of many calls, driven by a [Clock].
+type endpoint interface {
+	// poll reads the packets that have arrived. No goroutine blocks on a socket, so no packet costs a wake-up.
+	poll(now time.Time)
 	// speak sends one packet for each call of a slot.
 	speak(slot int)
 }
 
-// Clock is the one goroutine that sends and receives for all parties.
+// Clock runs the one goroutine that sends and receives for all endpoints.
 type Clock struct {
-	mu      sync.Mutex
-	parties []party
-	talking bool
+	mu        sync.Mutex
+	endpoints []endpoint
+	talking   bool
 }
 
-// NewClock starts one, with nobody talking.
+// NewClock starts a clock. No call talks until [Clock.Talk] is called.
 func NewClock(s *lab.Site) *Clock {
 	c, stop, stopped := new(Clock), make(chan struct{}), make(chan struct{})
 	go func() {
@@ -44,14 +44,14 @@ func NewClock(s *lab.Site) *Clock {
 	return c
 }
 
-func (c *Clock) add(s *lab.Site, p party) {
+func (c *Clock) add(s *lab.Site, p endpoint) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.parties = append(c.parties, p)
-	s.Defer(func() { // before the party's socket is closed
+	c.endpoints = append(c.endpoints, p)
+	s.Defer(func() { // This runs before the endpoint's socket is closed.
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		c.parties = nil
+		c.endpoints = nil
 	})
 }
 
@@ -74,15 +74,16 @@ func (c *Clock) run(stop <-chan struct{}) {
 		now := time.Now()
 		due := int(now.Sub(start) / tick)
 		c.mu.Lock()
-		for done = max(done, due-5*slots); done < due; done++ { // after a stall, no avalanche
-			for _, p := range c.parties {
+		done = max(done, due-5*slots) // After a stall, it catches up on at most five packets of each call.
+		for ; done < due; done++ {
+			for _, p := range c.endpoints {
 				if c.talking {
 					p.speak(done % slots)
 				}
 			}
 		}
-		for _, p := range c.parties {
-			p.listen(now)
+		for _, p := range c.endpoints {
+			p.poll(now)
 		}
 		c.mu.Unlock()
 	}

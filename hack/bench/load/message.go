@@ -9,7 +9,8 @@ import (
 	"strings"
 )
 
-// message is SIP, read only as far as a benchmark needs: full header names, one to a line.
+// message is a SIP message, parsed only as far as a benchmark needs. It expects full header names, and one header to a
+// line.
 type message struct{ head, body string }
 
 func readMessage(r *bufio.Reader) (m message, err error) {
@@ -22,19 +23,19 @@ func readMessage(r *bufio.Reader) (m message, err error) {
 		}
 		if len(line) > len("\r\n") {
 			head = append(head, line...)
-		} else if head != nil { // or it is a keep-alive
+		} else if head != nil { // An empty line before any header is a keep-alive.
 			break
 		}
 	}
 	m.head = string(head)
-	length, _ := strconv.Atoi(m.header("Content-Length")) // none is zero
+	length, _ := strconv.Atoi(m.header("Content-Length")) // A missing header means no body.
 	body := make([]byte, min(max(length, 0), maxBody))
 	_, err = io.ReadFull(r, body)
 	m.body = string(body)
 	return m, err
 }
 
-// between returns what first stands between two marks.
+// between returns the text after the first occurrence of before, up to the next occurrence of after.
 func between(text, before, after string) string {
 	_, text, _ = strings.Cut(text, before)
 	text, _, _ = strings.Cut(text, after)
@@ -52,14 +53,14 @@ func Audio(sdp string) (netip.AddrPort, error) {
 	return netip.ParseAddrPort(between(sdp, "c=IN IP4 ", "\r") + ":" + between(sdp, "m=audio ", " "))
 }
 
-// SDP describes G.711 at an address.
+// SDP returns a session description for G.711 at an address.
 func SDP(at netip.AddrPort) string {
 	return fmt.Sprintf("v=0\r\no=- 1 1 IN IP4 %s\r\ns=-\r\nc=IN IP4 %[1]s\r\nt=0 0\r\nm=audio %d RTP/AVP 0\r\na=rtpmap:0 PCMU/8000\r\na=sendrecv\r\n", at.Addr(), at.Port())
 }
 
 const ourTag = ";tag=psap"
 
-// accept returns the 200 to a request, up to where its own headers go.
+// accept returns the start of a 200 response: the status line, and the headers that are copied from the request.
 func (m message) accept() []byte {
 	b := append(make([]byte, 0, 1024), "SIP/2.0 200 OK\r\n"...)
 	for line := range strings.Lines(m.head) {

@@ -20,14 +20,14 @@ func CPU(s *lab.Site, pids ...int) func() time.Duration {
 	var clocks []int
 	for _, pid := range pids {
 		for _, entry := range list(pid, "task") {
-			thread, _ := strconv.Atoi(entry.Name()) // they are all numbers
+			thread, _ := strconv.Atoi(entry.Name()) // Every entry is a number.
 			event := unix.PerfEventAttr{Type: unix.PERF_TYPE_SOFTWARE, Config: unix.PERF_COUNT_SW_TASK_CLOCK, Bits: unix.PerfBitInherit}
 			fd, err := unix.PerfEventOpen(&event, thread, -1, -1, unix.PERF_FLAG_FD_CLOEXEC)
 			if errors.Is(err, unix.ESRCH) {
 				continue
 			}
 			lab.Expect(err == nil, "opening the task clock, which needs CONFIG_PERF_EVENTS: %v", err)
-			s.Defer(func() { _ = unix.Close(fd) }) // it has nothing to flush
+			s.Defer(func() { _ = unix.Close(fd) }) // A perf event has nothing to flush.
 			clocks = append(clocks, fd)
 		}
 	}
@@ -51,7 +51,7 @@ func Memory(pid int, line string) int {
 	return kibibytes << 10
 }
 
-// Descriptors returns how many a process has open.
+// Descriptors returns how many file descriptors a process has open.
 func Descriptors(pid int) int { return len(list(pid, "fd")) }
 
 func list(pid int, directory string) []os.DirEntry {

@@ -15,14 +15,15 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// PSAP answers every INVITE at once, over TCP and UDP. It sends nothing twice. It is safe for concurrent use.
+// PSAP is a minimal SIP user agent that answers every INVITE at once, over TCP and UDP. It never retransmits. It is
+// safe for concurrent use.
 type PSAP struct {
-	*Speaker // nil if it has no media
+	*Speaker // The speaker is nil if the PSAP has no media.
 	address  netip.AddrPort
 	sdp      string
 
 	mu       sync.Mutex
-	calls    map[string]*Call // those in progress, by Call-ID
+	calls    map[string]*Call // These are the calls in progress, by Call-ID.
 	onInvite func(*Call)
 }
 
@@ -35,18 +36,18 @@ type Call struct {
 	Device  chain.MAC
 	Contact string
 
-	way       way
-	us, them  string
-	stopVoice func()
+	returnPath    returnPath
+	local, remote string
+	stopAudio     func()
 }
 
-// way is how a message came, and so how to send one back.
-type way struct {
+// returnPath sends to the peer over the transport that its message arrived on.
+type returnPath struct {
 	transport string
 	send      func([]byte)
 }
 
-// NewPSAP starts one without media on a host's IPv4 address, such as [lab.PSAPAddress].
+// NewPSAP starts a PSAP without media on a host's IPv4 address, such as [lab.PSAPAddress].
 func NewPSAP(s *lab.Site, h *lab.Host, address string, _ *Clock) *PSAP {
 	return newPSAP(s, h, address, nil)
 }
@@ -64,26 +65,26 @@ func newPSAP(s *lab.Site, h *lab.Host, address string, speaker *Speaker) *PSAP {
 			return err
 		}
 		go p.serveTCP(tcp)
-		s.Defer(func() { _ = tcp.Close() }) // its connections end with their peers
+		s.Defer(func() { _ = tcp.Close() }) // Its connections end when their peers do.
 		udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
 		if err != nil {
 			return err
 		}
 		go p.serveUDP(udp)
-		s.Defer(func() { _ = udp.Close() }) // it has nothing to flush
+		s.Defer(func() { _ = udp.Close() }) // A socket has nothing to flush.
 		return udp.SetReadBuffer(16 << 20)
 	}))
 	return p
 }
 
-// OnInvite has f told of each new call. It must not wait, nor call the PSAP.
+// OnInvite has f called for each new call. f runs under the PSAP's lock, so it must not block or call the PSAP.
 func (p *PSAP) OnInvite(f func(*Call)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.onInvite = f
 }
 
-// Calls is how many are in progress.
+// Calls returns the number of calls in progress.
 func (p *PSAP) Calls() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -98,7 +99,7 @@ func (p *PSAP) serveTCP(listener net.Listener) {
 		}
 		go func() {
 			defer conn.Close()
-			p.serve(bufio.NewReaderSize(conn, 1<<16), way{"TCP", func(b []byte) { _, _ = conn.Write(b) }}) // the next read fails too
+			p.serve(bufio.NewReaderSize(conn, 1<<16), returnPath{"TCP", func(b []byte) { _, _ = conn.Write(b) }}) // If a write fails, the next read fails too.
 		}()
 	}
 }
@@ -110,21 +111,21 @@ func (p *PSAP) serveUDP(conn *net.UDPConn) {
 			return
 		}
 		r.Reset(bytes.NewReader(buffer[:n]))
-		p.serve(r, way{"UDP", func(b []byte) { _, _ = conn.WriteToUDPAddrPort(b, from) }}) // as good as lost
+		p.serve(r, returnPath{"UDP", func(b []byte) { _, _ = conn.WriteToUDPAddrPort(b, from) }}) // A failed write counts as a lost datagram.
 	}
 }
 
-func (p *PSAP) serve(r *bufio.Reader, back way) {
+func (p *PSAP) serve(r *bufio.Reader, back returnPath) {
 	for {
 		m, err := readMessage(r)
 		if err != nil {
 			return
 		}
-		p.take(time.Now(), m, back)
+		p.handle(time.Now(), m, back)
 	}
 }
 
-func (p *PSAP) take(now time.Time, m message, back way) {
+func (p *PSAP) handle(now time.Time, m message, back returnPath) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	method, rest, _ := strings.Cut(m.head, " ")
@@ -132,7 +133,7 @@ func (p *PSAP) take(now time.Time, m message, back way) {
 	case "ACK":
 	case "SIP/2.0":
 		if c != nil && rest >= "200" && strings.HasSuffix(m.header("CSeq"), "INVITE") {
-			p.settle(c, m, rest < "300")
+			p.finishCallback(c, m, rest < "300")
 		}
 	case "INVITE":
 		back.send(p.finish(m.accept(), back, p.sdp))
@@ -147,28 +148,30 @@ func (p *PSAP) take(now time.Time, m message, back way) {
 	}
 }
 
-func (p *PSAP) finish(b []byte, by way, sdp string) []byte {
+// finish appends the last headers of a message, and the SDP if there is one.
+func (p *PSAP) finish(b []byte, by returnPath, sdp string) []byte {
 	if sdp != "" {
 		b = fmt.Appendf(b, "Contact: <sip:psap@%s;transport=%s>\r\nContent-Type: application/sdp\r\n", p.address, strings.ToLower(by.transport))
 	}
 	return fmt.Appendf(b, "Content-Length: %d\r\n\r\n%s", len(sdp), sdp)
 }
 
-func (p *PSAP) begin(now time.Time, invite message, back way) {
+func (p *PSAP) begin(now time.Time, invite message, back returnPath) {
 	c := &Call{
 		ID: strings.Clone(invite.header("Call-ID")), Invited: now, Contact: strings.Clone(invite.contact()),
-		way: back, us: invite.header("To") + ourTag, them: strings.Clone(invite.header("From")),
+		returnPath: back, local: invite.header("To") + ourTag, remote: strings.Clone(invite.header("From")),
 	}
-	c.Device, _ = chain.ParseMAC(between(between(invite.body, "UniqueDeviceID", "/"), ">", "<")) // zero if there is none
+	c.Device, _ = chain.ParseMAC(between(between(invite.body, "UniqueDeviceID", "/"), ">", "<")) // It stays zero if the INVITE names no MAC.
 	p.calls[c.ID] = c
-	if p.startVoice(c, invite); p.onInvite != nil {
+	p.startAudio(c, invite)
+	if p.onInvite != nil {
 		p.onInvite(c)
 	}
 }
 
-func (p *PSAP) startVoice(c *Call, m message) {
-	if to, err := Audio(m.body); err == nil && c.stopVoice == nil && p.Speaker != nil {
-		c.stopVoice = p.Add(to)
+func (p *PSAP) startAudio(c *Call, m message) {
+	if to, err := Audio(m.body); err == nil && c.stopAudio == nil && p.Speaker != nil {
+		c.stopAudio = p.Add(to)
 	}
 }
 
@@ -176,35 +179,38 @@ func (p *PSAP) end(c *Call) {
 	if c == nil {
 		return
 	}
-	if delete(p.calls, c.ID); c.stopVoice != nil {
-		c.stopVoice()
+	delete(p.calls, c.ID)
+	if c.stopAudio != nil {
+		c.stopAudio()
 	}
 }
 
 func (p *PSAP) request(c *Call, method string, sequence int, branch, sdp string) {
-	c.way.send(p.finish(fmt.Appendf(nil,
+	c.returnPath.send(p.finish(fmt.Appendf(nil,
 		"%s %s SIP/2.0\r\nVia: SIP/2.0/%s %s;branch=z9hG4bK%s\r\nMax-Forwards: 70\r\nFrom: %s\r\nTo: %s\r\nCall-ID: %s\r\nCSeq: %d %[1]s\r\n",
-		method, c.Contact, c.way.transport, p.address, branch, c.us, c.them, c.ID, sequence), c.way, sdp))
+		method, c.Contact, c.returnPath.transport, p.address, branch, c.local, c.remote, c.ID, sequence), c.returnPath, sdp))
 }
 
-// CallBack calls the Contact of an earlier call, by the way that it came. The terminal's [Progress] shows the outcome.
+// CallBack calls the Contact of an earlier call, over the transport that the call arrived on. The terminal's [Progress]
+// shows the outcome.
 func (p *PSAP) CallBack(earlier *Call) *Call {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c := &Call{
 		ID: rand.Text(), Device: earlier.Device, Contact: earlier.Contact,
-		way: earlier.way, us: fmt.Sprintf("<sip:psap@%s>%s", p.address, ourTag), them: "<" + earlier.Contact + ">",
+		returnPath: earlier.returnPath, local: fmt.Sprintf("<sip:psap@%s>%s", p.address, ourTag), remote: "<" + earlier.Contact + ">",
 	}
 	p.calls[c.ID] = c
 	p.request(c, "INVITE", 1, c.ID, p.sdp)
 	return c
 }
 
-// settle takes the final response to a callback.
-func (p *PSAP) settle(c *Call, response message, answered bool) {
-	if c.them = response.header("To"); answered {
+// finishCallback handles the final response to a callback.
+func (p *PSAP) finishCallback(c *Call, response message, answered bool) {
+	c.remote = response.header("To")
+	if answered {
 		p.request(c, "ACK", 1, rand.Text(), "")
-		p.startVoice(c, response)
+		p.startAudio(c, response)
 	} else {
 		p.request(c, "ACK", 1, c.ID, "")
 		p.end(c)

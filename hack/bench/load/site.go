@@ -1,5 +1,9 @@
-// Package load is what the benchmarks of a whole PONA share: a site with the real
-// commands, and terminals and a PSAP that cost as little as they can.
+// Package load is the load generator for the benchmarks of a whole PONA. It builds a site from the real commands, with
+// simulated terminals and a simulated PSAP that use as little CPU time as they can.
+//
+// One goroutine, the [Clock], sends and receives all speech. It holds its own lock while it takes that of a [Swarm] or
+// a [Speaker]. A [PSAP] holds its lock while it takes that of its Speaker. Neither a Swarm nor a Speaker takes another
+// lock.
 package load
 
 import (
@@ -16,7 +20,8 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// Binaries names a directory that has pona and relay. Without one they are built from this module.
+// Binaries is the environment variable that names a directory with pona and relay in it. If it is not set, they are
+// built from this module.
 const Binaries = "EMSVC_BINARIES"
 
 // Run gives a scenario an empty lab, whose daemons are the real commands.
@@ -24,7 +29,8 @@ func Run(scenario func(*lab.Site)) error {
 	dir := os.Getenv(Binaries)
 	if dir == "" {
 		var err error
-		if dir, err = built(); err != nil {
+		dir, err = buildCommands()
+		if err != nil {
 			return err
 		}
 	}
@@ -33,14 +39,14 @@ func Run(scenario func(*lab.Site)) error {
 	}, scenario)
 }
 
-// built keeps the commands in the user's cache, where the next run finds them up to date.
-var built = sync.OnceValues(func() (string, error) {
+// buildCommands builds pona and relay into the user's cache, where the next run finds them up to date.
+var buildCommands = sync.OnceValues(func() (string, error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		return "", err
 	}
 	const commands = "github.com/emsvc/emsvc/cmd/"
-	_, source, _, _ := runtime.Caller(0) // so that two checkouts do not measure each other's
+	_, source, _, _ := runtime.Caller(0) // Each checkout gets its own folder, so that it measures its own commands.
 	dir := filepath.Join(cache, "emsvc-bench", filepath.Dir(source))
 	install := exec.Command("go", "install", commands+"pona", commands+"relay")
 	install.Env = append(os.Environ(), "GOBIN="+dir, "CGO_ENABLED=0")
@@ -52,11 +58,11 @@ var built = sync.OnceValues(func() (string, error) {
 
 // Options describe a site.
 type Options struct {
-	// Ports is how many the terminals are spread over. Each is policed as by default.
+	// Ports is the number of ports that the terminals are spread over. Each has the default rate limit.
 	Ports int
 	// Relay puts those ports on an enrolled relay, and not on the PONA itself.
 	Relay bool
-	// Routing takes the place of [lab.Routing], and Settings follow it.
+	// Routing replaces [lab.Routing] in the PONA's configuration. Settings are appended after it.
 	Routing, Settings string
 	// Prepare is called before the PONA starts.
 	Prepare func(pona *lab.Host)
@@ -72,7 +78,7 @@ type Site struct {
 	Clock            *Clock
 }
 
-// NewSite builds one, and waits until it takes calls.
+// NewSite builds a site, and waits until it accepts calls.
 func NewSite(in *lab.Site, o Options) *Site {
 	top := in.Host("pona")
 	s := &Site{Site: in, Callers: in.Host("callers"), Outside: in.Host("psap"), Clock: NewClock(in)}
@@ -96,7 +102,8 @@ func NewSite(in *lab.Site, o Options) *Site {
 	const everyPort = `ports = ["eth*"]` + lab.Address
 	s.PSAP = newPSAP(in, s.Outside, lab.PSAPAddress, speaker)
 	s.PONA = top.PONA(everyPort + o.Routing + o.Settings)
-	if s.PONA.AwaitReady(); o.Relay {
+	s.PONA.AwaitReady()
+	if o.Relay {
 		s.Relay = edge.Relay(s.PONA, everyPort)
 		s.Relay.AwaitReady()
 	}
@@ -104,7 +111,8 @@ func NewSite(in *lab.Site, o Options) *Site {
 	return s
 }
 
-// Link cables a host's port to another host, as hosts 1 and 2 of a network such as "192.0.2". The speaker at the far end is 200.
+// Link cables a port of h to another host, and makes them hosts 1 and 2 of a /24 network such as "192.0.2". It returns
+// a speaker at the far end, which is host 200.
 func Link(s *lab.Site, h *lab.Host, port string, other *lab.Host, network string, clock *Clock) *Speaker {
 	near, far := s.Cable(h, port, other, "eth0")
 	near.AddAddress(network + ".1/24")
@@ -112,7 +120,7 @@ func Link(s *lab.Site, h *lab.Host, port string, other *lab.Host, network string
 	return newSpeaker(s, far, near, netip.MustParseAddr(network+".200"), clock)
 }
 
-// Connect makes some calls at a rate that no port's budget minds, and waits until all are answered.
+// Connect makes calls slowly enough to stay under every port's rate limit, and waits until all are answered.
 func (s *Site) Connect(calls int) []*Terminal {
 	terminals := s.Swarm.Terminals(calls)
 	pace := time.NewTicker(2 * time.Millisecond)

@@ -19,14 +19,14 @@ const (
 	slotSize, ringSlots = 1024, 8192
 )
 
-// socket is a packet socket that sends in batches and receives in a shared ring. It never
-// waits, and is not safe for concurrent use.
+// socket is a packet socket that sends in batches, and receives through a ring that it shares with the kernel. It never
+// blocks, and is not safe for concurrent use.
 type socket struct {
 	fd   int
 	ring []byte
-	next int // slot of the ring
+	next int // This is the slot of the ring to read next.
 
-	headers [batchSize]struct { // struct mmsghdr, which x/sys does not have
+	headers [batchSize]struct { // This is struct mmsghdr, which x/sys lacks.
 		unix.Msghdr
 		_ uint32
 	}
@@ -37,30 +37,30 @@ type socket struct {
 	sending time.Duration
 }
 
-// exit is an interface to send from, and the Ethertype of what is sent.
-type exit = unix.RawSockaddrLinklayer
+// egress is an interface to send from, with the Ethertype of the frames to send.
+type egress = unix.RawSockaddrLinklayer
 
 func networkOrder(n uint16) uint16 {
 	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, n))
 }
 
-func exitAt(h *lab.Host, name string, ethertype uint16) *exit {
+func egressAt(h *lab.Host, name string, ethertype uint16) *egress {
 	var device *net.Interface
 	lab.Must(h.Do(func() (err error) {
 		device, err = net.InterfaceByName(name)
 		return err
 	}))
-	return &exit{Family: unix.AF_PACKET, Protocol: networkOrder(ethertype), Ifindex: int32(device.Index)}
+	return &egress{Family: unix.AF_PACKET, Protocol: networkOrder(ethertype), Ifindex: int32(device.Index)}
 }
 
-// openSocket receives one Ethertype on all of a host's interfaces.
+// openSocket opens a socket that receives one Ethertype on all of a host's interfaces.
 func openSocket(s *lab.Site, h *lab.Host, ethertype uint16) *socket {
 	k := new(socket)
 	lab.Must(h.Do(func() (err error) {
 		k.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(networkOrder(ethertype)))
 		return err
 	}))
-	s.Defer(func() { _, _ = unix.Munmap(k.ring), unix.Close(k.fd) }) // it has nothing to flush
+	s.Defer(func() { _, _ = unix.Munmap(k.ring), unix.Close(k.fd) }) // A socket has nothing to flush.
 	const block = 64 * slotSize
 	lab.Must(unix.SetsockoptInt(k.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 64<<20))
 	lab.Must(unix.SetsockoptInt(k.fd, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1))
@@ -73,13 +73,14 @@ func openSocket(s *lab.Site, h *lab.Host, ethertype uint16) *socket {
 	return k
 }
 
-// queue has the frame sent by the next flush, or sooner.
-func (k *socket) queue(by *exit, frame []byte) {
-	vector, kept := &k.vectors[k.queued], &k.frames[k.queued]
-	vector.Base = &kept[0]
-	vector.SetLen(copy(kept[:], frame))
+// queue copies a frame into the batch. The batch is sent by the next flush, or as soon as it is full.
+func (k *socket) queue(by *egress, frame []byte) {
+	vector, buffer := &k.vectors[k.queued], &k.frames[k.queued]
+	vector.Base = &buffer[0]
+	vector.SetLen(copy(buffer[:], frame))
 	k.headers[k.queued].Msghdr = unix.Msghdr{Name: (*byte)(unsafe.Pointer(by)), Namelen: unix.SizeofSockaddrLinklayer, Iov: vector, Iovlen: 1}
-	if k.queued++; k.queued == batchSize {
+	k.queued++
+	if k.queued == batchSize {
 		k.flush()
 	}
 }
@@ -94,20 +95,21 @@ func (k *socket) flush() {
 	for at := 0; at < k.queued; {
 		sent, _, errno := unix.RawSyscall6(unix.SYS_SENDMMSG, uintptr(k.fd), uintptr(unsafe.Pointer(&k.headers[at])), uintptr(k.queued-at), 0, 0, 0)
 		if errno != 0 {
-			sent = 1 // and lost, which the far end's count shows
+			sent = 1 // The frame is skipped. The far end counts it as lost.
 		}
 		at += int(sent)
 	}
-	k.queued, k.sending = 0, k.sending+threadTime()-began
+	k.sending += threadTime() - began
+	k.queued = 0
 }
 
 func threadTime() time.Duration {
 	var t unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // every Linux has this clock
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // Every Linux has this clock.
 	return time.Duration(t.Nano())
 }
 
-// drain gives take each frame that is waiting, with the time at which the kernel received it.
+// drain calls take for each frame that is waiting, with the time at which the kernel received it.
 func (k *socket) drain(take func(frame []byte, at time.Time)) {
 	for ; ; k.next = (k.next + 1) % ringSlots {
 		slot := k.ring[k.next*slotSize:][:slotSize]

@@ -15,16 +15,17 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// Where things are in a frame with UDP over IPv4.
+// These are offsets in an Ethernet frame that carries UDP over IPv4.
 const protocolAt, destinationAt, rtpAt = 14 + 9, 14 + 16, 14 + 20 + 8
 
-// Speaker is the RTP of many calls. It has an IP address and a MAC that its host knows nothing of, and
-// makes its own frames. So the far end's IP stack, which veth would run on the sender's time, plays no part.
+// Speaker sends and receives the RTP of many calls. It builds its own frames, with an IP address and a MAC address that
+// its host does not have. That keeps its host's IP stack out of the measurement: veth would run that stack on the
+// sender's CPU time.
 type Speaker struct {
 	Address netip.AddrPort
 
 	own, far net.HardwareAddr
-	exit     *exit
+	egress   *egress
 
 	mu      sync.Mutex
 	socket  *socket
@@ -32,14 +33,14 @@ type Speaker struct {
 	speech  Speech
 }
 
-// stream is a whole frame, which ends with a voice.
-type stream [rtpAt + len(voice{})]byte
+// stream is the whole Ethernet frame of one call's audio. It ends with an [rtpPacket].
+type stream [rtpAt + len(rtpPacket{})]byte
 
-// newSpeaker opens one at one end of a cable, with a free address of the far end's network.
+// newSpeaker opens a speaker at the near end of a cable. Its address must be a free one in the far end's network.
 func newSpeaker(s *lab.Site, near, far lab.Port, at netip.Addr, clock *Clock) *Speaker {
 	k := &Speaker{
 		Address: netip.AddrPortFrom(at, 6000), own: append(net.HardwareAddr{2, 0x5A}, at.AsSlice()...), far: far.Address[:],
-		exit: exitAt(near.Host, near.Name, unix.ETH_P_IP), socket: openSocket(s, near.Host, unix.ETH_P_IP),
+		egress: egressAt(near.Host, near.Name, unix.ETH_P_IP), socket: openSocket(s, near.Host, unix.ETH_P_IP),
 	}
 	lab.Must(far.Host.OnLink(far.Name, func(link netlink.Link) error {
 		return netlink.NeighAdd(&netlink.Neigh{LinkIndex: link.Attrs().Index, State: netlink.NUD_PERMANENT, IP: at.AsSlice(), HardwareAddr: k.own})
@@ -48,15 +49,15 @@ func newSpeaker(s *lab.Site, near, far lab.Port, at netip.Addr, clock *Clock) *S
 	return k
 }
 
-// Add starts a stream.
+// Add starts an RTP stream to an address, and returns the function that ends it.
 func (k *Speaker) Add(to netip.AddrPort) (remove func()) {
 	frame := gopacket.NewSerializeBuffer()
 	udp := binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(nil, k.Address.Port()), to.Port())
-	udp = binary.BigEndian.AppendUint32(udp, uint32(8+len(voice{}))<<16)                                     // with no checksum, which a NIC would have checked
-	_ = gopacket.SerializeLayers(frame, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, // it fails only for addresses of another length
+	udp = binary.BigEndian.AppendUint32(udp, uint32(8+len(rtpPacket{}))<<16)                                 // There is no UDP checksum, because a real NIC would check it in hardware.
+	_ = gopacket.SerializeLayers(frame, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, // It fails only for addresses of the wrong length.
 		&layers.Ethernet{SrcMAC: k.own, DstMAC: k.far, EthernetType: layers.EthernetTypeIPv4},
 		&layers.IPv4{Version: 4, TTL: 64, Protocol: layers.IPProtocolUDP, SrcIP: k.Address.Addr().AsSlice(), DstIP: to.Addr().AsSlice()},
-		gopacket.Payload(append(udp, newVoice()[:]...)))
+		gopacket.Payload(append(udp, newRTPPacket()[:]...)))
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	unschedule := k.streams.add((*stream)(frame.Bytes()))
@@ -67,7 +68,7 @@ func (k *Speaker) Add(to netip.AddrPort) (remove func()) {
 	}
 }
 
-// Speech returns that since it was last asked.
+// Speech returns the speaker's statistics since the previous call of Speech.
 func (k *Speaker) Speech() Speech {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -81,7 +82,7 @@ func (k *Speaker) receive(frame []byte, at time.Time) {
 	}
 }
 
-func (k *Speaker) listen(time.Time) {
+func (k *Speaker) poll(time.Time) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.socket.drain(k.receive)
@@ -92,8 +93,8 @@ func (k *Speaker) speak(slot int) {
 	defer k.mu.Unlock()
 	now := time.Now()
 	for _, s := range k.streams.slots[slot] {
-		(*voice)(s[rtpAt:]).next(now)
-		k.socket.queue(k.exit, s[:])
+		(*rtpPacket)(s[rtpAt:]).next(now)
+		k.socket.queue(k.egress, s[:])
 		k.speech.Sent++
 	}
 	k.socket.flush()

@@ -14,27 +14,28 @@ import (
 
 var formats = codec.Describe(codec.MuLaw.Codec())
 
-// Swarm is any number of terminals on one packet socket. It is safe for concurrent use.
+// Swarm simulates any number of terminals on one packet socket. It is safe for concurrent use: mu guards the swarm and
+// all of its terminals.
 type Swarm struct {
-	mu        sync.Mutex
-	socket    *socket
-	ports     []*port
-	made      int
-	terminals map[chain.ConnectionID]*Terminal
-	pending   map[*Terminal]struct{} // those with a message to send again
-	talkers   schedule[*Terminal]
-	waiters   schedule[*Terminal]
-	waitTime  int64
-	waitSlot  int
-	speech    Speech
-	pinged    time.Time
-	frame     []byte
-	payload   [chain.MaxPayload]byte
+	mu            sync.Mutex
+	socket        *socket
+	ports         []*port
+	terminalCount int
+	terminals     map[chain.ConnectionID]*Terminal
+	pending       map[*Terminal]struct{} // These have an unacknowledged message, which they retransmit.
+	talkers       schedule[*Terminal]
+	waiters       schedule[*Terminal]
+	waitTurn      int64
+	waitSlot      int
+	speech        Speech
+	pinged        time.Time
+	frame         []byte
+	payload       [chain.MaxPayload]byte
 }
 
-// port is the terminals' end of a cable, and what its node offers.
+// port is the terminals' end of a cable, with the offer that the node at the other end has made.
 type port struct {
-	exit    *exit
+	egress  *egress
 	nextHop chain.MAC
 	offer   link.Offer
 }
@@ -45,7 +46,7 @@ func newSwarm(s *lab.Site, ends []lab.Port, clock *Clock) *Swarm {
 		terminals: map[chain.ConnectionID]*Terminal{}, pending: map[*Terminal]struct{}{},
 	}
 	for _, end := range ends {
-		p := &port{exit: exitAt(end.Host, end.Name, chain.Ethertype)}
+		p := &port{egress: egressAt(end.Host, end.Name, chain.Ethertype)}
 		s.Await("an offer on "+end.Name, func() bool { return w.solicit(p, end.Address) })
 		w.ports = append(w.ports, p)
 	}
@@ -53,56 +54,30 @@ func newSwarm(s *lab.Site, ends []lab.Port, clock *Clock) *Swarm {
 	return w
 }
 
+// solicit sends a solicitation, and reports whether an offer has arrived, in answer to it or to an earlier one.
 func (w *Swarm) solicit(p *port, from chain.MAC) (offered bool) {
 	w.queue(p, ether.Frame{Destination: chain.Group(), Source: from, Frame: chain.Frame{Kind: chain.Link, Connection: 1, Payload: link.Solicit{}.Encode()}})
 	w.socket.flush()
 	w.socket.drain(func(packet []byte, _ time.Time) {
 		if f, err := ether.Decode(packet, chain.Ethertype); err == nil && f.Destination == from {
-			message, _ := link.Decode(f.Payload) // nil is no offer either
+			message, _ := link.Decode(f.Payload) // An error leaves nil, which is no offer.
 			if offer, is := message.(link.Offer); is {
-				p.nextHop, p.offer, offered = f.Source, offer, true
+				p.nextHop, p.offer = f.Source, offer
+				offered = true
 			}
 		}
 	})
 	return offered
 }
 
-// Terminal calls 112, and answers callbacks at once.
-type Terminal struct {
-	MAC chain.MAC
-
-	swarm    *Swarm
-	port     *port
-	conn     *connection.Conn
-	callID   uint32
-	voice    *voice
-	hush     func() // set while it is in an answered call
-	endWait  func() // set while it waits for an answer
-	progress Progress
-}
-
-// Progress is how a terminal's latest call or callback has gone. The times of what it received are the kernel's.
-type Progress struct {
-	Dialled, Proceeding, Waited, Answered, Ended time.Time
-	CalledBack                                   bool
-	Status                                       connection.State
-	Reason                                       connection.Reason
-}
-
-// Progress returns how far it has come.
-func (t *Terminal) Progress() Progress {
-	t.swarm.mu.Lock()
-	defer t.swarm.mu.Unlock()
-	return t.progress
-}
-
-// Terminals makes some, each with a MAC of its own and on the next port in turn. Their key exchange is done here, ahead of time.
+// Terminals creates terminals, each with its own MAC address, on each port in turn. It does their key exchange at once,
+// so that the exchange is not measured.
 func (w *Swarm) Terminals(count int) []*Terminal {
 	terminals := make([]*Terminal, count)
 	for i := range terminals {
 		w.mu.Lock()
-		w.made++
-		n := w.made
+		w.terminalCount++
+		n := w.terminalCount
 		w.mu.Unlock()
 		p := w.ports[n%len(w.ports)]
 		keys, err := connection.NewKeys(p.offer.SiteKey)
@@ -120,7 +95,8 @@ func (w *Swarm) Dial(terminals ...*Terminal) {
 		t.callID++
 		t.conn.Send(connection.Message{Type: connection.Call, CallID: t.callID, Target: "112", Formats: formats})
 		t.stopWaiting()
-		t.progress, t.endWait = Progress{Dialled: time.Now()}, w.waiters.add(t)
+		t.progress = Progress{Dialled: time.Now()}
+		t.endWait = w.waiters.add(t)
 	})
 }
 
@@ -132,7 +108,7 @@ func (w *Swarm) HangUp(terminals ...*Terminal) {
 	})
 }
 
-// Forget switches terminals off, without a word.
+// Forget removes terminals as if they had lost power: they send the PONA nothing.
 func (w *Swarm) Forget(terminals ...*Terminal) {
 	w.each(terminals, func(t *Terminal) {
 		t.end(time.Now(), connection.Lost)
@@ -141,14 +117,14 @@ func (w *Swarm) Forget(terminals ...*Terminal) {
 	})
 }
 
-// Unacknowledged is how many terminals have a message that the PONA has yet to acknowledge.
+// Unacknowledged returns how many terminals have a message that the PONA has yet to acknowledge.
 func (w *Swarm) Unacknowledged() int {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return len(w.pending)
 }
 
-// Speech returns that since it was last asked.
+// Speech returns the terminals' speech statistics since the previous call of Speech.
 func (w *Swarm) Speech() Speech {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -167,33 +143,18 @@ func (w *Swarm) each(terminals []*Terminal, f func(*Terminal)) {
 }
 
 func (w *Swarm) queue(p *port, f ether.Frame) {
-	w.frame, _ = f.Append(w.frame[:0], chain.Ethertype) // a connection makes no frame too long
-	w.socket.queue(p.exit, w.frame)
+	w.frame, _ = f.Append(w.frame[:0], chain.Ethertype) // A connection never makes a frame that is too long.
+	w.socket.queue(p.egress, w.frame)
 }
 
-func (t *Terminal) queue(f chain.Frame) {
-	t.swarm.queue(t.port, ether.Frame{Destination: t.port.nextHop, Source: t.MAC, Frame: f})
-}
-
-func (t *Terminal) flush(now time.Time) {
-	for _, f := range t.conn.Flush(now) {
-		t.queue(f)
-	}
-	if t.conn.Pending() {
-		t.swarm.pending[t] = struct{}{}
-	} else {
-		delete(t.swarm.pending, t)
-	}
-}
-
-func (w *Swarm) listen(now time.Time) {
+func (w *Swarm) poll(now time.Time) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.socket.drain(w.receive)
 	for t := range w.pending {
 		t.flush(now)
 	}
-	// A call that nobody talks in must still show that it is there.
+	// A terminal in a silent call pings the PONA, which would otherwise take it for lost.
 	const pingEvery, silence = 250 * time.Millisecond, 10 * time.Second
 	if now.Sub(w.pinged) >= pingEvery {
 		w.pinged = now
@@ -208,11 +169,12 @@ func (w *Swarm) listen(now time.Time) {
 	w.socket.flush()
 }
 
-// pingWaiters does as real terminals do.
+// pingWaiters has each terminal that waits for an answer ping the PONA every 200 ms, as a real terminal does.
 func (w *Swarm) pingWaiters(now time.Time) {
 	const every = 200 * time.Millisecond
-	if turn := now.UnixNano() / int64(every/slots); turn != w.waitTime {
-		w.waitTime, w.waitSlot = turn, (w.waitSlot+1)%slots // a generator that is behind slows down for all alike
+	if turn := now.UnixNano() / int64(every/slots); turn != w.waitTurn {
+		w.waitTurn = turn
+		w.waitSlot = (w.waitSlot + 1) % slots // No slot is skipped, so a generator that is behind slows all terminals alike.
 		for _, t := range w.waiters.slots[w.waitSlot] {
 			if !t.conn.Pending() && now.Sub(t.progress.Dialled) >= every {
 				t.conn.Ping()
@@ -227,7 +189,7 @@ func (w *Swarm) speak(slot int) {
 	defer w.mu.Unlock()
 	now := time.Now()
 	for _, t := range w.talkers.slots[slot] {
-		t.queue(t.conn.SealMedia(w.payload[:], codec.AudioStream, t.voice.next(now)))
+		t.queue(t.conn.SealMedia(w.payload[:], codec.AudioStream, t.rtpPacket.next(now)))
 		w.speech.Sent++
 	}
 	w.socket.flush()
@@ -239,54 +201,10 @@ func (w *Swarm) receive(packet []byte, at time.Time) {
 	if err != nil || f.Kind != chain.Down || t == nil {
 		return
 	}
-	received, _ := t.conn.ReceiveInto(w.payload[:], at, f.Frame) // a refused frame brings nothing
-	if w.speech.hear(received.Media, at); received.Message != nil {
-		t.take(at, *received.Message)
+	received, _ := t.conn.ReceiveInto(w.payload[:], at, f.Frame) // A refused frame yields no media and no message.
+	w.speech.hear(received.Media, at)
+	if received.Message != nil {
+		t.handle(at, *received.Message)
 	}
 	t.flush(at)
-}
-
-func (t *Terminal) take(at time.Time, m connection.Message) {
-	switch {
-	case m.Type == connection.Callback:
-		t.callID, t.progress = m.CallID, Progress{CalledBack: true}
-		t.conn.Send(connection.Message{Type: connection.Answer, CallID: t.callID, Formats: formats})
-		t.answer(at)
-	case m.CallID != t.callID || !t.progress.Ended.IsZero():
-	case m.Type == connection.Proceeding:
-		t.progress.Proceeding = at
-	case m.Type == connection.Status:
-		if t.progress.Status = m.State; m.State == connection.Waiting {
-			t.progress.Waited = at
-		}
-	case m.Type == connection.Answer:
-		t.answer(at)
-	case m.Type == connection.End:
-		t.end(at, m.Reason)
-	}
-}
-
-func (t *Terminal) stopWaiting() {
-	if t.endWait != nil {
-		t.endWait()
-		t.endWait = nil
-	}
-}
-
-func (t *Terminal) answer(at time.Time) {
-	t.stopWaiting()
-	if t.progress.Answered = at; t.hush == nil {
-		t.voice, t.hush = newVoice(), t.swarm.talkers.add(t)
-	}
-}
-
-func (t *Terminal) end(at time.Time, why connection.Reason) {
-	t.stopWaiting()
-	if t.progress.Ended.IsZero() {
-		t.progress.Ended, t.progress.Reason = at, why
-	}
-	if t.hush != nil {
-		t.hush()
-		t.voice, t.hush = nil, nil
-	}
 }

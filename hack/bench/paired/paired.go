@@ -1,5 +1,5 @@
-// Package paired measures contenders in short alternating turns, and reports their ratios. A machine's
-// speed drifts, but hardly within one round, so a ratio is steadier than either of its figures.
+// Package paired measures competing implementations, the contenders, in short alternating turns, and reports their
+// ratios. A machine's speed drifts, but hardly within one round, so a ratio is steadier than either of its figures.
 package paired
 
 import (
@@ -10,7 +10,8 @@ import (
 	"text/tabwriter"
 )
 
-// Rotate gives each of some contenders one turn in every round. The order changes, so that drift favours none.
+// Rotate gives each contender one turn in every round. The order changes from round to round, so that drift favours no
+// contender.
 func Rotate(rounds, contenders int, turn func(contender int) error) error {
 	for round := range rounds {
 		for i := range contenders {
@@ -28,7 +29,7 @@ type Series struct {
 	Values []float64
 }
 
-// Ratio compares two series by name. A bound of zero is none.
+// Ratio compares two series, which it names. AtLeast and AtMost are its targets, and zero means that there is none.
 type Ratio struct {
 	Of, To          string
 	AtLeast, AtMost float64
@@ -69,6 +70,7 @@ func (t Table) values(name string) []float64 {
 	return nil
 }
 
+// spread formats the median of the values, followed by their quartiles.
 func spread(format string, values []float64) string {
 	return fmt.Sprintf(format+" ("+format+" to "+format+")", Quantile(values, 0.5), Quantile(values, 0.25), Quantile(values, 0.75))
 }
@@ -83,7 +85,7 @@ func (r Ratio) verdict(median float64) string {
 	return ""
 }
 
-// Verdict is the word for a target.
+// Verdict returns the word that a report prints for a target that was met or missed.
 func Verdict(met bool) string {
 	if met {
 		return "met"
@@ -91,7 +93,7 @@ func Verdict(met bool) string {
 	return "MISSED"
 }
 
-// Quantile interpolates between the two nearest ranks.
+// Quantile returns the q-quantile of the values. It interpolates between the two nearest ranks.
 func Quantile(values []float64, q float64) float64 {
 	sorted := slices.Sorted(slices.Values(values))
 	rank := q * float64(len(sorted)-1)

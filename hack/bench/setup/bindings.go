@@ -11,11 +11,11 @@ import (
 )
 
 // Bindings makes 100,000 calls, restarts the PONA, and calls some of the callers back.
-func Bindings(out io.Writer, _ int) error { return bindings(out, usualExtent, 100_000) }
+func Bindings(out io.Writer, _ int) error { return bindings(out, defaultSize, 100_000) }
 
-func bindings(out io.Writer, size extent, count int) error {
-	return grow(out, "Live bindings", count, func(in *lab.Site, n int) []figure {
-		c := newCity(in, size, "")
+func bindings(out io.Writer, size siteSize, count int) error {
+	return measureAtTwoSizes(out, "Live bindings", count, func(in *lab.Site, n int) []figure {
+		c := newLoadedSite(in, size, "")
 		empty, cpu := c.memory(), load.CPU(in, c.PONA.PID())
 		sample := c.leaveBindings(n)
 		spent, busy := cpu(), c.memory()
@@ -26,10 +26,10 @@ func bindings(out io.Writer, size extent, count int) error {
 			c.PONA.AwaitReady()
 		})
 		c.PONA.AwaitRoute()
-		rested, rings := c.memory(), c.callBack(sample)
+		afterRestart, rings := c.memory(), c.callBack(sample)
 		return []figure{
 			{"CPU for a call with its hang-up, µs", micros(spent) / float64(n)},
-			{"memory added as the last call ends, MB", float64(busy-empty) / 1e6}, {"memory after a restart, MB", float64(rested) / 1e6},
+			{"memory added as the last call ends, MB", float64(busy-empty) / 1e6}, {"memory after a restart, MB", float64(afterRestart) / 1e6},
 			{"bindings.db, MB", float64(c.fileSize("bindings.db")) / 1e6}, {"calls.db, MB", float64(c.fileSize("calls.db")) / 1e6},
 			{"start, ms", millis(start)},
 			{"callback to ringing, median, ms", paired.Quantile(rings, 0.5)}, {"longest, ms", paired.Quantile(rings, 1)},
@@ -43,8 +43,8 @@ type pastCall struct {
 	call     *load.Call
 }
 
-// leaveBindings makes calls in a hundred batches or more, and returns one call of each.
-func (c *city) leaveBindings(count int) (sample []pastCall) {
+// leaveBindings makes and ends calls in a hundred batches or more, and returns one call of each batch.
+func (c *loadedSite) leaveBindings(count int) (sample []pastCall) {
 	const perSecond = 4000
 	for size := min(max(count/100, 1), 500); count > 0; count -= size {
 		terminals := c.Swarm.Terminals(min(size, count))
@@ -58,7 +58,7 @@ func (c *city) leaveBindings(count int) (sample []pastCall) {
 	return sample
 }
 
-func (c *city) expectCall(from chain.MAC) <-chan *load.Call {
+func (c *loadedSite) expectCall(from chain.MAC) <-chan *load.Call {
 	invited := make(chan *load.Call, 1)
 	c.PSAP.OnInvite(func(call *load.Call) {
 		if call.Device == from && len(invited) == 0 {
@@ -69,8 +69,8 @@ func (c *city) expectCall(from chain.MAC) <-chan *load.Call {
 }
 
 // callBack returns the milliseconds from each INVITE until its terminal has the callback.
-func (c *city) callBack(sample []pastCall) (rings []float64) {
-	fresh := c.Swarm.Terminals(1) // for a connection to this process
+func (c *loadedSite) callBack(sample []pastCall) (rings []float64) {
+	fresh := c.Swarm.Terminals(1) // Its call gives the PSAP a TCP connection to the restarted PONA.
 	invited := c.expectCall(fresh[0].MAC)
 	c.Swarm.Dial(fresh...)
 	over := *lab.Receive(c.Site.Site, "an INVITE", invited)

@@ -9,12 +9,12 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// Burst makes 1,000 calls in one second. Each talks from its answer on.
-func Burst(out io.Writer, _ int) error { return burst(out, usualExtent, 1000, 1000) }
+// Burst makes 1,000 calls in one second. Each call talks as soon as it is answered.
+func Burst(out io.Writer, _ int) error { return burst(out, defaultSize, 1000, 1000) }
 
-func burst(out io.Writer, size extent, calls, leastPerSecond int) error {
-	return grow(out, "Set-ups in a burst", calls, func(in *lab.Site, n int) []figure {
-		c := newCity(in, size, "")
+func burst(out io.Writer, size siteSize, calls, leastPerSecond int) error {
+	return measureAtTwoSizes(out, "Set-ups in a burst", calls, func(in *lab.Site, n int) []figure {
+		c := newLoadedSite(in, size, "")
 		terminals, cpu, memory := c.Swarm.Terminals(n), load.CPU(in, c.PONA.PID()), c.memory()
 		c.Clock.Talk(true)
 		dialling := timed(func() { c.dial(terminals, n*leastPerSecond/calls) })

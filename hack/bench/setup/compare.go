@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// contender is something that turns a caller's first packet into an INVITE at a PSAP.
+// contender is a server that turns a caller's first packet into an INVITE at a PSAP: a PONA or Kamailio.
 type contender struct {
 	name    string
 	psap    *load.PSAP
@@ -18,13 +18,13 @@ type contender struct {
 	prepare func(calls int) batch
 }
 
-// batch is some calls that are ready to be made.
+// batch is a number of calls that are ready to be dialled.
 type batch struct {
 	dial          func(i int) (sent time.Time)
 	await, hangUp func()
 }
 
-func (c *city) contender() contender {
+func (c *loadedSite) contender() contender {
 	return contender{name: "PONA", psap: c.PSAP, cpu: load.CPU(c.Site.Site, c.PONA.PID()), prepare: func(calls int) batch {
 		terminals := c.Swarm.Terminals(calls)
 		return batch{
@@ -36,7 +36,7 @@ func (c *city) contender() contender {
 			hangUp: func() {
 				c.hangUp(terminals)
 				c.Swarm.Forget(terminals...)
-				time.Sleep(settle) // or its writing would fall into the other's turn
+				time.Sleep(diskWriteTime) // The PONA's disk writes must not fall into Kamailio's turn.
 			},
 		}
 	}}
@@ -57,26 +57,26 @@ func (c contender) delays(in *lab.Site, calls int) (delays []float64) {
 	return delays
 }
 
-// rate returns calls per CPU second, until they are answered and on disk.
+// rate returns calls set up per CPU second. It counts the CPU time until the calls are answered and written to disk.
 func (c contender) rate(calls int) float64 {
 	const perSecond = 1000
 	b, before := c.prepare(calls), c.cpu()
 	paced(calls, perSecond, func(i int) { b.dial(i) })
 	b.await()
-	time.Sleep(settle)
+	time.Sleep(diskWriteTime)
 	spent := c.cpu() - before
 	b.hangUp()
 	return float64(calls) / spent.Seconds()
 }
 
-// Compare measures set-ups beside Kamailio's lost module.
+// Compare measures call set-up in a PONA, and in Kamailio with its lost module, which speaks HELD and LoST.
 func Compare(out io.Writer, rounds int) error {
-	return compare(out, usualExtent, cmp.Or(rounds, 11), 200, 500)
+	return compare(out, defaultSize, cmp.Or(rounds, 11), 200, 500)
 }
 
-func compare(out io.Writer, size extent, rounds, timedCalls, countedCalls int) error {
+func compare(out io.Writer, size siteSize, rounds, timedCalls, countedCalls int) error {
 	return load.Run(func(in *lab.Site) {
-		c := newCity(in, size, "")
+		c := newLoadedSite(in, size, "")
 		k := newKamailio(c.Site)
 		contenders := []contender{c.contender(), k.contender()}
 		table := func(title, unit string, target paired.Ratio) paired.Table {
@@ -89,7 +89,7 @@ func compare(out io.Writer, size extent, rounds, timedCalls, countedCalls int) e
 			table("Calls set up", "per CPU second", paired.Ratio{AtLeast: 1}),
 		}
 		for _, one := range contenders {
-			one.delays(in, timedCalls/4) // which opens their connections
+			one.delays(in, timedCalls/4) // This warm-up opens their connections.
 		}
 		lab.Must(paired.Rotate(rounds, len(contenders), func(i int) error {
 			delays := contenders[i].delays(in, timedCalls)

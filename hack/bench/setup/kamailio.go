@@ -22,11 +22,11 @@ const proxyAddress, proxyPSAP, proxyCaller = "198.51.100.1:5060", "198.51.100.2:
 //go:embed kamailio.cfg
 var kamailioConfig string
 
-// kamailio is the proxy, with a caller and a PSAP of its own.
+// kamailio is the Kamailio proxy that the PONA is compared with, together with its own caller and PSAP.
 type kamailio struct {
 	site     *lab.Site
 	psap     *load.PSAP
-	servers  *canned
+	servers  *stubServers
 	caller   *net.UDPConn
 	cpu      func() time.Duration
 	sent     int64
@@ -39,33 +39,33 @@ func newKamailio(s *load.Site) *kamailio {
 	near, far := s.Cable(h, "eth0", s.Outside, "eth1")
 	near.AddAddress("198.51.100.1/24")
 	far.AddAddress("198.51.100.2/24")
-	k := &kamailio{site: s.Site, psap: load.NewPSAP(s.Site, s.Outside, proxyPSAP, s.Clock), servers: serveCanned(s.Site, h)}
+	k := &kamailio{site: s.Site, psap: load.NewPSAP(s.Site, s.Outside, proxyPSAP, s.Clock), servers: serveStubs(s.Site, h)}
 	lab.Must(s.Outside.Do(func() (err error) {
 		k.caller, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(proxyCaller)))
 		return err
 	}))
-	s.Defer(func() { _ = k.caller.Close() }) // it has nothing to flush
+	s.Defer(func() { _ = k.caller.Close() }) // A socket has nothing to flush.
 	lab.Must(k.caller.SetReadBuffer(16 << 20))
 	go k.listen()
-	// Its workers die with the namespace of their process ids.
+	// Kamailio gets its own PID namespace, so that its workers end when it does.
 	proxy := h.StartCommand(exec.Command("unshare", "--pid", "--kill-child", "kamailio", "-DD", "-E", "-m", "256", "-Y", ".", "-w", ".", "-f", h.Write("kamailio.cfg", kamailioConfig)))
 	s.Await("Kamailio answers", func() bool {
 		lab.Expect(proxy.Running(), "Kamailio has exited: is it installed?")
 		k.send("OPTIONS", 0)
 		return k.alive.Load()
 	})
-	k.cpu = load.CPU(s.Site, family(proxy.PID())...)
+	k.cpu = load.CPU(s.Site, processTree(proxy.PID())...)
 	return k
 }
 
-// family returns a process and all its descendants.
-func family(pid int) []int {
+// processTree returns the IDs of a process and of all its descendants.
+func processTree(pid int) []int {
 	children, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", pid))
 	lab.Must(err)
 	all := []int{pid}
 	for field := range strings.FieldsSeq(string(children)) {
-		child, _ := strconv.Atoi(field) // they are all numbers
-		all = append(all, family(child)...)
+		child, _ := strconv.Atoi(field) // Every field is a number.
+		all = append(all, processTree(child)...)
 	}
 	return all
 }
@@ -87,7 +87,8 @@ func (k *kamailio) listen() {
 		if err != nil {
 			return
 		}
-		if k.alive.Store(true); bytes.HasPrefix(buffer, []byte("SIP/2.0 200")) && bytes.Contains(buffer[:n], []byte("CSeq: 1 INVITE")) {
+		k.alive.Store(true)
+		if bytes.HasPrefix(buffer, []byte("SIP/2.0 200")) && bytes.Contains(buffer[:n], []byte("CSeq: 1 INVITE")) {
 			k.answered.Add(1)
 		}
 	}
@@ -103,11 +104,12 @@ func (k *kamailio) contender() contender {
 			await: func() {
 				k.site.Await("Kamailio's calls are answered", func() bool { return k.answered.Load() >= k.sent })
 			},
-			hangUp: func() {}, // that would not pass the proxy
+			hangUp: func() {}, // A BYE would not pass through the proxy.
 		}
 	}}
 }
 
+// expectRealWork fails unless Kamailio made a HELD and a LoST request for each call, over connections that it reused.
 func (k *kamailio) expectRealWork() {
 	const workers, servers = 4, 2
 	requests, connections := k.servers.requests.Load(), k.servers.connections.Load()

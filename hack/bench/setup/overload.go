@@ -11,34 +11,37 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// Overload measures the speech of a full PONA's calls while crowds of new callers arrive, each at a fresh PONA.
+// Overload measures the speech in a full PONA's calls while new callers arrive. Each rate of arrival gets a freshly
+// started PONA.
 func Overload(out io.Writer, _ int) error {
-	return overload(out, usualExtent, 250, 3*time.Second, 1, 1000, 3000, 5000)
+	return overload(out, defaultSize, 250, 3*time.Second, 1, 1000, 3000, 5000)
 }
 
-func overload(out io.Writer, size extent, calls int, lasting time.Duration, rates ...int) error {
+func overload(out io.Writer, size siteSize, calls int, lasting time.Duration, rates ...int) error {
 	heading, columns := fmt.Sprintf("%d calls at a full PONA; set-ups a second", calls), [][]figure(nil)
 	for _, perSecond := range rates {
 		heading += fmt.Sprint("\t", perSecond)
-		if err := load.Run(func(in *lab.Site) { columns = append(columns, newCity(in, size, "").crowd(calls, perSecond, lasting)) }); err != nil {
+		if err := load.Run(func(in *lab.Site) {
+			columns = append(columns, newLoadedSite(in, size, "").overloadWith(calls, perSecond, lasting))
+		}); err != nil {
 			return err
 		}
 	}
 	return printColumns(out, heading, columns...)
 }
 
-// crowd fills the PONA, and listens to its calls until the new callers have been told to try another.
-// A crowd can be more than the machine can tell, so those who are left after some time are counted.
-func (c *city) crowd(calls, perSecond int, lasting time.Duration) []figure {
-	const patience = 10 * time.Second
+// overloadWith fills the PONA, and measures its calls until the new callers have been told to try another PONA. They
+// can arrive faster than the machine can reply, so those without a reply after replyTimeout are counted.
+func (c *loadedSite) overloadWith(calls, perSecond int, lasting time.Duration) []figure {
+	const replyTimeout = 10 * time.Second
 	c.Connect(calls)
 	c.PONA.Reload(`ports = ["eth*"]` + lab.Address + routing(calls))
-	crowd, waits := c.Swarm.Terminals(int(lasting.Seconds()*float64(perSecond))), []float64(nil)
-	figures := c.listen(func() {
-		c.dial(crowd, perSecond)
+	newCallers, waits := c.Swarm.Terminals(int(lasting.Seconds()*float64(perSecond))), []float64(nil)
+	figures := c.measureSpeech(func() {
+		c.dial(newCallers, perSecond)
 		dialled := time.Now()
-		for _, t := range crowd {
-			c.Await("a caller is told", func() bool { return !t.Progress().Waited.IsZero() || time.Since(dialled) > patience })
+		for _, t := range newCallers {
+			c.Await("a caller is told", func() bool { return !t.Progress().Waited.IsZero() || time.Since(dialled) > replyTimeout })
 			if p := t.Progress(); !p.Waited.IsZero() {
 				waits = append(waits, millis(p.Waited.Sub(p.Dialled)))
 			}
@@ -47,17 +50,17 @@ func (c *city) crowd(calls, perSecond int, lasting time.Duration) []figure {
 	lab.Expect(len(waits) > 0, "nobody has been told")
 	lab.Expect(c.PSAP.Calls() == calls, "%d calls have become %d", calls, c.PSAP.Calls())
 	return append(figures, figure{"set-up to being told, median, ms", paired.Quantile(waits, 0.5)}, figure{"longest, ms", paired.Quantile(waits, 1)},
-		figure{fmt.Sprint("not told ", patience, " after the last set-up"), float64(len(crowd) - len(waits))})
+		figure{fmt.Sprint("not told ", replyTimeout, " after the last set-up"), float64(len(newCallers) - len(waits))})
 }
 
-// listen has all calls talk while something happens.
-func (c *city) listen(during func()) []figure {
+// measureSpeech has all calls talk while during runs, and returns their loss and delay.
+func (c *loadedSite) measureSpeech(during func()) []figure {
 	cpu := load.CPU(c.Site.Site, c.PONA.PID())
 	c.Clock.Talk(true)
 	lasted := timed(during)
 	c.Clock.Talk(false)
 	spent := cpu()
-	time.Sleep(settle) // what comes later than this counts as lost
+	time.Sleep(diskWriteTime) // A packet that arrives later than this counts as lost.
 	callers, centre := c.Swarm.Speech(), c.PSAP.Speech()
 	sent, delays := callers.Sent+centre.Sent, slices.Concat(callers.Delays, centre.Delays)
 	lab.Expect(len(delays) > 0, "nobody has heard anything")

@@ -16,14 +16,15 @@ import (
 	"github.com/emsvc/emsvc/internal/pona"
 )
 
-// Relays registers 10,000 simulated relays with one PONA, and watches it for the minute in which it does each of its chores.
+// Relays registers 10,000 simulated relays with one PONA. It then measures the PONA for a minute, in which each of its
+// periodic jobs runs.
 func Relays(out io.Writer, _ int) error { return relays(out, 10_000, time.Minute) }
 
 func relays(out io.Writer, count int, watch time.Duration) error {
-	return grow(out, "Relays", count, func(in *lab.Site, n int) []figure {
+	return measureAtTwoSizes(out, "Relays", count, func(in *lab.Site, n int) []figure {
 		const perSecond = 1000
-		c := newCity(in, extent{ports: 1, rows: 1}, "")
-		f, top := newFleet(c, node.DefaultTestInterval), c.Relay.Status()
+		c := newLoadedSite(in, siteSize{ports: 1, rows: 1}, "")
+		f, top := newRelaySimulator(c, node.DefaultTestInterval), c.Relay.Status()
 		planned := f.plan(chain.Hop{Node: top.Node, Port: portNamed(top, "eth1").Number, Medium: chain.MediumEthernet}, n)
 		cpu, empty := load.CPU(in, c.PONA.PID()), c.memory()
 		took := timed(func() {
@@ -31,7 +32,7 @@ func relays(out io.Writer, count int, watch time.Duration) error {
 			c.Await("every relay is registered and verified", func() bool { return f.allRegistered(n) })
 		})
 		registering := cpu()
-		time.Sleep(watch / 20) // for the survey that follows
+		time.Sleep(watch / 20) // The PONA refreshes its routes after the registrations.
 		f.takeTraffic()
 		before := cpu()
 		time.Sleep(watch)
@@ -46,15 +47,15 @@ func relays(out io.Writer, count int, watch time.Duration) error {
 			{"memory added, MB", float64(c.memory()-empty) / 1e6}, {"locations.db, MB", float64(c.fileSize("locations.db")) / 1e6},
 			{"set-up to INVITE, median, µs", paired.Quantile(c.contender().delays(in, max(n/100, 1)), 0.5)},
 		}
-		return append(figures, c.timeQuestions()...)
+		return append(figures, c.timeQueries()...)
 	})
 }
 
-// timeQuestions asks what an operator would.
-func (c *city) timeQuestions() []figure {
+// timeQueries times the commands and console requests that an operator would use.
+func (c *loadedSite) timeQueries() []figure {
 	figures := []figure{
 		{"pona status, ms", millis(timed(func() { c.PONA.Command("status").Succeed() }))},
-		{"pona audit, ms", millis(timed(func() { lab.Expect(c.PONA.Command("audit").Wait() <= 1, "the audit has failed") }))}, // 1 is for findings
+		{"pona audit, ms", millis(timed(func() { lab.Expect(c.PONA.Command("audit").Wait() <= 1, "the audit has failed") }))}, // Exit status 1 means that it has findings.
 	}
 	key := c.PONA.ConsoleKey("bench", "viewer")
 	client := http.Client{Transport: &http.Transport{

@@ -12,7 +12,8 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// Packet compares the CPU time for a packet with rtpengine's. With few calls that is mostly the cost of waking up.
+// Packet compares a PONA's CPU time per audio packet with rtpengine's. With few calls, that is mostly the cost of
+// waking up.
 func Packet(out io.Writer, rounds int) error {
 	for _, calls := range []int{10, 100, 500} {
 		if err := comparePackets(out, cmp.Or(rounds, 9), calls, 500*time.Millisecond); err != nil {
@@ -26,15 +27,15 @@ func comparePackets(out io.Writer, rounds, calls int, length time.Duration) erro
 	return load.Run(func(in *lab.Site) {
 		s, pona := newPONA(in)
 		s.Connect(calls)
-		// Which of rtpengine's settings is the cheaper depends on the load, so the PONA is held to both.
+		// Which of rtpengine's settings is cheaper depends on the load, so the PONA is compared with both.
 		names := []string{"PONA", "rtpengine, one thread", "rtpengine, one a core"}
-		carriers := []carrier{pona, newRTPEngine(in, calls, 1), newRTPEngine(in, calls, max(runtime.NumCPU(), 2))}
-		for _, c := range carriers {
-			c.talk(length) // in which each learns its peers, and warms its caches
+		relays := []mediaRelay{pona, newRTPEngine(in, calls, 1), newRTPEngine(in, calls, max(runtime.NumCPU(), 2))}
+		for _, c := range relays {
+			c.talk(length) // In this turn, which is not counted, each learns its peers and warms its caches.
 		}
-		turns := make([][]turn, len(carriers))
-		lab.Must(paired.Rotate(rounds, len(carriers), func(i int) error {
-			turns[i] = append(turns[i], carriers[i].talk(length))
+		turns := make([][]turn, len(relays))
+		lab.Must(paired.Rotate(rounds, len(relays), func(i int) error {
+			turns[i] = append(turns[i], relays[i].talk(length))
 			return nil
 		}))
 		report := func(title, unit string, atMost float64, value func(turn) float64) {

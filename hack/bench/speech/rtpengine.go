@@ -16,9 +16,9 @@ import (
 
 const ngAddress = "127.0.0.1:2223"
 
-// newRTPEngine starts rtpengine where a PONA would be, and connects some calls through it. It only
-// forwards: with no kernel module, transcoding, encryption, recording or logging.
-func newRTPEngine(s *lab.Site, calls, threads int) carrier {
+// newRTPEngine starts rtpengine where a PONA would be, and connects calls through it. rtpengine only forwards: it uses
+// no kernel module, transcoding, encryption, recording or logging.
+func newRTPEngine(s *lab.Site, calls, threads int) mediaRelay {
 	name := fmt.Sprint("rtpengine", threads)
 	host, clock := s.Host(name), load.NewClock(s)
 	callers := load.Link(s, host, "lan", s.Host(name+"-callers"), "198.51.100", clock)
@@ -27,13 +27,13 @@ func newRTPEngine(s *lab.Site, calls, threads int) carrier {
 		"--table=-1", "--tos=184", "--timeout=3600", "--interface=lan/198.51.100.1", "--interface=wan/192.0.2.1",
 		"--listen-ng="+ngAddress, fmt.Sprint("--num-threads=", threads), "--poller-per-thread"))
 
-	var control ng
+	var control ngClient
 	lab.Must(host.Do(func() (err error) {
 		control.conn, err = net.Dial("udp", ngAddress)
 		return err
 	}))
 	defer control.conn.Close()
-	// It answers a ping before its media threads have their pollers, and dies of an offer that finds none.
+	// rtpengine answers a ping before its media threads have their pollers, and crashes if an offer arrives that early.
 	s.Await("rtpengine has a poller for control, and one for each thread", func() bool {
 		lab.Expect(process.Running(), "rtpengine has exited: %s", process.Log())
 		return pollers(process.PID()) > threads
@@ -43,12 +43,12 @@ func newRTPEngine(s *lab.Site, calls, threads int) carrier {
 		psap.Add(control.audio(dialog + bencode("command", "offer", "sdp", load.SDP(callers.Address), "direction") + "l" + bencode("lan", "wan") + "e"))
 		callers.Add(control.audio(dialog + bencode("command", "answer", "sdp", load.SDP(psap.Address), "to-tag", "psap")))
 	}
-	return carrier{clock, callers, psap, load.CPU(s, process.PID())}
+	return mediaRelay{clock, callers, psap, load.CPU(s, process.PID())}
 }
 
 // pollers counts a process's epoll instances.
 func pollers(pid int) (count int) {
-	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // the pattern is sound
+	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // The pattern is valid.
 	for _, file := range files {
 		if target, _ := os.Readlink(file); target == "anon_inode:[eventpoll]" {
 			count++
@@ -57,8 +57,8 @@ func pollers(pid int) (count int) {
 	return count
 }
 
-// ng speaks rtpengine's control protocol: a cookie, then a dictionary in bencode.
-type ng struct {
+// ngClient speaks rtpengine's ng control protocol. A message is a cookie, followed by a dictionary in bencode.
+type ngClient struct {
 	conn   net.Conn
 	cookie int
 }
@@ -71,19 +71,19 @@ func bencode(texts ...string) string {
 	return b.String()
 }
 
-func (c *ng) ask(entries string) string {
+func (c *ngClient) ask(entries string) string {
 	c.cookie++
 	_, err := fmt.Fprintf(c.conn, "%d d%se", c.cookie, entries)
 	lab.Must(err)
 	reply := make([]byte, 4096)
-	_ = c.conn.SetReadDeadline(time.Now().Add(10 * time.Second)) // Read reports a closed socket too
+	_ = c.conn.SetReadDeadline(time.Now().Add(10 * time.Second)) // It fails only on a closed socket, which Read reports too.
 	n, err := c.conn.Read(reply)
 	lab.Must(err)
 	return string(reply[:n])
 }
 
-// audio returns where the SDP in the reply wants its audio sent.
-func (c *ng) audio(entries string) netip.AddrPort {
+// audio sends a command, and returns the audio address in the SDP of the reply.
+func (c *ngClient) audio(entries string) netip.AddrPort {
 	reply := c.ask(entries)
 	to, err := load.Audio(reply)
 	lab.Expect(err == nil, "rtpengine replied %q", reply)

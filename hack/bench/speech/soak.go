@@ -15,7 +15,7 @@ import (
 
 var soakFor = flag.Duration("soak", 30*time.Minute, "how long the soak lasts")
 
-// usage is what a PONA holds. Its own memory is the part of the resident that no file backs.
+// usage is the resources that a PONA uses. own is the part of its resident memory that no file backs.
 type usage struct{ resident, own, goroutines, descriptors int }
 
 func usageOf(s *load.Site) usage {
@@ -25,36 +25,39 @@ func usageOf(s *load.Site) usage {
 	return usage{load.Memory(pid, "VmRSS"), load.Memory(pid, "RssAnon"), status.Goroutines, load.Descriptors(pid)}
 }
 
-// Soak turns calls and callbacks over at a steady rate, and judges whether the PONA grows.
+// Soak starts and ends calls and callbacks at a steady rate, and reports whether the PONA's use of resources grows.
 func Soak(out io.Writer, _ int) error { return soak(out, *soakFor, 200*time.Millisecond) }
 
-// visit is one terminal, from its call until it is switched off.
-type visit struct {
+// soakCaller is one terminal, from its call until it is switched off.
+type soakCaller struct {
 	terminal       *load.Terminal
 	call, callback *load.Call
 }
 
-// turnover has a new terminal call at each step. Either end hangs up in turn, and every other one is called back.
-type turnover struct {
+// soakLoad has a new terminal call at each step. The terminal and the PSAP take turns to hang up, and half of the
+// callers are called back.
+type soakLoad struct {
 	*load.Site
 	invites          chan *load.Call
-	visits           []*visit // the youngest last
+	callers          []*soakCaller // The newest is last.
 	calls, callbacks int
 }
 
-// How many steps old a visit is at each of its events.
+// These are a caller's age, in steps, at each of its events.
 const hangUpAt, callBackAt, leaveAt = 10, 12, 22
 
-func (t *turnover) step() {
-	v := &visit{terminal: t.Swarm.Terminals(1)[0]}
+func (t *soakLoad) step() {
+	v := &soakCaller{terminal: t.Swarm.Terminals(1)[0]}
 	t.Swarm.Dial(v.terminal)
 	v.call = lab.Receive(t.Site.Site, "an INVITE", t.invites)
-	t.visits, t.calls = append(t.visits, v), t.calls+1
+	t.callers = append(t.callers, v)
+	t.calls++
 	if v := t.aged(hangUpAt); v != nil {
 		t.hangUp(v, v.call, t.calls%2 == 0)
 	}
 	if v := t.aged(callBackAt); v != nil && t.calls%4 < 2 {
-		v.callback, t.callbacks = t.PSAP.CallBack(v.call), t.callbacks+1
+		v.callback = t.PSAP.CallBack(v.call)
+		t.callbacks++
 		t.Await("a callback rings", func() bool { return v.terminal.Progress().CalledBack })
 	}
 	if v := t.aged(leaveAt); v != nil {
@@ -62,18 +65,19 @@ func (t *turnover) step() {
 			t.hangUp(v, v.callback, t.calls%2 == 0)
 		}
 		t.Swarm.Forget(v.terminal)
-		t.visits = t.visits[1:]
+		t.callers = t.callers[1:]
 	}
 }
 
-func (t *turnover) aged(steps int) *visit {
-	if steps >= len(t.visits) {
+// aged returns the caller that dialled a number of steps ago, or nil if there is none.
+func (t *soakLoad) aged(steps int) *soakCaller {
+	if steps >= len(t.callers) {
 		return nil
 	}
-	return t.visits[len(t.visits)-1-steps]
+	return t.callers[len(t.callers)-1-steps]
 }
 
-func (t *turnover) hangUp(v *visit, call *load.Call, atPSAP bool) {
+func (t *soakLoad) hangUp(v *soakCaller, call *load.Call, atPSAP bool) {
 	t.Await("a call is answered", func() bool { return !v.terminal.Progress().Answered.IsZero() })
 	lab.Expect(v.terminal.Progress().Ended.IsZero(), "a call ended by itself: %s", v.terminal.Progress().Reason)
 	before := t.PSAP.Calls()
@@ -89,7 +93,7 @@ func soak(out io.Writer, length, interval time.Duration) error {
 	const samples, lines = 120, 12
 	return load.Run(func(in *lab.Site) {
 		s, _ := newPONA(in)
-		t := turnover{Site: s, invites: make(chan *load.Call, 1)}
+		t := soakLoad{Site: s, invites: make(chan *load.Call, 1)}
 		s.PSAP.OnInvite(func(c *load.Call) { t.invites <- c })
 		s.Clock.Talk(true)
 		const format = "%12v%12v%12v%12v%12v%12v%12v\n"
@@ -100,20 +104,22 @@ func soak(out io.Writer, length, interval time.Duration) error {
 			t.step()
 			for time.Since(began) >= length*time.Duration(len(history)+1)/samples && len(history) < samples {
 				u := usageOf(s)
-				if history = append(history, u); len(history)%(samples/lines) == 0 {
+				history = append(history, u)
+				if len(history)%(samples/lines) == 0 {
 					fmt.Fprintf(out, format, time.Since(began).Round(time.Second), t.calls, t.callbacks, u.resident/1000, u.own/1000, u.goroutines, u.descriptors)
 				}
 			}
 		}
 		speech.callers, speech.psap = s.Swarm.Speech(), s.PSAP.Speech()
 		fmt.Fprintf(out, "  %d packets of speech arrived, of %d sent, some of them as a call ended\n", speech.heard(), speech.sent())
-		judge(out, history, t.calls)
+		reportGrowth(out, history, t.calls)
 	})
 }
 
-// judge compares the last quarter with the one before. By then a PONA is letting go of idle connections,
-// which it keeps for a minute. Bindings and records are meant to grow, and are in files that it maps.
-func judge(out io.Writer, history []usage, calls int) {
+// reportGrowth compares the last quarter of the samples with the third. By then the PONA is releasing idle connections,
+// which it keeps for a minute. Bindings and call records are meant to grow, and are in memory-mapped files, so they are
+// reported apart.
+func reportGrowth(out io.Writer, history []usage, calls int) {
 	const slack = 1.05
 	quarter := len(history) / 4
 	medians := func(of func(usage) int) (before, last float64) {

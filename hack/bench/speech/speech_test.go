@@ -22,7 +22,8 @@ func TestEveryPartCarriesCalls(t *testing.T) {
 		t.Run(row, func(t *testing.T) {
 			t.Parallel()
 			var out strings.Builder
-			if testenv.Check(t, part(&out)); !strings.Contains(out.String(), row) {
+			testenv.Check(t, part(&out))
+			if !strings.Contains(out.String(), row) {
 				t.Errorf("no %q in:\n%s", row, &out)
 			}
 		})

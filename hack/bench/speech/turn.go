@@ -9,38 +9,39 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// end is one end of all calls.
+// end is either the callers or the PSAP: one end of all calls.
 type end interface{ Speech() load.Speech }
 
-// carrier is a process that carries calls between two ends.
-type carrier struct {
+// mediaRelay is a process that forwards the audio of calls between two ends: a PONA or rtpengine.
+type mediaRelay struct {
 	clock         *load.Clock
 	callers, psap end
 	cpu           func() time.Duration
 }
 
-// newPONA starts a site whose only setting is room for more calls, since the default keeps some of its 1,000 free.
-func newPONA(in *lab.Site) (*load.Site, carrier) {
+// newPONA starts a site with default settings, except for a higher limit on calls. With the default limit of 1,000, the
+// PONA keeps some call slots free.
+func newPONA(in *lab.Site) (*load.Site, mediaRelay) {
 	const ports = 16
 	s := load.NewSite(in, load.Options{Ports: ports, Settings: "[limits]\ncalls = 2000\n"})
-	return s, carrier{s.Clock, s.Swarm, s.PSAP, load.CPU(in, s.PONA.PID())}
+	return s, mediaRelay{s.Clock, s.Swarm, s.PSAP, load.CPU(in, s.PONA.PID())}
 }
 
-// turn is what came of everybody's talking for a while.
+// turn is the result of one period in which all calls talk.
 type turn struct {
 	callers, psap load.Speech
 	cpu           time.Duration
 }
 
-func (c carrier) talk(length time.Duration) turn {
-	const lastWords = 50 * time.Millisecond // a packet that takes longer counts as lost
+func (c mediaRelay) talk(length time.Duration) turn {
+	const drainTime = 50 * time.Millisecond // A packet that takes longer counts as lost.
 	c.callers.Speech()
 	c.psap.Speech()
 	before := c.cpu()
 	c.clock.Talk(true)
 	time.Sleep(length)
 	c.clock.Talk(false)
-	time.Sleep(lastWords)
+	time.Sleep(drainTime)
 	t := turn{cpu: c.cpu() - before, callers: c.callers.Speech(), psap: c.psap.Speech()}
 	lab.Expect(t.callers.Heard > 0 && t.psap.Heard > 0, "the callers heard %d packets, and the PSAP %d", t.callers.Heard, t.psap.Heard)
 	return t
@@ -50,10 +51,10 @@ func (t turn) sent() int { return t.callers.Sent + t.psap.Sent }
 
 func (t turn) heard() int { return t.callers.Heard + t.psap.Heard }
 
-// lost is in per cent.
+// lost returns the percentage of packets that did not arrive.
 func (t turn) lost() float64 { return 100 * float64(t.sent()-t.heard()) / float64(t.sent()) }
 
-// perPacket is in microseconds for each packet that arrived.
+// perPacket divides a time by the number of packets that arrived, and returns microseconds.
 func (t turn) perPacket(spent time.Duration) float64 {
 	return float64(spent) / float64(time.Microsecond) / float64(t.heard())
 }

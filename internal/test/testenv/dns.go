@@ -8,7 +8,7 @@ import (
 	"github.com/miekg/dns"
 )
 
-// DNS answers from a zone file for as long as the test lasts.
+// DNS serves the records of a zone file on conn until the test ends.
 func DNS(t testing.TB, conn net.PacketConn, zone string) *dns.Server {
 	t.Helper()
 	var records []dns.RR
@@ -25,10 +25,10 @@ func DNS(t testing.TB, conn net.PacketConn, zone string) *dns.Server {
 				reply.Answer = append(reply.Answer, record)
 			}
 		}
-		_ = w.WriteMsg(reply) // lost, it is asked for again
+		_ = w.WriteMsg(reply) // The client asks again if the reply is lost.
 	})}
-	go func() { _ = server.ActivateAndServe() }() // it ends with Shutdown
+	go func() { _ = server.ActivateAndServe() }() // Shutdown ends it.
 	<-started
-	t.Cleanup(func() { _ = server.Shutdown() }) // the test may have done so
+	t.Cleanup(func() { _ = server.Shutdown() }) // It fails if the test has already shut the server down.
 	return server
 }

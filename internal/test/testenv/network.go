@@ -31,7 +31,7 @@ func PinDir(t testing.TB) string {
 	return mount.Path() + "/pins"
 }
 
-// Eventually waits until a condition holds.
+// Eventually polls until a condition holds, and fails the test if that takes too long.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	poll := time.NewTicker(5 * time.Millisecond)

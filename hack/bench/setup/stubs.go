@@ -26,17 +26,17 @@ const lostAnswer = `<?xml version="1.0" encoding="UTF-8"?>
 <displayName xml:lang="en">District 1</displayName><service>urn:service:sos</service><uri>sip:psap@` + proxyPSAP + `</uri>
 </mapping><path><via source="lost.example.org"/></path><locationUsed id="a"/></findServiceResponse>`
 
-// canned is a HELD and a LoST server that look nothing up, and answer each request with one write.
-type canned struct{ connections, requests atomic.Int64 }
+// stubServers is a HELD and a LoST server for Kamailio. They look nothing up, and answer each request with one write.
+type stubServers struct{ connections, requests atomic.Int64 }
 
-func serveCanned(in *lab.Site, h *lab.Host) *canned {
+func serveStubs(in *lab.Site, h *lab.Host) *stubServers {
 	var listener net.Listener
 	lab.Must(h.Do(func() (err error) {
 		listener, err = net.Listen("tcp", "127.0.0.1:8080")
 		return err
 	}))
-	in.Defer(func() { _ = listener.Close() }) // its connections end with their peers
-	c := new(canned)
+	in.Defer(func() { _ = listener.Close() }) // Its connections end when their peers do.
+	c := new(stubServers)
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			c.connections.Add(1)
@@ -46,7 +46,7 @@ func serveCanned(in *lab.Site, h *lab.Host) *canned {
 	return c
 }
 
-func (c *canned) serve(conn net.Conn) {
+func (c *stubServers) serve(conn net.Conn) {
 	defer conn.Close()
 	response := func(kind, body string) []byte {
 		return fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Type: application/%s+xml\r\nContent-Length: %d\r\n\r\n%s", kind, len(body), body)
@@ -58,7 +58,7 @@ func (c *canned) serve(conn net.Conn) {
 			return
 		}
 		c.requests.Add(1)
-		_, _ = io.Copy(io.Discard, request.Body) // after a failure of either, the next read fails
+		_, _ = io.Copy(io.Discard, request.Body) // If this or the write fails, the next read fails too.
 		_, _ = conn.Write(answers[request.URL.Path])
 	}
 }

@@ -26,7 +26,7 @@ func addressOf(h *lab.Host, name string) chain.MAC {
 	return must(chain.ParseMAC(strings.Fields(run(h, "ip -brief link show %s", name))[2]))
 }
 
-// device adds one that knows these networks.
+// device adds a device whose wpa_supplicant is configured with these networks.
 func (r *radios) device(name, networks string) device {
 	h := r.site.Host(name)
 	r.give(h, "wlan0")
@@ -45,11 +45,11 @@ func (d device) try(command string) (reply string, err error) {
 	return reply, err
 }
 
-func (d device) tell(command string) string { return must(d.try(command)) }
+func (d device) wpaCommand(command string) string { return must(d.try(command)) }
 
 func (d device) awaitStatus(key, value string) {
 	d.site.Await(d.Name+" has joined "+value, func() bool {
-		status := wpactrl.Fields(d.tell("STATUS"))
+		status := wpactrl.Fields(d.wpaCommand("STATUS"))
 		return status["wpa_state"] == "COMPLETED" && status[key] == value
 	})
 }
@@ -93,7 +93,7 @@ func (d device) requester(bssid chain.MAC) requester {
 
 func (r requester) request(precedence airtime.Precedence) []byte {
 	spec := airtime.Speech()
-	spec.Inactivity = 0 // it will say nothing
+	spec.Inactivity = 0 // The stream will carry no traffic, and must not expire.
 	return airtime.Frame{To: r.bssid, From: r.address, BSSID: r.bssid, Token: 1, Spec: spec, Precedence: precedence}.Encode()
 }
 

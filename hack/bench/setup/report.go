@@ -15,8 +15,9 @@ type figure struct {
 	value float64
 }
 
-// grow measures a tenth of a size and then the whole, each with a fresh PONA, and prints them side by side.
-func grow(out io.Writer, title string, size int, measure func(in *lab.Site, size int) []figure) error {
+// measureAtTwoSizes measures a tenth of a size and then the whole size, each with a freshly started PONA, and prints
+// the two side by side.
+func measureAtTwoSizes(out io.Writer, title string, size int, measure func(in *lab.Site, size int) []figure) error {
 	var tenth, whole []figure
 	if err := load.Run(func(in *lab.Site) { tenth = measure(in, size/10) }); err != nil {
 		return err

@@ -19,15 +19,18 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// An access point has an uplink and two radios, and a switch an uplink and a port for each access point.
+// relaysPerSwitch is the number of access points below each switch. An access point has an uplink and two radios. A
+// switch has an uplink, and a port for each access point.
 const relaysPerSwitch = 48
 
-// fleet is simulated relays: access points below switches, all below the city's real relay. Each has the
-// connection of a real one, with its own keys. The fleet pushes the real relay's hop too, and sends from its
-// uplink, since only an authenticated neighbour's chains are verified. Down frames cross that relay as usual.
-type fleet struct {
+// relaySimulator simulates many relays: access points below switches, all below the site's one real relay. Each has its
+// own keys and its own connection to the PONA, as a real relay does.
+//
+// The PONA verifies a chain only if it comes from an authenticated neighbour. The simulator therefore pushes the real
+// relay's hop too, and sends from that relay's uplink. Down frames cross the real relay as usual.
+type relaySimulator struct {
 	uplink   *netns.Wire
-	envelope ether.Frame
+	outgoing ether.Frame
 	secret   *sitekey.Secret
 	interval time.Duration
 
@@ -37,26 +40,30 @@ type fleet struct {
 	traffic    traffic
 }
 
-// traffic is what has crossed the PONA's port.
+// traffic counts what has crossed the PONA's port.
 type traffic struct{ frames, bytes int }
 
-func (t *traffic) add(size int) { t.frames, t.bytes = t.frames+1, t.bytes+size }
+func (t *traffic) add(size int) {
+	t.frames++
+	t.bytes += size
+}
 
+// relay is one simulated relay.
 type relay struct {
 	conn       *connection.Conn
-	hops       []chain.Hop // its own first
+	hops       []chain.Hop // The relay's own hop is first.
 	chain      chain.Chain
 	ports      []connection.Port
 	nextPing   time.Time
 	registered bool
 }
 
-func newFleet(c *city, interval time.Duration) *fleet {
+func newRelaySimulator(c *loadedSite, interval time.Duration) *relaySimulator {
 	secret, err := sitekey.OpenSecret(filepath.Join(c.state, "site.key"))
 	lab.Must(err)
 	status := c.Relay.Status()
-	f := &fleet{secret: secret, interval: interval, relays: map[chain.ConnectionID]*relay{}}
-	f.envelope.Source, f.envelope.Destination = portNamed(status, status.Uplink.Port).Address, status.Uplink.NextHop
+	f := &relaySimulator{secret: secret, interval: interval, relays: map[chain.ConnectionID]*relay{}}
+	f.outgoing.Source, f.outgoing.Destination = portNamed(status, status.Uplink.Port).Address, status.Uplink.NextHop
 	f.uplink, err = c.Relay.Host.Wire(status.Uplink.Port)
 	lab.Must(err)
 	below, err := c.Callers.Wire("eth1")
@@ -64,10 +71,10 @@ func newFleet(c *city, interval time.Duration) *fleet {
 	var tasks sync.WaitGroup
 	ctx, stop := context.WithCancel(context.Background())
 	tasks.Go(func() { f.receive(below) })
-	tasks.Go(func() { f.keepTime(ctx) })
+	tasks.Go(func() { f.runTimers(ctx) })
 	c.Defer(func() {
 		stop()
-		_ = below.Close() // neither has anything to flush
+		_ = below.Close() // Neither socket has anything to flush.
 		tasks.Wait()
 		_ = f.uplink.Close()
 	})
@@ -78,25 +85,25 @@ func portNamed(status node.Status, name string) node.PortStatus {
 	return status.Ports[slices.IndexFunc(status.Ports, func(p node.PortStatus) bool { return p.Name == name })]
 }
 
-// plan makes the relays that hang off a port of the real one, with their key exchange done.
-func (f *fleet) plan(top chain.Hop, count int) (relays []*relay) {
+// plan creates the relays that are connected to a port of the real relay, and does their key exchange.
+func (f *relaySimulator) plan(top chain.Hop, count int) (relays []*relay) {
 	address := func(relay int, port uint16) chain.MAC {
 		return chain.MAC{2, 0x5E, byte(port), byte(relay >> 16), byte(relay >> 8), byte(relay)}
 	}
 	const uplink = 1
 	for i := range count {
-		place, above := i%(relaysPerSwitch+1), i-i%(relaysPerSwitch+1)
+		position, above := i%(relaysPerSwitch+1), i-i%(relaysPerSwitch+1)
 		r := &relay{hops: []chain.Hop{{Node: address(i, 0), Port: chain.DaemonPort, Source: address(i, 0), Edge: true}}}
 		ports, medium := uint16(relaysPerSwitch), chain.MediumEthernet
-		if place > 0 {
-			r.hops = append(r.hops, chain.Hop{Node: address(above, 0), Port: uint16(uplink + place), Medium: chain.MediumEthernet, Source: address(i, uplink)})
+		if position > 0 {
+			r.hops = append(r.hops, chain.Hop{Node: address(above, 0), Port: uint16(uplink + position), Medium: chain.MediumEthernet, Source: address(i, uplink)})
 			ports, medium = 2, chain.MediumWiFi
 		}
 		top.Source = address(above, uplink)
 		r.hops = append(r.hops, top)
 		north, east := near(above%districts, 0.2, 0)
 		where := location.Location{
-			Civic:    location.Civic{Country: "US", State: "CO", City: "Boulder", Street: "Pine Street", Number: fmt.Sprint(above + 1), Floor: fmt.Sprint(place + 1)},
+			Civic:    location.Civic{Country: "US", State: "CO", City: "Boulder", Street: "Pine Street", Number: fmt.Sprint(above + 1), Floor: fmt.Sprint(position + 1)},
 			Position: location.Position{Latitude: &north, Longitude: &east},
 		}
 		r.ports = []connection.Port{{Number: uplink, Name: "up", Address: address(i, uplink), Medium: chain.MediumEthernet, Location: where}}
@@ -118,11 +125,12 @@ func (f *fleet) plan(top chain.Hop, count int) (relays []*relay) {
 }
 
 // start has a relay report its ports.
-func (f *fleet) start(r *relay) {
+func (f *relaySimulator) start(r *relay) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	now := time.Now()
-	f.relays[r.conn.Keys().ID()], r.nextPing = r, now.Add(rand.N(f.interval))
+	f.relays[r.conn.Keys().ID()] = r
+	r.nextPing = now.Add(rand.N(f.interval))
 	for _, port := range r.ports {
 		r.conn.Send(connection.Message{Type: connection.Report, CallID: 1, Port: &port})
 	}
@@ -130,26 +138,26 @@ func (f *fleet) start(r *relay) {
 	f.flush(now, r)
 }
 
-func (f *fleet) flush(now time.Time, r *relay) {
+func (f *relaySimulator) flush(now time.Time, r *relay) {
 	for _, up := range r.conn.Flush(now) {
-		f.envelope.Frame, f.envelope.Chain = up, r.chain
-		frame, _ := f.envelope.Append(nil, chain.Ethertype) // a connection makes no frame too long
+		f.outgoing.Frame, f.outgoing.Chain = up, r.chain
+		frame, _ := f.outgoing.Append(nil, chain.Ethertype) // A connection never makes a frame that is too long.
 		f.traffic.add(len(frame))
-		_ = f.uplink.Send(frame) // as good as lost
+		_ = f.uplink.Send(frame) // A failed send counts as a lost frame.
 	}
 }
 
-func (f *fleet) receive(from *netns.Wire) {
+func (f *relaySimulator) receive(from *netns.Wire) {
 	for {
 		captured, err := from.Capture(context.Background())
 		if err != nil {
 			return
 		}
-		down, _ := ether.Decode(captured.Frame, chain.Ethertype) // or it has no kind
+		down, _ := ether.Decode(captured.Frame, chain.Ethertype) // After an error, the kind is not chain.Down.
 		f.mu.Lock()
 		if r, now := f.relays[down.Connection], time.Now(); r != nil && down.Kind == chain.Down {
-			f.traffic.add(len(captured.Frame) + chain.HopSize) // as the real relay got it
-			received, _ := r.conn.Receive(now, down.Frame)     // a refused frame brings nothing
+			f.traffic.add(len(captured.Frame) + chain.HopSize) // The real relay has popped its own hop.
+			received, _ := r.conn.Receive(now, down.Frame)     // A refused frame yields no message.
 			if m := received.Message; m != nil && m.Type == connection.Registered && m.Verified && !r.registered {
 				r.registered = true
 				f.registered++
@@ -160,7 +168,8 @@ func (f *fleet) receive(from *netns.Wire) {
 	}
 }
 
-func (f *fleet) keepTime(ctx context.Context) {
+// runTimers sends the relays' health checks and retransmissions until ctx ends.
+func (f *relaySimulator) runTimers(ctx context.Context) {
 	for tick := time.Tick(25 * time.Millisecond); ; {
 		select {
 		case <-ctx.Done():
@@ -179,16 +188,17 @@ func (f *fleet) keepTime(ctx context.Context) {
 	}
 }
 
-func (f *fleet) allRegistered(count int) bool {
+func (f *relaySimulator) allRegistered(count int) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.registered == count
 }
 
-// takeTraffic returns that since it was last asked.
-func (f *fleet) takeTraffic() (since traffic) {
+// takeTraffic returns the traffic since the previous call of takeTraffic.
+func (f *relaySimulator) takeTraffic() (since traffic) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	since, f.traffic = f.traffic, traffic{}
+	since = f.traffic
+	f.traffic = traffic{}
 	return since
 }
