@@ -3,9 +3,10 @@ package cluster
 import (
 	"maps"
 	"sync"
+	"time"
 )
 
-// maxBacklog bounds memory in a long outage. The next walk finds what did not fit.
+// maxBacklog bounds the backlog's memory in a long outage. The next scan of the local stores finds the records that did not fit.
 const maxBacklog = 50_000
 
 type recordID struct {
@@ -13,7 +14,8 @@ type recordID struct {
 	key  string
 }
 
-// backlog is the highest version of each record that has yet to be stored.
+// backlog holds the highest version of each record that is waiting to be stored in
+// JetStream. Calls add to it, so its lock is held only to work on the map.
 type backlog struct {
 	mu         sync.Mutex
 	records    map[recordID]Record
@@ -27,25 +29,28 @@ func (b *backlog) add(r Record) {
 		b.records = map[recordID]Record{}
 	}
 	id := recordID{r.Kind, r.Key}
-	if old, has := b.records[id]; !has && len(b.records) >= maxBacklog {
+	old, has := b.records[id]
+	switch {
+	case !has && len(b.records) >= maxBacklog:
 		b.overflowed = true
-	} else if !has || r.Version.Compare(old.Version) > 0 {
+	case !has || r.Version.Compare(old.Version) > 0:
 		b.records[id] = r
 	}
 }
 
-func (b *backlog) some(atMost int) (records []Record) {
+func (b *backlog) peek(atMost int) (records []Record) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, r := range b.records {
-		if records = append(records, r); len(records) == atMost {
+		records = append(records, r)
+		if len(records) == atMost {
 			break
 		}
 	}
 	return records
 }
 
-// done removes a record, unless a newer one has taken its place.
+// done removes a record that has been stored, unless a newer version has replaced it meanwhile.
 func (b *backlog) done(r Record) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -54,15 +59,16 @@ func (b *backlog) done(r Record) {
 	}
 }
 
-// prune keeps personal data from outliving its time in an outage.
+// prune removes the expired records, so that an outage does not keep personal data beyond its retention time.
 func (b *backlog) prune() {
+	now := time.Now()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	maps.DeleteFunc(b.records, func(_ recordID, r Record) bool { return r.expired() })
+	maps.DeleteFunc(b.records, func(_ recordID, r Record) bool { return r.expiredAt(now) })
 }
 
-// missedSome reports, once there is room again, that records were turned away.
-func (b *backlog) missedSome() (missed bool) {
+// takeOverflow reports that records were dropped for lack of room. It does so once, when the backlog is half empty again.
+func (b *backlog) takeOverflow() (missed bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if len(b.records) < maxBacklog/2 {

@@ -7,17 +7,17 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-var errOvertaken = errors.New("another PONA wrote first")
+var errWriteConflict = errors.New("another PONA wrote first")
 
-// bucket is the site's key-value bucket. It is read without a consumer, which
-// would be one more thing to lose with a server, and is slow to say so.
+// bucket is the site's JetStream key-value bucket. It is read with direct requests and not through a
+// consumer, because a consumer is lost when its server fails, and is slow to report that.
 type bucket struct {
 	*Cluster
 	js     jetstream.JetStream
 	stream jetstream.Stream
 }
 
-// entry is what a key holds. With revision 0 it holds nothing.
+// entry is the content of one key of the bucket. Revision 0 means that the key does not exist.
 type entry struct {
 	Record
 	subject  string
@@ -25,7 +25,7 @@ type entry struct {
 	readable bool
 }
 
-// covers reports whether there is no need to store a version.
+// covers reports whether the entry has version v or a later one, so that v need not be stored.
 func (e entry) covers(v Version) bool { return e.readable && e.Version.Compare(v) >= 0 }
 
 func (c *Cluster) bucketName() string { return "emsvc-" + c.site }
@@ -47,7 +47,7 @@ func (b bucket) get(ctx context.Context, subject string) (entry, error) {
 	return b.decode(b.stream.GetLastMsgForSubject(ctx, subject))
 }
 
-// next returns the first record after a revision.
+// next returns the first record whose revision is greater than after.
 func (b bucket) next(ctx context.Context, after uint64) (entry, error) {
 	return b.decode(b.stream.GetMsg(ctx, after+1, jetstream.WithGetMsgSubject(b.keySubject("record.*"))))
 }
@@ -63,24 +63,25 @@ func (b bucket) decode(message *jetstream.RawStreamMsg, err error) (entry, error
 	if err == nil {
 		e.Record, err = decodeRecord(plain)
 	}
-	if e.readable = err == nil; !e.readable {
+	e.readable = err == nil
+	if !e.readable {
 		b.noteUnreadable()
 	}
 	return e, nil
 }
 
-// swap stores a record if the key is still at a revision.
+// swap stores a record only if its key is still at the given revision. Otherwise it returns errWriteConflict.
 func (b bucket) swap(ctx context.Context, subject string, revision uint64, r Record) (entry, error) {
 	ack, err := b.js.Publish(ctx, subject, b.keys.seal(subject, r.encode()), jetstream.WithExpectLastSequencePerSubject(revision))
 	if hasCode(err, jetstream.JSErrCodeStreamWrongLastSequence) || hasCode(err, codeWriteInFlight) {
-		return entry{}, errOvertaken
+		return entry{}, errWriteConflict
 	} else if err != nil {
 		return entry{}, err
 	}
 	return entry{Record: r, subject: subject, revision: ack.Sequence, readable: true}, nil
 }
 
-// purge removes an entry but no later one, and leaves no marker.
+// purge removes an entry without leaving a delete marker. A later revision of the same key stays.
 func (b bucket) purge(ctx context.Context, e entry) error {
 	return b.stream.Purge(ctx, jetstream.WithPurgeSubject(e.subject), jetstream.WithPurgeSequence(e.revision+1))
 }

@@ -100,7 +100,7 @@ func TestPurgeSparesALaterWrite(t *testing.T) {
 	subject := a.recordSubject(a.record("key", 1, ""))
 	old, err := b.swap(t.Context(), subject, 0, a.record("key", 1, "old"))
 	testenv.Check(t, err)
-	if _, err := b.swap(t.Context(), subject, 0, a.record("key", 2, "blind")); !errors.Is(err, errOvertaken) {
+	if _, err := b.swap(t.Context(), subject, 0, a.record("key", 2, "blind")); !errors.Is(err, errWriteConflict) {
 		t.Error(err)
 	}
 	_, err = b.swap(t.Context(), subject, old.revision, a.record("key", 2, "new"))
@@ -118,17 +118,17 @@ func TestWhatNATSSees(t *testing.T) {
 	traffic := make(chan *nats.Msg, 1<<16)
 	tap, err := js.Conn().ChanSubscribe(">", traffic)
 	testenv.Check(t, errors.Join(err, js.Conn().Flush()))
-	a, b, stranger := newPONA(t, 1, servers).withFile(), newPONA(t, 2, servers).withFile().join(), newPONA(t, 3, servers).withFile()
-	stranger.secret = sitekey.Key{2}
-	stranger.join()
+	a, b, otherSite := newPONA(t, 1, servers).withFile(), newPONA(t, 2, servers).withFile().join(), newPONA(t, 3, servers).withFile()
+	otherSite.secret = sitekey.Key{2}
+	otherSite.join()
 	writeFile(t, a.path, personal)
 	meet(a.join(), b)
 	a.put(Record{Kind: personal, Key: personal, Value: []byte(personal)})
 	a.Broadcast(personal, []byte(personal))
 	a.awaitStored()
 	b.awaitFile(personal)
-	stranger.awaitStored()
-	if s := stranger.Status(); len(s.Members)+len(stranger.all())+len(stranger.heard())+len(stranger.Alarms()) > 0 || s.Unreadable > 0 {
+	otherSite.awaitStored()
+	if s := otherSite.Status(); len(s.Members)+len(otherSite.all())+len(otherSite.heard())+len(otherSite.Alarms()) > 0 || s.Unreadable > 0 {
 		t.Errorf("another site saw something: %+v", s)
 	}
 
@@ -172,7 +172,7 @@ func TestDamagedInput(t *testing.T) {
 }
 
 func BenchmarkFrame(b *testing.B) {
-	k, f := newKeys(sitekey.NewSecret(sitekey.Key{1})), frame{is: messageFrame, topic: "media", payload: make([]byte, 200)}
+	k, f := newKeys(sitekey.NewSecret(sitekey.Key{1})), frame{kind: messageFrame, topic: "media", payload: make([]byte, 200)}
 	for b.Loop() {
 		plain, _ := k.open("subject", k.seal("subject", f.append(nil)))
 		_, _ = decodeFrame(plain)

@@ -33,7 +33,7 @@ type Config struct {
 	Replicas     uint8    `toml:"replicas"`
 }
 
-// Check finds mistakes and resolves paths. It reads no file.
+// Check validates the table and resolves its relative paths. It reads no file.
 func (c *Config) Check(file config.File) error {
 	var problems []error
 	refuse := func(wrong bool, key, why string) {
@@ -42,7 +42,7 @@ func (c *Config) Check(file config.File) error {
 		}
 	}
 	for i, server := range c.Servers {
-		if err := checkServer(server); err != nil { // not quoted, since it may hold a password
+		if err := checkServer(server); err != nil { // The address is not quoted, because it may contain a password.
 			refuse(true, "servers", fmt.Sprintf("number %d %v", i+1, err))
 		}
 	}
@@ -79,13 +79,13 @@ func checkServer(server string) error {
 	return nil
 }
 
-// CheckSecrets returns what is wrong with the files that [Join] would read.
+// CheckSecrets returns the problems with the files that are read at each attempt to connect.
 func (c *Config) CheckSecrets(file config.File) error {
 	_, err := c.login(file)
 	return err
 }
 
-// login reads the secrets. NATS reads certificates and credentials again at each connection, so they can be renewed.
+// login reads the secrets, and returns the NATS options that authenticate with them.
 func (c *Config) login(file config.File) (options []nats.Option, err error) {
 	var problems []error
 	note := func(key string, err error) {

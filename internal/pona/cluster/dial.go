@@ -12,25 +12,28 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/emsvc/emsvc/internal/daemon/config"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
 	dialTimeout = 2 * time.Second
-	// headStart is how long one server has to answer before the next is tried too.
+	// headStart is how long one server has to answer before the next is dialled as well.
 	headStart   = 100 * time.Millisecond
 	redialEvery = 250 * time.Millisecond
-	// refusedPause spares a server that hashes each wrong password with bcrypt.
+	// refusedPause is the wait after a failed login. It spares a server that hashes each wrong password with bcrypt.
 	refusedPause = 3 * time.Second
 )
 
-// connection is to one server, and is never reconnected: the library would buffer meanwhile,
-// and cannot give up on a server while it is stuck writing to it.
+// connection is a connection to one NATS server. The library's reconnection is turned off, because the library
+// would buffer messages meanwhile, and cannot abandon a server while a write to it is blocked.
 type connection struct {
 	*nats.Conn
 	server int
-	// ctx ends with the connection. Its cause says why.
+	// ctx ends when the connection does. Its cause says why.
 	ctx context.Context
-	// cut closes the socket, which frees whoever waits on it.
+	// cut closes the socket, which unblocks every goroutine that is waiting on it.
 	cut context.CancelCauseFunc
 }
 
@@ -47,25 +50,22 @@ func (d socketDialer) Dial(network, address string) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	context.AfterFunc(d.ctx, func() { _ = socket.Close() }) // the library may have been first
+	context.AfterFunc(d.ctx, func() { _ = socket.Close() }) // The library may have closed it already.
 	return socket, nil
 }
 
-// stayConnected runs serve on one connection after another, starting each time from the next server.
+// stayConnected runs serve on one connection after another, until ctx ends. After losing a server, it tries the next one first.
 func (c *Cluster) stayConnected(ctx context.Context, p part, serve func(context.Context, *connection) error) {
-	for first := rand.IntN(len(c.config.Servers)); ctx.Err() == nil; {
-		pause := time.After(redialEvery) // from the start, so that a connection that has lasted is replaced at once
+	first := rand.IntN(len(c.config.Servers))
+	for ctx.Err() == nil {
+		pause := time.After(redialEvery) // The pause counts from here, so that a long-lived connection is replaced at once.
 		conn, err := c.dialAny(ctx, p, first)
 		if err == nil {
-			err = serve(ctx, conn)
-			if cause := context.Cause(conn.ctx); cause != nil {
-				err = cause
-			}
-			conn.close()
-			err, first = fmt.Errorf("%s: %w", c.config.Servers[conn.server], err), conn.server+1
+			first = conn.server + 1
+			err = c.serveAndClose(ctx, conn, serve)
 		}
 		if ctx.Err() == nil && !errors.Is(err, errMoving) {
-			c.troubles.raise(p, err)
+			c.problems.raise(p, err)
 			if p == storePart {
 				c.backlog.prune()
 			}
@@ -80,8 +80,20 @@ func (c *Cluster) stayConnected(ctx context.Context, p part, serve func(context.
 	}
 }
 
-// dialAny returns the first connection that succeeds, so that a silent server costs only its head start.
+// serveAndClose runs serve, and returns why the connection has ended. It closes the connection after a panic too.
+func (c *Cluster) serveAndClose(ctx context.Context, conn *connection, serve func(context.Context, *connection) error) error {
+	defer conn.close()
+	err := serve(ctx, conn)
+	return fmt.Errorf("%s: %w", c.config.Servers[conn.server], cmp.Or(context.Cause(conn.ctx), err))
+}
+
+// dialAny reads the secrets, dials the servers headStart apart, and returns the first connection that succeeds.
+// A server that does not answer therefore costs only headStart.
 func (c *Cluster) dialAny(ctx context.Context, p part, first int) (*connection, error) {
+	login, err := c.config.login(config.File{})
+	if err != nil {
+		return nil, errors.New(strings.ReplaceAll(err.Error(), "\n", "; ")) // An alarm is one line.
+	}
 	type result struct {
 		conn *connection
 		err  error
@@ -91,13 +103,13 @@ func (c *Cluster) dialAny(ctx context.Context, p part, first int) (*connection, 
 	count := len(c.config.Servers)
 	results := make(chan result)
 	for i := range count {
-		go func() {
+		task.Go(ctx, func() {
 			select {
 			case <-time.After(time.Duration(i) * headStart):
 			case <-race.Done():
 				return
 			}
-			conn, err := c.dial(race, p, (first+i)%count)
+			conn, err := c.dial(race, p, (first+i)%count, login)
 			select {
 			case results <- result{conn, err}:
 			case <-race.Done():
@@ -105,7 +117,7 @@ func (c *Cluster) dialAny(ctx context.Context, p part, first int) (*connection, 
 					conn.close()
 				}
 			}
-		}()
+		})
 	}
 	var failures []error
 	for len(failures) < count {
@@ -122,15 +134,15 @@ func (c *Cluster) dialAny(ctx context.Context, p part, first int) (*connection, 
 	slices.SortFunc(failures, func(a, b error) int { return strings.Compare(a.Error(), b.Error()) })
 	all := failures[0]
 	for _, failure := range failures[1:] {
-		all = fmt.Errorf("%w; %w", all, failure) // an alarm is one line
+		all = fmt.Errorf("%w; %w", all, failure) // An alarm is one line.
 	}
 	return nil, all
 }
 
-func (c *Cluster) dial(race context.Context, p part, server int) (*connection, error) {
+func (c *Cluster) dial(race context.Context, p part, server int, login []nats.Option) (*connection, error) {
 	ctx, cut := context.WithCancelCause(context.Background())
 	defer context.AfterFunc(race, func() { cut(nil) })()
-	conn, err := nats.Connect(c.config.Servers[server], append(slices.Clone(c.login),
+	conn, err := nats.Connect(c.config.Servers[server], append(slices.Clone(login),
 		nats.Name("pona "+string(p)), nats.NoReconnect(), nats.Timeout(dialTimeout),
 		nats.SetCustomDialer(socketDialer{ctx}), nats.SkipHostLookup(), nats.CustomInboxPrefix("emsvc."+c.site+".inbox"),
 		nats.ClosedHandler(func(conn *nats.Conn) { cut(cmp.Or(conn.LastError(), nats.ErrConnectionClosed)) }),

@@ -14,8 +14,9 @@ import (
 
 var seeds = flag.Uint64("seeds", 1, "how many fault campaigns TestConvergence runs")
 
+// TestMain raises the default parallelism, because the tests wait for elections and not for the processor.
 func TestMain(m *testing.M) {
-	_ = flag.Set("test.parallel", "8") // only a default: the tests wait for elections, not for the processor
+	_ = flag.Set("test.parallel", "8")
 	m.Run()
 }
 
@@ -89,8 +90,10 @@ func TestLeavesAServerThatIsCutOff(t *testing.T) {
 	servers[0].config = passwordLogin + clusterBlock(freeAddress(t), servers[0].route) // neither finds the others nor is found
 	servers[0].start()
 	a := newPONA(t, 1, servers)
-	for a.join(); serverOf(a, servers) != servers[0]; a.join() {
+	a.join()
+	for serverOf(a, servers) != servers[0] {
 		a.leave()
+		a.join()
 	}
 	meet(a, b)
 }
@@ -133,7 +136,7 @@ func TestPartition(t *testing.T) {
 	a.await("the alarms are over", func() bool { return len(a.Alarms())+len(b.Alarms()) == 0 })
 }
 
-// Each round has a fault and conflicting writes. In the end all hold the highest versions, and so does the bucket.
+// Each round has a fault and conflicting writes. In the end every PONA has the highest versions, and so does the bucket.
 func TestConvergence(t *testing.T) {
 	t.Parallel()
 	for seed := range *seeds {

@@ -9,44 +9,48 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
 const (
 	scanEvery = time.Second
-	// retryAfter keeps a file that cannot be installed from being fetched without end.
+	// retryAfter is the wait before a file that could not be installed is downloaded again.
 	retryAfter = time.Minute
 )
 
-// files keeps each file level with the latest edition. That is in an object store
-// of the file's own, and named by a manifest in the key-value bucket.
+// files keeps each shared file in sync with its latest version. Each file has its own JetStream
+// object store, and a manifest in the key-value bucket names the latest version.
 type files struct {
 	*Cluster
-	wake bell
+	wake nowait.Signal
 	all  []*sharedFile
 }
 
 type sharedFile struct {
 	*localFile
-	word   string // names it in NATS
-	grown  time.Time
+	alias           string // the file's disguised name in NATS
+	replicasChecked time.Time
+	// failed is the last download that could not be installed.
 	failed struct {
 		manifest, local Version
 		at              time.Time
 	}
 }
 
+// manifest names the latest version of a file, and the objects that hold it.
 type manifest struct {
-	edition
-	Upload string `json:"upload"` // the start of its objects' names
+	fileVersion
+	Upload string `json:"upload"` // the prefix of the objects' names
 }
 
-// localError is a failure that another server would not mend.
+// localError is a failure that connecting to another server would not fix.
 type localError struct{ error }
 
 func newFiles(c *Cluster) *files {
-	f := &files{Cluster: c, wake: newBell()}
+	f := &files{Cluster: c, wake: nowait.NewSignal()}
 	for _, file := range c.options.Files {
-		f.all = append(f.all, &sharedFile{localFile: newLocalFile(file), word: c.keys.name("file", file.Name)[:16]})
+		f.all = append(f.all, &sharedFile{localFile: newLocalFile(file), alias: c.keys.name("file", file.Name)[:16]})
 	}
 	return f
 }
@@ -56,8 +60,8 @@ func (f *files) serve(ctx context.Context, conn *connection) error {
 	if err != nil {
 		return err
 	}
-	for f.store.state.Load() == nil { // it makes the bucket
-		if !f.wake.wait(ctx, watchEvery) {
+	for f.store.state.Load() == nil { // The connection for records creates the bucket.
+		if !sleep(ctx, f.wake, watchEvery) {
 			return ctx.Err()
 		}
 	}
@@ -65,25 +69,28 @@ func (f *files) serve(ctx context.Context, conn *connection) error {
 	if err != nil {
 		return err
 	}
-	for more := true; more; more = f.wake.wait(ctx, scanEvery) {
+	for {
 		for _, file := range f.all {
-			err := f.level(ctx, b, file)
+			err := f.syncFile(ctx, b, file)
 			if _, local := errors.AsType[localError](err); local {
-				f.troubles.raise(filePart(file.Name), err)
+				f.problems.raise(filePart(file.Name), err)
 			} else if err != nil {
 				return fmt.Errorf("%s: %w", file.Name, err)
 			}
 		}
-		f.troubles.clear(filesPart)
+		f.problems.clear(filesPart)
+		if !sleep(ctx, f.wake, scanEvery) {
+			return ctx.Err()
+		}
 	}
-	return ctx.Err()
 }
 
-func (f *files) level(ctx context.Context, b bucket, file *sharedFile) error {
+// syncFile uploads the local file if it is newer than the published version, and downloads that version if it is older.
+func (f *files) syncFile(ctx context.Context, b bucket, file *sharedFile) error {
 	if err := file.scan(f.options.Node); err != nil {
 		return localError{err}
 	}
-	subject := f.keySubject("file." + file.word)
+	subject := f.keySubject("file." + file.alias)
 	current, err := b.get(ctx, subject)
 	if err != nil {
 		return err
@@ -97,23 +104,24 @@ func (f *files) level(ctx context.Context, b bucket, file *sharedFile) error {
 	if err != nil {
 		return err
 	}
-	switch order := file.edition.Version.Compare(latest.Version); {
+	switch order := file.current.Version.Compare(latest.Version); {
 	case file.seen != nil && (!published || order > 0):
 		err = f.publish(ctx, b, objects, file, subject, current.revision)
-	case file.seen == nil || !file.edition.sameContent(latest.edition):
-		if last := file.failed; last.manifest == latest.Version && last.local == file.edition.Version && time.Since(last.at) < retryAfter {
+	case file.seen == nil || !file.current.sameContent(latest.fileVersion):
+		if last := file.failed; last.manifest == latest.Version && last.local == file.current.Version && time.Since(last.at) < retryAfter {
 			return nil
 		}
 		err = f.fetch(ctx, objects, file, latest)
 	case order < 0:
-		file.adopt(latest.edition)
+		file.adopt(latest.fileVersion)
 	default:
-		if err = objects.check(ctx, latest); errors.Is(err, jetstream.ErrObjectNotFound) {
+		err = objects.check(ctx, latest)
+		if errors.Is(err, jetstream.ErrObjectNotFound) {
 			err = f.publish(ctx, b, objects, file, subject, current.revision)
 		}
 	}
 	if err == nil {
-		f.troubles.clear(filePart(file.Name))
+		f.problems.clear(filePart(file.Name))
 	}
 	return err
 }
@@ -125,11 +133,11 @@ func (f *files) publish(ctx context.Context, b bucket, objects objects, file *sh
 	}
 	defer source.Close()
 	if info, err := source.Stat(); err != nil || !file.unchanged(info) {
-		f.wake.ring()
+		f.wake.Raise()
 		return err
 	}
-	// The same name at each attempt, so that failed ones do not pile up.
-	m := manifest{file.edition, f.keys.name("upload", file.Name, string(file.edition.Digest), f.options.Node.String())}
+	// Each attempt uses the same name, so that failed uploads do not accumulate.
+	m := manifest{file.current, f.keys.name("upload", file.Name, string(file.current.Digest), f.options.Node.String())}
 	before := objects.stream.CachedInfo().State.LastSeq
 	if err := objects.upload(ctx, m, source); err != nil {
 		return err
@@ -138,8 +146,9 @@ func (f *files) publish(ctx context.Context, b bucket, objects objects, file *sh
 	if err != nil {
 		return err
 	}
-	if _, err = b.swap(ctx, subject, revision, Record{Version: m.Version, Value: value}); errors.Is(err, errOvertaken) {
-		f.wake.ring()
+	_, err = b.swap(ctx, subject, revision, Record{Version: m.Version, Value: value})
+	if errors.Is(err, errWriteConflict) {
+		f.wake.Raise()
 		return objects.discard(ctx, m)
 	} else if err != nil {
 		return err
@@ -148,18 +157,19 @@ func (f *files) publish(ctx context.Context, b bucket, objects objects, file *sh
 	if before == 0 {
 		return nil
 	}
-	// An upload that began earlier has lost its swap, so all that is older than ours is waste.
+	// Any upload that began before this one will fail its swap, so all older objects can be deleted.
 	return objects.stream.Purge(ctx, jetstream.WithPurgeSequence(before+1))
 }
 
 func (f *files) fetch(ctx context.Context, objects objects, file *sharedFile, m manifest) error {
-	downloaded := file.Path + ".download" // one name, so that what a crash leaves does not pile up
+	downloaded := file.Path + ".download" // The name is fixed, so that files left by crashes do not accumulate.
 	defer os.Remove(downloaded)
-	had := file.edition.Version
+	had := file.current.Version
 	err := objects.download(ctx, m, downloaded)
 	if err == nil {
-		if err = file.scan(f.options.Node); err == nil && file.edition.Version != had {
-			f.wake.ring() // it was changed here meanwhile
+		err = file.scan(f.options.Node)
+		if err == nil && file.current.Version != had {
+			f.wake.Raise() // The local file has changed during the download.
 			return nil
 		} else if err == nil {
 			err = file.Install(downloaded)
@@ -174,7 +184,7 @@ func (f *files) fetch(ctx context.Context, objects objects, file *sharedFile, m 
 	if err != nil {
 		return err
 	}
-	file.adopt(m.edition)
+	file.adopt(m.fileVersion)
 	f.options.Log.Info("installed a file from another PONA", "file", file.Name, "bytes", m.Size, "from", m.Version.Node)
 	return nil
 }

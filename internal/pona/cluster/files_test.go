@@ -26,7 +26,7 @@ func TestFiles(t *testing.T) {
 	a.awaitFile("second")
 	js := inspect(t, servers[0])
 	a.await("the old edition is gone", func() bool {
-		return streamState(t, js, "OBJ_"+a.bucketName()+"-"+a.files.all[0].word).Bytes < 4096
+		return streamState(t, js, "OBJ_"+a.bucketName()+"-"+a.files.all[0].alias).Bytes < 4096
 	})
 
 	a.leave()
@@ -55,7 +55,7 @@ func TestFilesAfterAWipe(t *testing.T) {
 	servers[0].start()
 	newPONA(t, 3, servers).withFile().join().awaitFile("places")
 
-	testenv.Check(t, inspect(t, servers[0]).DeleteObjectStore(t.Context(), a.bucketName()+"-"+a.files.all[0].word))
+	testenv.Check(t, inspect(t, servers[0]).DeleteObjectStore(t.Context(), a.bucketName()+"-"+a.files.all[0].alias))
 	newPONA(t, 4, servers).withFile().join().awaitFile("places")
 
 	full := newPONA(t, 5, servers).withFile()

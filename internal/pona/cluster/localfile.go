@@ -10,46 +10,49 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// File is one that every PONA has a copy of, and that is only ever replaced whole, by a rename.
+// File is a file of which every PONA has a copy. It must only ever be replaced whole, by a rename.
 type File struct {
 	Name, Path string
-	// Install checks a file in Path's directory, and moves it to Path.
+	// Install validates a downloaded file, which is in Path's directory, and moves it to Path.
 	Install func(downloaded string) error
 }
 
-// edition is one content of a file. The stamp of its version is when that was written.
-type edition struct {
+// fileVersion identifies one content of a file. The Stamp of its Version is the time when that content was written.
+type fileVersion struct {
 	Version Version `json:"version"`
 	Size    int64   `json:"size"`
 	Digest  []byte  `json:"digest"`
 }
 
-func (e edition) sameContent(other edition) bool { return string(e.Digest) == string(other.Digest) }
+func (e fileVersion) sameContent(other fileVersion) bool {
+	return string(e.Digest) == string(other.Digest)
+}
 
-var editionFormat = statefile.Format[edition]{Name: "shared file", Version: 1}
+var fileVersionFormat = statefile.Format[fileVersion]{Name: "shared file", Version: 1}
 
-// localFile tells a change made here from a copy that was installed, also across a restart.
+// localFile is this PONA's copy of a shared file. It records the copy's version in a ".shared" file
+// beside it, to tell a local change from an installed download, also after a restart.
 type localFile struct {
 	File
-	edition edition
+	current fileVersion
 	seen    os.FileInfo // nil if there is no file
 }
 
 func newLocalFile(f File) *localFile {
-	known, _ := editionFormat.Read(f.Path + ".shared") // without it, the file's time decides
-	return &localFile{File: f, edition: known}
+	known, _ := fileVersionFormat.Read(f.Path + ".shared") // Without the record, the file's modification time decides.
+	return &localFile{File: f, current: known}
 }
 
-func (f *localFile) adopt(e edition) {
-	f.edition = e
-	_ = editionFormat.Write(f.Path+".shared", e) // as above
+func (f *localFile) adopt(e fileVersion) {
+	f.current = e
+	_ = fileVersionFormat.Write(f.Path+".shared", e) // Without the record, the file's modification time decides.
 }
 
 func (f *localFile) unchanged(now os.FileInfo) bool {
 	return os.SameFile(f.seen, now) && f.seen.ModTime().Equal(now.ModTime()) && f.seen.Size() == now.Size()
 }
 
-// scan brings the edition up to date.
+// scan gives the file a new version if its content has changed.
 func (f *localFile) scan(node chain.MAC) error {
 	file, err := os.Open(f.Path)
 	if errors.Is(err, os.ErrNotExist) {
@@ -63,7 +66,8 @@ func (f *localFile) scan(node chain.MAC) error {
 	if err != nil || f.unchanged(info) {
 		return err
 	}
-	if f.seen = nil; info.Size() == 0 {
+	f.seen = nil
+	if info.Size() == 0 {
 		return nil
 	}
 	digest := sha256.New()
@@ -71,9 +75,9 @@ func (f *localFile) scan(node chain.MAC) error {
 	if err != nil {
 		return err
 	}
-	if found := (edition{Size: size, Digest: digest.Sum(nil)}); !found.sameContent(f.edition) {
-		// A change is later than what it changed, whatever this machine's clock says.
-		found.Version = Version{Stamp: max(info.ModTime().UnixNano(), f.edition.Version.Stamp+1), Node: node}
+	if found := (fileVersion{Size: size, Digest: digest.Sum(nil)}); !found.sameContent(f.current) {
+		// The new version must be later than the one that it replaces, even if this machine's clock is behind.
+		found.Version = Version{Stamp: max(info.ModTime().UnixNano(), f.current.Version.Stamp+1), Node: node}
 		f.adopt(found)
 	}
 	f.seen = info

@@ -137,7 +137,8 @@ func TestConfig(t *testing.T) {
 		}
 		file, err := config.Load(writeFile(t, filepath.Join(dir, "pona.toml"), "[cluster]\n"+text), &read)
 		testenv.Check(t, err)
-		if err = read.Cluster.Check(file); err == nil {
+		err = read.Cluster.Check(file)
+		if err == nil {
 			_, err = read.Cluster.login(config.File{})
 		}
 		if got := fmt.Sprint(err); (err == nil) != (want == "") || !strings.Contains(got, want) || strings.Contains(got, "s3cret") {

@@ -12,14 +12,14 @@ import (
 const (
 	beatEvery = 200 * time.Millisecond
 	deadAfter = 800 * time.Millisecond
-	// freshFor bounds the age of our own heartbeat, when another's quotes it.
+	// freshFor is the greatest age at which this PONA's clock, echoed in another's heartbeat, proves that PONA alive.
 	freshFor    = 2 * time.Second
 	rememberFor = time.Hour
 )
 
-// members knows who is alive. A heartbeat holds its sender's clock, and quotes the last clock heard
-// from each other run. It counts only if it quotes a recent one of ours. So a recording proves
-// nothing, even to a PONA that has just started, and no two clocks need agree.
+// members tracks which PONAs are alive. A heartbeat carries its sender's clock, and echoes the last clock heard from
+// each other PONA. It counts only if it echoes a recent clock of this PONA. A replayed heartbeat therefore proves
+// nothing, even to a PONA that has just started, and the clocks need not be synchronised.
 type members struct {
 	node    chain.MAC
 	run     runID
@@ -27,9 +27,10 @@ type members struct {
 
 	mu    sync.RWMutex
 	runs  map[runID]*run
-	nodes map[chain.MAC]*run // the run last proved alive
+	nodes map[chain.MAC]*run // each PONA's run that was last proved alive
 }
 
+// run is what is known of one process of another PONA.
 type run struct {
 	clock, sequence uint64 // the highest heard
 	heard, proved   time.Time
@@ -44,7 +45,7 @@ func newMembers(node chain.MAC, id runID, now time.Time) *members {
 	return &members{node: node, run: id, started: now, runs: map[runID]*run{}, nodes: map[chain.MAC]*run{}}
 }
 
-// heartbeat returns the payload of one, and forgets what is old.
+// heartbeat returns the payload of the next heartbeat. It also forgets the PONAs that have been silent for an hour.
 func (m *members) heartbeat(now time.Time) []byte {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -64,8 +65,9 @@ func (m *members) heartbeat(now time.Time) []byte {
 	return b
 }
 
-// hear takes another run's heartbeat. It calls greet if that run is waiting to be quoted, before it counts as alive.
-func (m *members) hear(f frame, now time.Time, greet func()) {
+// hear processes another run's heartbeat. It calls beatNow if that run needs to hear
+// its own clock echoed before it can count this PONA as alive.
+func (m *members) hear(f frame, now time.Time, beatNow func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	r := m.runs[f.run]
@@ -79,11 +81,11 @@ func (m *members) hear(f frame, now time.Time, greet func()) {
 	payload := reader{rest: f.payload}
 	clock, fresh := payload.number(), false
 	for len(payload.rest) > 0 {
-		id, quoted := runID(payload.number()), time.Duration(payload.number())
-		fresh = fresh || id == m.run && now.Sub(m.started)-quoted < freshFor
+		id, echoed := runID(payload.number()), time.Duration(payload.number())
+		fresh = fresh || id == m.run && now.Sub(m.started)-echoed < freshFor
 	}
 	if now.Sub(r.heard) >= deadAfter || fresh && !r.alive(now) {
-		greet()
+		beatNow()
 	}
 	r.clock, r.sequence, r.heard = clock, f.sequence, now
 	if fresh {
@@ -91,7 +93,7 @@ func (m *members) hear(f frame, now time.Time, greet func()) {
 	}
 }
 
-// admit reports whether a frame is new, and from a run that has lately proved itself.
+// admit reports whether a frame is no replay, and comes from a run that was recently proved alive.
 func (m *members) admit(f frame, now time.Time) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -99,7 +101,7 @@ func (m *members) admit(f frame, now time.Time) bool {
 	if r == nil || f.sequence <= r.sequence || now.Sub(r.proved) > freshFor {
 		return false
 	}
-	r.sequence, r.left = f.sequence, f.is == farewellFrame
+	r.sequence, r.left = f.sequence, f.kind == leaveFrame
 	return true
 }
 
@@ -109,6 +111,7 @@ func (m *members) alive(node chain.MAC, now time.Time) bool {
 	return node == m.node || m.nodes[node].alive(now)
 }
 
+// whole reports whether every PONA seen in the last hour is alive.
 func (m *members) whole(now time.Time) bool {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
@@ -120,7 +123,7 @@ func (m *members) whole(now time.Time) bool {
 	return true
 }
 
-// list has this PONA in it only if another goes by its address.
+// list returns the other PONAs. This PONA's address is among them only if another PONA uses it too.
 func (m *members) list(now time.Time) []Member {
 	m.mu.RLock()
 	defer m.mu.RUnlock()

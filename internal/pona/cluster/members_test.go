@@ -14,9 +14,9 @@ func TestRecordingsProveNothing(t *testing.T) {
 		sequence uint64
 		recorded []frame
 	)
-	next := func(m *members, is frameType) frame {
+	next := func(m *members, kind frameType) frame {
 		sequence++
-		return frame{is: is, from: m.node, run: m.run, sequence: sequence, payload: m.heartbeat(now)}
+		return frame{kind: kind, from: m.node, run: m.run, sequence: sequence, payload: m.heartbeat(now)}
 	}
 	for i := range 40 {
 		now = now.Add(beatEvery)
@@ -34,7 +34,8 @@ func TestRecordingsProveNothing(t *testing.T) {
 	for _, listener := range []*members{b, newMembers(b.node, 3, now)} {
 		for _, f := range recorded {
 			now = now.Add(beatEvery)
-			if listener.hear(f, now, func() {}); listener.alive(a.node, now) {
+			listener.hear(f, now, func() {})
+			if listener.alive(a.node, now) {
 				t.Fatal("a recording kept a PONA alive")
 			}
 		}

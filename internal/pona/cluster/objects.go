@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// A file is cut into objects of this size, each one envelope. The library sends an object
-	// without waiting for the server, so this bounds the memory at both ends.
+	// pieceSize is the size of the objects that a file is split into, each of them one envelope. The library sends
+	// a whole object without waiting for the server, so this bounds the memory at both ends.
 	pieceSize    = 2 << 20
 	pieceTimeout = 15 * time.Second
 )
@@ -30,14 +30,14 @@ type objects struct {
 }
 
 func (c *Cluster) openObjects(ctx context.Context, js jetstream.JetStream, file *sharedFile) (objects, error) {
-	name := c.bucketName() + "-" + file.word
+	name := c.bucketName() + "-" + file.alias
 	stream, err := c.openStream(ctx, js, jetstream.StreamConfig{Name: "OBJ_" + name, Subjects: []string{"$O." + name + ".C.>", "$O." + name + ".M.>"}})
 	if err != nil {
 		return objects{}, err
 	}
-	if time.Since(file.grown) > walkEvery {
-		file.grown = time.Now()
-		c.grow(ctx, js, stream.CachedInfo().Config)
+	if time.Since(file.replicasChecked) > scanLocalEvery {
+		file.replicasChecked = time.Now()
+		c.addReplicas(ctx, js, stream.CachedInfo().Config)
 	}
 	bucket, err := js.ObjectStore(ctx, name)
 	return objects{c, stream, bucket}, err
@@ -58,7 +58,7 @@ func (m manifest) piece(offset int64) string {
 	return m.Upload + "-" + strconv.FormatInt(offset/pieceSize, 10)
 }
 
-// check looks for the oldest piece, which is the first to go.
+// check returns [jetstream.ErrObjectNotFound] if an upload is gone. It looks for the first piece, which is purged first.
 func (o objects) check(ctx context.Context, m manifest) error {
 	_, err := o.bucket.GetInfo(ctx, m.piece(0))
 	return err
@@ -72,7 +72,8 @@ func (o objects) upload(ctx context.Context, m manifest, source io.Reader) error
 		}
 		ctx, cancel := context.WithTimeout(ctx, pieceTimeout)
 		_, err := o.bucket.PutBytes(ctx, name, o.keys.seal(name, buffer[:size]))
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return err
 		}
 	}
@@ -110,7 +111,7 @@ func (o objects) download(ctx context.Context, m manifest, path string) error {
 	if !bytes.Equal(digest.Sum(nil), m.Digest) {
 		return localError{errors.New("the copy in NATS is not what was announced")}
 	}
-	// With the original's time, a copy cannot pass for a later change.
+	// The copy gets the original's modification time, so that it is not mistaken for a later change.
 	if err := errors.Join(os.Chtimes(path, time.Time{}, time.Unix(0, m.Version.Stamp)), file.Sync()); err != nil {
 		return localError{err}
 	}
@@ -125,7 +126,7 @@ func (o objects) piece(ctx context.Context, name string) ([]byte, error) {
 		return nil, err
 	}
 	defer object.Close()
-	defer context.AfterFunc(ctx, func() { _ = object.Close() })() // a read heeds only the deadline
+	defer context.AfterFunc(ctx, func() { _ = object.Close() })() // A read obeys the deadline, but not cancellation.
 	envelope, err := io.ReadAll(io.LimitReader(object, 2*pieceSize))
 	if err != nil {
 		return nil, err

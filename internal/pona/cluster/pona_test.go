@@ -20,7 +20,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// pona stands for one: a store, a file, and a list of what it was sent.
+// pona is a fake PONA: a store of records, a shared file, and a list of the messages that it has received.
 type pona struct {
 	*Cluster
 	t      *testing.T
@@ -28,7 +28,9 @@ type pona struct {
 	secret sitekey.Key
 	setup  Config
 	path   string // of its file, if it shares one
-	refuse error  // what Install says
+	refuse error  // the error that Install returns
+	// adjust, if set, changes the options before the PONA joins.
+	adjust func(*Options)
 
 	mu       sync.Mutex
 	records  map[string]Record
@@ -61,6 +63,9 @@ func (p *pona) join() *pona {
 			}
 			return os.Rename(downloaded, p.path)
 		}}}
+	}
+	if p.adjust != nil {
+		p.adjust(&o)
 	}
 	c, err := Join(p.setup, o)
 	testenv.Check(p.t, err)
@@ -163,7 +168,7 @@ func meet(all ...*pona) {
 	}
 }
 
-// inspect connects as NATS's operator would, who has no site secret.
+// inspect connects as the operator of NATS would, without the site secret.
 func inspect(t *testing.T, s *server) jetstream.JetStream {
 	conn, err := nats.Connect(s.client, nats.UserInfo("pona", "s3cret"))
 	testenv.Check(t, err)

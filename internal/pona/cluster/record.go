@@ -22,17 +22,19 @@ func (v Version) Compare(other Version) int {
 	return cmp.Or(cmp.Compare(v.Term, other.Term), cmp.Compare(v.Stamp, other.Stamp), bytes.Compare(v.Node[:], other.Node[:]))
 }
 
-// Record is one entry of a map in which the highest version wins. An expired one is never merged
-// and leaves no trace, so a record that stands for a deletion must last as long as what it deletes.
+// Record is one entry of a replicated map in which the highest version wins. An expired record is never merged, and is purged
+// without a marker. A record that stands for a deletion must therefore last as long as the record that it deletes.
 type Record struct {
 	Kind    Kind
 	Key     string
 	Version Version
-	Expires time.Time // zero: never
+	Expires time.Time // zero for never
 	Value   []byte
 }
 
-func (r Record) expired() bool { return !r.Expires.IsZero() && time.Now().After(r.Expires) }
+func (r Record) expired() bool { return r.expiredAt(time.Now()) }
+
+func (r Record) expiredAt(now time.Time) bool { return !r.Expires.IsZero() && now.After(r.Expires) }
 
 func (r Record) encode() []byte {
 	b := appendText(appendText(nil, string(r.Kind)), r.Key)

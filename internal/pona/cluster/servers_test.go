@@ -25,7 +25,7 @@ type server struct {
 	cmd                        *exec.Cmd
 }
 
-// freeAddress is on a loopback address of its own, where nobody else takes the port while a server is down.
+// freeAddress returns a port on a random loopback address, so that no other test takes the port while a server is down.
 func freeAddress(t *testing.T) string {
 	listener, err := net.Listen("tcp", fmt.Sprintf("127.%d.%d.%d:0", 1+rand.IntN(250), rand.IntN(250), 1+rand.IntN(250)))
 	testenv.Check(t, err)
@@ -94,7 +94,7 @@ func (s *server) wipe() {
 	testenv.Check(s.t, os.RemoveAll(s.store()))
 }
 
-// cable is a TCP proxy between one PONA and the servers. Cut, it swallows everything and closes nothing.
+// cable is a TCP proxy between one PONA and the servers. While it is down, it discards all data and closes no socket.
 type cable struct {
 	addresses []string
 	mu        sync.Mutex
@@ -111,7 +111,11 @@ func newCable(t *testing.T, servers []*server) *cable {
 		t.Cleanup(func() { _ = listener.Close() })
 		c.addresses = append(c.addresses, listener.Addr().String())
 		go func() {
-			for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
+			for {
+				near, err := listener.Accept()
+				if err != nil {
+					return
+				}
 				far, err := net.Dial("tcp", s.client)
 				if err != nil {
 					_ = near.Close()
@@ -145,11 +149,12 @@ func (c *cable) carry(from, to net.Conn) {
 	}
 }
 
-// setDown(false) resets every connection, since each has lost bytes.
+// setDown takes the proxy down or up. Bringing it up resets every connection, because each has lost bytes.
 func (c *cable) setDown(down bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.down = down; !down {
+	c.down = down
+	if !down {
 		for _, socket := range c.sockets {
 			_ = socket.Close()
 		}

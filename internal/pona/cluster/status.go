@@ -17,9 +17,9 @@ const (
 	Ready       JetStreamState = "ready"
 )
 
-// Status is a snapshot.
+// Status is the state of the cluster as this PONA sees it.
 type Status struct {
-	Server     string         `json:"server"` // empty while there is none
+	Server     string         `json:"server"` // empty while not connected
 	JetStream  JetStreamState `json:"jetstream"`
 	Replicas   int            `json:"replicas"`
 	Members    []Member       `json:"members"`
@@ -32,11 +32,11 @@ type Status struct {
 type Member struct {
 	Node     chain.MAC `json:"node"`
 	Alive    bool      `json:"alive"`
-	Left     bool      `json:"left"` // it said goodbye
+	Left     bool      `json:"left"` // it announced that it was stopping
 	LastSeen time.Time `json:"last_seen"`
 }
 
-// Status returns nil for a PONA alone.
+// Status returns the current state, or nil for a standalone PONA.
 func (c *Cluster) Status() *Status {
 	if c == nil {
 		return nil
@@ -49,19 +49,23 @@ func (c *Cluster) Status() *Status {
 		s.Server = session.server
 	}
 	if state := c.store.state.Load(); state != nil {
-		if s.JetStream, s.Replicas = CatchingUp, state.replicas; state.caughtUp {
+		s.JetStream, s.Replicas = CatchingUp, state.replicas
+		if state.caughtUp {
 			s.JetStream = Ready
 		}
 	}
 	return s
 }
 
-// Alarms says what an operator should look into.
+// Alarms returns the problems that an operator should look into, including tasks of the cluster that have crashed.
 func (c *Cluster) Alarms() []string {
 	if c == nil {
 		return nil
 	}
-	alarms := c.troubles.alarms()
+	alarms := c.problems.alarms()
+	for _, alarm := range c.supervisor.Alarms() {
+		alarms = append(alarms, alarm.Text)
+	}
 	if state := c.store.state.Load(); state != nil && state.replicas < state.replicasWanted {
 		alarms = append(alarms, fmt.Sprintf("NATS keeps %d copies of the shared records, not %d: see that all its servers are up", state.replicas, state.replicasWanted))
 	}
@@ -77,5 +81,5 @@ func (c *Cluster) Alarms() []string {
 
 func (c *Cluster) noteUnreadable() {
 	c.unreadable.Add(1)
-	c.troubles.flash(unreadablePart, errUnreadable)
+	c.problems.raiseBriefly(unreadablePart, errUnreadable)
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// requestTimeout is also how soon JetStream is tried through another server, when one is silent.
+// requestTimeout limits each JetStream request. It is also how soon another server is tried when one does not answer.
 const requestTimeout = 1500 * time.Millisecond
 
 // JetStream's error codes.
@@ -36,7 +36,7 @@ func (c *connection) jetStream(ctx context.Context) (jetstream.JetStream, contex
 	return js, c.ctx, err
 }
 
-// replicasWanted is the setting, or else three if NATS has that many servers.
+// replicasWanted returns the configured number of replicas. The default is three, if NATS has that many servers.
 func (c *Cluster) replicasWanted(js jetstream.JetStream) int {
 	switch {
 	case c.config.Replicas > 0:
@@ -47,14 +47,14 @@ func (c *Cluster) replicasWanted(js jetstream.JetStream) int {
 	return min(3, max(2, len(c.config.Servers), len(js.Conn().DiscoveredServers())))
 }
 
-// openStream makes the stream behind a bucket if it is missing. The library's own buckets let any
-// replica answer a read, also one that is cut off and stale. These leave that to the leader.
+// openStream opens the stream behind a bucket, and creates it if it is missing. In a bucket that the library creates, any
+// replica may answer a read, even one that is cut off and stale. In these streams only the leader answers.
 func (c *Cluster) openStream(ctx context.Context, js jetstream.JetStream, config jetstream.StreamConfig) (jetstream.Stream, error) {
 	stream, err := js.Stream(ctx, config.Name)
 	if !errors.Is(err, jetstream.ErrStreamNotFound) {
 		return stream, err
 	}
-	config.Description = "EmSvc " + rand.Text() // tells a bucket from the one it was before a wipe
+	config.Description = "EmSvc " + rand.Text() // This tells a recreated bucket from the earlier one.
 	config.Discard, config.AllowRollup = jetstream.DiscardNew, true
 	for config.Replicas = c.replicasWanted(js); ; config.Replicas-- {
 		stream, err = js.CreateStream(ctx, config)
@@ -67,10 +67,10 @@ func (c *Cluster) openStream(ctx context.Context, js jetstream.JetStream, config
 	}
 }
 
-// grow adds the replicas that a stream had to be made without.
-func (c *Cluster) grow(ctx context.Context, js jetstream.JetStream, config jetstream.StreamConfig) {
+// addReplicas adds the replicas that a stream lacks because servers were down when it was created.
+func (c *Cluster) addReplicas(ctx context.Context, js jetstream.JetStream, config jetstream.StreamConfig) {
 	if wanted := c.replicasWanted(js); config.Replicas < wanted {
 		config.Replicas = wanted
-		_, _ = js.UpdateStream(ctx, config) // it fails until the servers are there
+		_, _ = js.UpdateStream(ctx, config) // This fails until the servers are up, and is tried again.
 	}
 }

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// A server is left when our own heartbeat has not come back for 600 ms, which is soon enough
-	// to be heard through another before the other PONAs give us up. The time is counted in
+	// A PONA abandons a server when its own heartbeat has not come back for 600 ms. That leaves time to
+	// reconnect through another server before the other PONAs consider it dead. The time is counted in
 	// ticks, so that a pause of this process is not blamed on the server.
 	watchEvery  = 50 * time.Millisecond
 	silentTicks = 12
@@ -21,41 +21,45 @@ const (
 // errMoving ends a connection that works, to try another server.
 var errMoving = errors.New("may be cut off from the other servers")
 
+// watchSilence cuts the connection when this PONA's own heartbeats stop coming back.
 func (l *link) watchSilence(conn *connection) {
 	tick := time.NewTicker(watchEvery)
 	defer tick.Stop()
-	for l.silence.Store(0); conn.ctx.Err() == nil; <-tick.C {
+	l.silence.Store(0)
+	for conn.ctx.Err() == nil {
 		if l.Connected() {
 			l.settled.Store(true)
 		}
 		if l.silence.Add(1) > silentTicks {
 			conn.cut(errors.New("has stopped answering"))
 		}
+		<-tick.C
 	}
 }
 
-// watchIsolation leaves a server that answers, but brings neither the other PONAs nor a quorum.
+// watchIsolation cuts the connection to a server that answers, but reaches neither the other PONAs nor a JetStream quorum.
 func (l *link) watchIsolation(conn *connection) {
 	js, err := jetstream.New(conn.Conn, jetstream.WithDefaultTimeout(probeEvery))
 	for err == nil {
 		select {
-		case <-time.After(probeEvery + rand.N(probeEvery/2)): // or two PONAs might circle in step
+		case <-time.After(probeEvery + rand.N(probeEvery/2)): // The jitter keeps two PONAs from changing servers in step.
 		case <-conn.ctx.Done():
 			return
 		}
-		if !l.couldDoBetter() {
+		if !l.mayBeIsolated() {
 			continue
 		}
 		stream, err := js.Stream(conn.ctx, "KV_"+l.bucketName())
-		if (err != nil || leaderless(stream.CachedInfo())) && l.couldDoBetter() {
+		if (err != nil || leaderless(stream.CachedInfo())) && l.mayBeIsolated() {
 			conn.cut(errMoving)
 		}
 	}
 }
 
-// couldDoBetter reports whether we hear nobody, or miss somebody while there is a quorum somewhere.
-func (l *link) couldDoBetter() bool {
+// mayBeIsolated reports whether no other PONA is heard, or one is missing although JetStream has a quorum.
+func (l *link) mayBeIsolated() bool {
 	others := l.members.list(time.Now())
-	return !slices.ContainsFunc(others, func(m Member) bool { return m.Alive }) ||
-		l.store.state.Load() != nil && slices.ContainsFunc(others, func(m Member) bool { return !m.Alive && !m.Left })
+	someAlive := slices.ContainsFunc(others, func(m Member) bool { return m.Alive })
+	someMissing := slices.ContainsFunc(others, func(m Member) bool { return !m.Alive && !m.Left })
+	return !someAlive || someMissing && l.store.state.Load() != nil
 }

@@ -10,19 +10,19 @@ type frameType uint8
 
 const (
 	heartbeatFrame frameType = iota + 1
-	farewellFrame
+	leaveFrame
 	recordFrame
 	messageFrame
 	questionFrame
 	answerFrame
 )
 
-// runID is random, and names one process's membership from Join to Close.
+// runID is a random number that identifies one process's membership, from Join to Close.
 type runID uint64
 
-// frame is what is inside an envelope on core NATS.
+// frame is the plaintext of one message on core NATS.
 type frame struct {
-	is       frameType
+	kind     frameType
 	from     chain.MAC
 	run      runID
 	sequence uint64
@@ -32,14 +32,14 @@ type frame struct {
 }
 
 func (f frame) append(b []byte) []byte {
-	b = append(append(b, byte(f.is)), f.from[:]...)
+	b = append(append(b, byte(f.kind)), f.from[:]...)
 	b = appendNumbers(b, uint64(f.run), f.sequence, f.question)
 	return append(appendText(b, string(f.topic)), f.payload...)
 }
 
 func decodeFrame(b []byte) (frame, error) {
 	r := reader{rest: b}
-	f := frame{is: frameType(r.fixed(1)[0]), from: r.mac(), run: runID(r.number()), sequence: r.number(), question: r.number(), topic: Topic(r.text())}
+	f := frame{kind: frameType(r.fixed(1)[0]), from: r.mac(), run: runID(r.number()), sequence: r.number(), question: r.number(), topic: Topic(r.text())}
 	f.payload = r.rest
 	return f, r.err
 }
@@ -55,7 +55,7 @@ func appendText(b []byte, text string) []byte {
 	return append(binary.AppendUvarint(b, uint64(len(text))), text...)
 }
 
-// reader yields zeros once it has run short, so that a decoder checks only at its end.
+// reader decodes fields. Once the input has run out it sets err and returns zeros, so that a decoder checks only once, at its end.
 type reader struct {
 	rest []byte
 	err  error
