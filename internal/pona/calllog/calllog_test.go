@@ -2,12 +2,16 @@ package calllog
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 func check(t *testing.T, err error) {
@@ -40,7 +44,8 @@ func TestPagesHaveEachRecordOnceWhereverItIs(t *testing.T) {
 	for i := range 40 {
 		id := fmt.Sprintf("%02d", i)
 		l.Begin(Record{ID: id, Started: start.Add(time.Duration(i/3) * time.Millisecond)})
-		if want = slices.Insert(want, 0, id); i%4 != 0 {
+		want = slices.Insert(want, 0, id)
+		if i%4 != 0 {
 			l.Update(id, hangUp)
 		}
 		if i == 25 {
@@ -84,10 +89,12 @@ func TestWhatIsNotKeptLeavesTheFile(t *testing.T) {
 			check(t, err)
 			return bytes.Contains(file, []byte("5550199"))
 		}
-		if check(t, l.save()); stored() != (keep > 0) {
+		check(t, l.save())
+		if stored() != (keep > 0) {
 			t.Errorf("with keep = %v, stored is %v", keep, stored())
 		}
-		if check(t, l.tidy(time.Now().Add(2*time.Hour))); stored() || len(list(t, l, Query{})) > 0 {
+		check(t, l.expire(time.Now().Add(2*time.Hour)))
+		if stored() || len(list(t, l, Query{})) > 0 {
 			t.Errorf("with keep = %v, the record outlives its time", keep)
 		}
 	}
@@ -110,7 +117,51 @@ func TestADamagedFileLeavesRecordsInMemory(t *testing.T) {
 	l, err := Open(path, time.Hour)
 	l.Begin(Record{ID: "a", Started: time.Now()})
 	l.Update("a", hangUp)
-	if check(t, l.save()); err == nil || len(list(t, l, Query{})) != 1 {
+	check(t, l.save())
+	if err == nil || len(list(t, l, Query{})) != 1 {
 		t.Errorf("opening gave %v, and the records are %v", err, list(t, l, Query{}))
+	}
+}
+
+func TestAFileCutShortWhileOpenLeavesRecordsInMemory(t *testing.T) {
+	path := filepath.Join(t.TempDir(), FileName)
+	l, err := Open(path, time.Hour)
+	check(t, err)
+	check(t, os.Truncate(path, 0))
+	l.Begin(Record{ID: "a", Started: time.Now()})
+	l.Update("a", hangUp)
+	for range 2 { // The second write must not block on a lock that bbolt has left held.
+		if err := l.save(); err == nil || !strings.Contains(err.Error(), "damaged") {
+			t.Errorf("saving gave %v", err)
+		}
+	}
+	if records := list(t, l, Query{}); len(records) != 1 || l.Close() == nil {
+		t.Errorf("the records are %v, or closing reported no loss", records)
+	}
+}
+
+func TestAChangeThatPanicsLeavesTheRecordAndTheLockAlone(t *testing.T) {
+	l := open(t, filepath.Join(t.TempDir(), FileName), time.Hour)
+	l.Begin(Record{ID: "a", Started: time.Now()})
+	caught := task.Recover(func() {
+		l.Update("a", func(r *Record) {
+			hangUp(r)
+			panic("a fault")
+		})
+	})
+	if caught == nil || len(l.Live()) != 1 {
+		t.Errorf("after %v, the live calls are %v", caught, l.Live())
+	}
+}
+
+func TestRunSavesWhatAnEarlierRunLeft(t *testing.T) {
+	l := open(t, filepath.Join(t.TempDir(), FileName), time.Hour)
+	l.Begin(Record{ID: "a", Started: time.Now()})
+	<-l.changed // The earlier Run took the signal, and crashed.
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	l.Run(ended, func(err error) { t.Error(err) })
+	if _, found, err := l.store.get("a"); !found {
+		t.Errorf("the record is not on disk: %v", err)
 	}
 }

@@ -11,13 +11,13 @@ import (
 	"github.com/emsvc/emsvc/internal/places/sheet"
 )
 
-// Field is one fact of a record, as text.
+// Field is one named value of a record, as lines of text.
 type Field struct {
 	Name  string
 	Lines []string
 }
 
-// Fields returns the same names for every record.
+// Fields returns the record as text, for display and export. Every record has the same names in the same order.
 func (r Record) Fields() []Field {
 	one := func(name, text string) Field { return Field{name, []string{text}} }
 	after := func(name string, from, to time.Time) Field {
@@ -35,7 +35,11 @@ func (r Record) Fields() []Field {
 	count := func(name string, n uint64) Field { return one(name, strconv.FormatUint(n, 10)) }
 	hops, routes := Field{Name: "chain"}, Field{Name: "routes"}
 	for _, hop := range r.Chain {
-		hops.Lines = append(hops.Lines, fmt.Sprintf("%s %s %s %s", hop.Node, hop.Port, hop.Medium, map[bool]string{true: "verified", false: "unverified"}[hop.Verified]))
+		verified := "unverified"
+		if hop.Verified {
+			verified = "verified"
+		}
+		hops.Lines = append(hops.Lines, fmt.Sprintf("%s %s %s %s", hop.Node, hop.Port, hop.Medium, verified))
 	}
 	for _, a := range r.Routes {
 		outcome := "took it"
@@ -70,7 +74,7 @@ func (r Record) State() string {
 	return "calling"
 }
 
-// WriteCSV writes a heading and a row for each record. No cell can run as a formula.
+// WriteCSV writes a header row and one row for each record. Cells are escaped so that a spreadsheet runs none as a formula.
 func WriteCSV(to io.Writer, records iter.Seq[Record]) error {
 	return sheet.WriteDelimited(to, ',', func(yield func([]string) bool) {
 		var cells []string

@@ -10,92 +10,96 @@ import (
 )
 
 const (
-	// FileName is the store's, in the state directory.
+	// FileName is the name of the database in the state directory.
 	FileName = "calls.db"
-	// MaxRecords are kept on disk, and maxWaiting ended ones in memory while the disk will not take them.
-	MaxRecords, maxWaiting = 100_000, 10_000
+	// MaxRecords is the most records that are kept on disk.
+	MaxRecords = 100_000
+	// maxUnsaved is the most records of ended calls that are kept in memory while they cannot be written.
+	maxUnsaved = 10_000
 
-	writePause    = 100 * time.Millisecond // lets a crowd of changes share one write
-	tidyInterval  = time.Minute
-	scrubInterval = time.Hour
+	writePause     = 100 * time.Millisecond // lets many changes share one write
+	expiryInterval = time.Minute
+	scrubInterval  = time.Hour
 )
 
-// Log is the calls of one PONA. It is safe for concurrent use.
+// Log holds the call records of one PONA. It is safe for concurrent use.
 type Log struct {
 	store   store
-	changed chan struct{}
+	changed nowait.Signal
 	// Only the writer uses these.
-	traces   bool
-	scrubbed time.Time
+	needsScrub bool // the file's free pages still hold deleted records
+	scrubbed   time.Time
 
-	mu      sync.Mutex
-	keep    time.Duration
-	entries map[string]*entry // the live calls, and those that have yet to be written
-	fresh   []string          // the entries that have yet to be joined
-	updated time.Time
-	news    chan struct{} // nil while nobody has asked
+	mu         sync.Mutex
+	retention  time.Duration
+	entries    map[string]*entry // by ID: the live calls, and the ended ones that are not written yet
+	updated    time.Time
+	nextChange chan struct{} // closed at the next change; nil while nobody is waiting
 }
 
+// entry is a record in memory. The log's lock guards its fields.
 type entry struct {
-	Record
-	version, saved int
-	// joined says that the store has been asked for an earlier part of the call.
-	joined bool
+	// A record is replaced and never modified, so that readers can copy it after they have released the lock.
+	current, saved *Record
+	// merged says that the database has been searched for an earlier part of the call.
+	merged bool
 }
 
-// Open returns a log even with an error, and that one keeps its records in memory.
-func Open(path string, keep time.Duration) (*Log, error) {
-	l := &Log{keep: keep, updated: time.Now(), changed: make(chan struct{}, 1), entries: map[string]*entry{}}
+// Open opens the database. It returns a usable log even with an error, and that log keeps its records in memory.
+func Open(path string, retention time.Duration) (*Log, error) {
+	l := &Log{retention: retention, updated: time.Now(), changed: nowait.NewSignal(), entries: map[string]*entry{}}
 	return l, l.store.open(path)
 }
 
-// Keep sets how long after its start a record is kept.
+// Keep sets how long a record is kept, counted from the start of its call.
 func (l *Log) Keep(d time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.keep = d
+	l.retention = d
 }
 
-// Begin adds a live record. One whose ID has been seen before goes on from there.
+// Begin adds the record of a live call. If a record with its ID exists, the new record continues that one.
 func (l *Log) Begin(r Record) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	e := l.entries[r.ID]
 	if e == nil {
 		e = new(entry)
-		l.entries[r.ID], l.fresh = e, append(l.fresh, r.ID)
+		l.entries[r.ID] = e
 	} else {
-		r.continues(e.Record)
+		r.mergeEarlier(*e.current)
 	}
-	e.Record = r
-	l.touch(e)
+	l.replace(e, &r)
 }
 
-// Update changes a live record. The change must not write into the record's slices, which readers share.
+// Update changes the record of a live call. change runs under the log's lock, so it must not block.
+// It must not write into the record's slices either, because readers share them.
 func (l *Log) Update(id string, change func(*Record)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if e := l.entries[id]; e != nil && e.Live() {
-		change(&e.Record)
-		l.touch(e)
+	if e := l.entries[id]; e != nil && e.current.Live() {
+		r := *e.current
+		change(&r)
+		l.replace(e, &r)
 	}
 }
 
-// touch needs the lock.
-func (l *Log) touch(e *entry) {
-	e.Updated = time.Now()
-	e.version++
-	nowait.Wake(l.changed)
-	if l.updated = e.Updated; l.news != nil {
-		close(l.news)
-		l.news = nil
+// replace gives an entry a new record, and wakes the writer and the readers. The caller holds the lock.
+func (l *Log) replace(e *entry, r *Record) {
+	r.Updated = time.Now()
+	e.current, l.updated = r, r.Updated
+	l.changed.Raise()
+	if l.nextChange != nil {
+		close(l.nextChange)
+		l.nextChange = nil
 	}
 }
 
-// Run does the writing until ctx ends. What fails is tried again.
+// Run writes changed records and deletes expired ones, until ctx ends. It reports each failure to failed, and retries later.
 func (l *Log) Run(ctx context.Context, failed func(error)) {
-	err := l.tidy(time.Now())
-	for tidy := time.Tick(tidyInterval); ; {
+	expiry := time.Tick(expiryInterval)
+	err := errors.Join(l.save(), l.expire(time.Now())) // An earlier Run may have crashed with records unsaved.
+	for {
 		if err != nil {
 			failed(err)
 		}
@@ -105,84 +109,101 @@ func (l *Log) Run(ctx context.Context, failed func(error)) {
 		case <-l.changed:
 			err = l.save()
 			time.Sleep(writePause)
-		case now := <-tidy:
-			err = errors.Join(l.save(), l.tidy(now))
+		case now := <-expiry:
+			err = errors.Join(l.save(), l.expire(now))
 		}
 	}
 }
 
-// join adds what an earlier process wrote to the calls that have begun since the last write.
-func (l *Log) join() {
-	l.mu.Lock()
-	fresh := l.fresh
-	l.fresh = nil
-	l.mu.Unlock()
-	for _, id := range fresh {
-		earlier, found, _ := l.store.get(id) // a damaged one is written over
-		l.mu.Lock()
-		e := l.entries[id]
-		if e.joined = true; found {
-			e.continues(earlier)
-			l.touch(e)
-		}
-		l.mu.Unlock()
+// save writes the changed records, and removes the ended calls from memory.
+func (l *Log) save() error {
+	for _, id := range l.unmerged() {
+		earlier, found, _ := l.store.get(id) // A damaged record is overwritten.
+		l.merge(id, earlier, found)
 	}
-}
-
-func (l *Log) save() (err error) {
-	l.join()
-	versions := map[*entry]int{}
-	l.mu.Lock()
-	unwanted := l.keep == 0
-	for _, e := range l.entries {
-		if e.joined && e.saved != e.version {
-			versions[e] = e.version
-		}
-	}
-	batch := make([]Record, 0, len(versions))
-	for e := range versions {
-		batch = append(batch, e.Record)
-	}
-	l.mu.Unlock()
-	if len(batch) > 0 && !unwanted && l.store.db != nil {
-		err = l.store.put(batch)
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for e, version := range versions {
-		if unwanted || l.store.db != nil && err == nil {
-			e.saved = version
-		}
-		if !e.Live() && (e.saved == e.version || len(l.entries) > maxWaiting || time.Since(e.Started) > l.keep) {
-			delete(l.entries, e.ID)
-		}
-	}
-	return err
-}
-
-// tidy removes the records whose time is up, and now and then their traces in the file.
-func (l *Log) tidy(now time.Time) error {
-	if l.store.db == nil {
+	batch, wanted := l.unsaved()
+	if len(batch) == 0 || !wanted {
+		l.finishSave(batch, true)
 		return nil
 	}
+	stored, err := l.store.put(batch)
+	l.finishSave(batch, stored)
+	return err
+}
+
+// unmerged returns the IDs of the calls that have begun since the last write.
+func (l *Log) unmerged() (ids []string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for id, e := range l.entries {
+		if !e.merged {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+// merge adds to a call's record what an earlier process wrote about the call, if anything was found.
+func (l *Log) merge(id string, earlier Record, found bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.entries[id]
+	e.merged = true
+	if found {
+		r := *e.current
+		r.mergeEarlier(earlier)
+		l.replace(e, &r)
+	}
+}
+
+// unsaved returns the records that have changed since they were written, and whether records are kept on disk at all.
+func (l *Log) unsaved() (batch []*Record, wanted bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, e := range l.entries {
+		if e.merged && e.saved != e.current {
+			batch = append(batch, e.current)
+		}
+	}
+	return batch, l.retention != 0
+}
+
+// finishSave removes a batch's ended calls from memory. If the batch was not saved, it removes only those that are expired or too many.
+func (l *Log) finishSave(batch []*Record, saved bool) {
+	now := time.Now()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, r := range batch {
+		e := l.entries[r.ID]
+		if saved {
+			e.saved = r
+		}
+		expired := now.Sub(e.current.Started) > l.retention
+		if !e.current.Live() && (e.saved == e.current || expired || len(l.entries) > maxUnsaved) {
+			delete(l.entries, r.ID)
+		}
+	}
+}
+
+// expire deletes the expired records. At most once an hour it also rewrites the file, whose free pages still hold their data.
+func (l *Log) expire(now time.Time) error {
 	removed, err := l.store.expire(l.oldest(now), MaxRecords)
-	if l.traces = l.traces || removed > 0; err == nil && l.traces && now.Sub(l.scrubbed) >= scrubInterval {
+	l.needsScrub = l.needsScrub || removed > 0
+	if err == nil && l.needsScrub && now.Sub(l.scrubbed) >= scrubInterval {
 		err = l.store.scrub()
-		l.traces, l.scrubbed = err != nil, now
+		l.needsScrub, l.scrubbed = err != nil, now
 	}
 	return err
 }
 
+// oldest returns the earliest start time of a call whose record is still kept.
 func (l *Log) oldest(now time.Time) time.Time {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return now.Add(-l.keep)
+	return now.Add(-l.retention)
 }
 
-// Close writes what is left. [Log.Run] must have returned.
+// Close writes the remaining records and closes the database. [Log.Run] must have returned.
 func (l *Log) Close() error {
-	if l.store.db == nil {
-		return nil
-	}
-	return errors.Join(l.save(), l.store.db.Close())
+	return errors.Join(l.save(), l.store.close())
 }

@@ -3,7 +3,6 @@ package calllog
 import (
 	"bytes"
 	"cmp"
-	"maps"
 	"slices"
 	"time"
 )
@@ -11,11 +10,11 @@ import (
 // MaxPage is the most records that one query returns.
 const MaxPage = 500
 
-// Query chooses records. Its zero value is the latest page of all.
+// Query selects records. The zero value selects the newest page of all records.
 type Query struct {
 	ID    string    `json:"id,omitempty"`
 	Kind  Kind      `json:"kind,omitempty"`
-	Live  bool      `json:"live,omitempty"` // only those going on
+	Live  bool      `json:"live,omitempty"` // only the calls in progress
 	Since time.Time `json:"since,omitzero"`
 	Until time.Time `json:"until,omitzero"`
 	// Before is the [Record.Cursor] of the last record on the previous page.
@@ -25,19 +24,26 @@ type Query struct {
 
 func newestFirst(a, b Record) int { return bytes.Compare(b.Cursor(), a.Cursor()) }
 
-func (l *Log) inMemory() map[string]Record {
+// inMemory returns the records that are in memory, by ID. They must not be modified.
+func (l *Log) inMemory() map[string]*Record {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	records := make(map[string]Record, len(l.entries))
+	records := make(map[string]*Record, len(l.entries))
 	for id, e := range l.entries {
-		records[id] = e.Record
+		records[id] = e.current
 	}
 	return records
 }
 
-// Live returns all the calls that are going on, newest first, without touching the disk.
-func (l *Log) Live() []Record {
-	return slices.DeleteFunc(slices.SortedFunc(maps.Values(l.inMemory()), newestFirst), func(r Record) bool { return !r.Live() })
+// Live returns all the calls in progress, newest first. It does not read the disk.
+func (l *Log) Live() (live []Record) {
+	for _, r := range l.inMemory() {
+		if r.Live() {
+			live = append(live, *r)
+		}
+	}
+	slices.SortFunc(live, newestFirst)
+	return live
 }
 
 // List returns a page of live and past calls, newest first.
@@ -49,12 +55,15 @@ func (l *Log) List(q Query) (records []Record, err error) {
 		before = q.Before
 	}
 	take := func(r Record) {
-		if at := r.Cursor(); bytes.Compare(at, since) >= 0 && bytes.Compare(at, before) < 0 &&
-			cmp.Or(q.ID, r.ID) == r.ID && cmp.Or(q.Kind, r.Kind) == r.Kind && (r.Live() || !q.Live && r.Started.After(oldest)) {
+		at := r.Cursor()
+		inRange := bytes.Compare(at, since) >= 0 && bytes.Compare(at, before) < 0
+		matches := (q.ID == "" || q.ID == r.ID) && (q.Kind == "" || q.Kind == r.Kind)
+		wanted := r.Live() || !q.Live && r.Started.After(oldest)
+		if inRange && matches && wanted {
 			records = append(records, r)
 		}
 	}
-	recent := l.inMemory() // before the store, so that none slips from one to the other unseen
+	recent := l.inMemory() // Memory is read first, so that a record that moves to the disk meanwhile is not missed.
 	takeStored := func(r Record) (more bool) {
 		if _, newer := recent[r.ID]; !newer {
 			take(r)
@@ -64,14 +73,15 @@ func (l *Log) List(q Query) (records []Record, err error) {
 	if q.ID != "" {
 		var r Record
 		var found bool
-		if r, found, err = l.store.get(q.ID); found {
+		r, found, err = l.store.get(q.ID)
+		if found {
 			takeStored(r)
 		}
 	} else if !q.Live {
 		err = l.store.list(before, since, takeStored)
 	}
 	for _, r := range recent {
-		take(r)
+		take(*r)
 	}
 	slices.SortFunc(records, newestFirst)
 	records = records[:min(len(records), limit)]
@@ -82,8 +92,8 @@ func (l *Log) List(q Query) (records []Record, err error) {
 func (l *Log) LastChange() (at time.Time, next <-chan struct{}) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.news == nil {
-		l.news = make(chan struct{})
+	if l.nextChange == nil {
+		l.nextChange = make(chan struct{})
 	}
-	return l.updated, l.news
+	return l.updated, l.nextChange
 }

@@ -10,16 +10,16 @@ import (
 )
 
 const (
-	// noticeLife is how long a notice is tried, and how long it is remembered as delivered.
+	// noticeLife is how long a notice is retried, and how long its delivery is remembered.
 	noticeLife = 24 * time.Hour
 
 	firstPause, longestPause = time.Second, time.Minute
-	// maxWaiting and maxSending are for each channel, so that one that is down holds no other up.
+	// maxWaiting and maxSending apply to each channel, so that a channel that is down delays no other.
 	maxWaiting, maxSending = 500, 4
 	maxReceipts            = 50_000
 )
 
-// Receipt stands for one notice on one channel.
+// Receipt identifies the delivery of one notice on one channel.
 type Receipt string
 
 func receiptFor(n Notice, c Channel) Receipt {
@@ -27,6 +27,7 @@ func receiptFor(n Notice, c Channel) Receipt {
 	return Receipt(hex.EncodeToString(sum[:12]))
 }
 
+// delivery is one notice that is waiting to be sent on one channel.
 type delivery struct {
 	Notice  Notice `json:"notice"`
 	Channel string `json:"channel"`
@@ -37,64 +38,82 @@ type delivery struct {
 	sending  bool
 }
 
-// backlog decides what is sent when. It has no sockets and no clock.
+// backlog decides which notice is sent when. It does no I/O, and is given the time.
 type backlog struct {
 	Waiting   map[Receipt]*delivery `json:"waiting"`
-	Delivered map[Receipt]time.Time `json:"delivered"` // when to forget each
+	Delivered map[Receipt]time.Time `json:"delivered"` // with the time at which each is forgotten
 }
 
-// add passes over a notice that it has had, and reports whether another had to make room.
+// add queues a notice for a channel, unless it is already waiting or delivered there. If the
+// channel's queue is full, add drops the least urgent notice and returns true.
 func (b *backlog) add(n Notice, c Channel) (dropped bool) {
 	receipt := receiptFor(n, c)
 	if _, delivered := b.Delivered[receipt]; delivered || b.Waiting[receipt] != nil {
 		return false
 	}
-	b.Waiting[receipt] = &delivery{Notice: n, Channel: c.key()}
+	channel := c.key()
+	b.Waiting[receipt] = &delivery{Notice: n, Channel: channel}
 	var same []Receipt
 	for r, d := range b.Waiting {
-		if d.Channel == c.key() {
+		if d.Channel == channel {
 			same = append(same, r)
 		}
 	}
-	if dropped = len(same) > maxWaiting; dropped {
+	dropped = len(same) > maxWaiting
+	if dropped {
 		delete(b.Waiting, slices.MaxFunc(same, b.byUrgency))
 	}
 	return dropped
 }
 
-// byUrgency puts real calls first, and the newest of them, whose callers are still waiting for help.
+// byUrgency sorts real calls first. Among equals it puts the newest first, whose caller is still waiting for help.
 func (b *backlog) byUrgency(one, other Receipt) int {
-	m, n := b.Waiting[one].Notice, b.Waiting[other].Notice
-	rank := func(n Notice) int { return map[bool]int{false: 1}[n.Event == Called] }
-	return cmp.Or(rank(m)-rank(n), n.Time.Compare(m.Time), cmp.Compare(one, other))
+	m, n := &b.Waiting[one].Notice, &b.Waiting[other].Notice
+	switch {
+	case m.Event == Called && n.Event != Called:
+		return -1
+	case m.Event != Called && n.Event == Called:
+		return 1
+	}
+	return cmp.Or(n.Time.Compare(m.Time), cmp.Compare(one, other))
 }
 
-// take returns what is to be sent now, and when to ask again if nothing happens before.
+// take marks the deliveries that are due as being sent, and returns them. next is when the next retry is due.
 func (b *backlog) take(now time.Time) (due []Receipt, next time.Time) {
-	sending, next := map[string]int{}, now.Add(longestPause)
-	for _, d := range b.Waiting {
-		if d.sending {
-			sending[d.Channel]++
-		}
-	}
-	for _, receipt := range slices.SortedFunc(maps.Keys(b.Waiting), b.byUrgency) {
-		room := maxSending
-		d := b.Waiting[receipt]
-		if d.Notice.Event != Called {
-			room = 1 // which leaves the rest free for calls
-		}
+	next = now.Add(longestPause)
+	sending := map[string]int{} // by channel
+	var ready []Receipt
+	for receipt, d := range b.Waiting {
 		switch {
 		case d.sending:
-		case !d.due.After(now) && sending[d.Channel] < room:
-			d.sending, due = true, append(due, receipt)
 			sending[d.Channel]++
-		case d.due.After(now) && d.due.Before(next):
+		case !d.due.After(now):
+			ready = append(ready, receipt)
+		case d.due.Before(next):
 			next = d.due
+		}
+	}
+	blocked := func(receipt Receipt) bool {
+		d := b.Waiting[receipt]
+		if d.Notice.Event != Called {
+			return sending[d.Channel] > 0 // This leaves the channel's other slots free for calls.
+		}
+		return sending[d.Channel] >= maxSending
+	}
+	ready = slices.DeleteFunc(ready, blocked) // The queue's lock is held, so the backlog of a hung channel is not sorted.
+	slices.SortFunc(ready, b.byUrgency)
+	for _, receipt := range ready {
+		if !blocked(receipt) {
+			d := b.Waiting[receipt]
+			d.sending = true
+			sending[d.Channel]++
+			due = append(due, receipt)
 		}
 	}
 	return due, next
 }
 
+// failed schedules the retry of a delivery, with exponential back-off.
 func (b *backlog) failed(now time.Time, receipt Receipt, problem string) {
 	if d := b.Waiting[receipt]; d != nil {
 		d.due = now.Add(min(firstPause<<min(d.failures, 16), longestPause))
@@ -102,16 +121,17 @@ func (b *backlog) failed(now time.Time, receipt Receipt, problem string) {
 	}
 }
 
-// settle reports whether the delivery is news.
+// settle records a delivery, and reports whether it was not known before.
 func (b *backlog) settle(receipt Receipt, until time.Time) bool {
 	_, known := b.Delivered[receipt]
-	if delete(b.Waiting, receipt); len(b.Delivered) < maxReceipts {
+	delete(b.Waiting, receipt)
+	if len(b.Delivered) < maxReceipts {
 		b.Delivered[receipt] = until
 	}
 	return !known
 }
 
-// expire gives up on the notices that are too old or whose channel has gone, and counts the first kind.
+// expire drops the notices that are too old, and those whose channel is no longer configured. abandoned counts only the first kind.
 func (b *backlog) expire(now time.Time, exists func(channel string) bool) (abandoned int, changed bool) {
 	before := len(b.Waiting) + len(b.Delivered)
 	maps.DeleteFunc(b.Delivered, func(_ Receipt, until time.Time) bool { return now.After(until) })

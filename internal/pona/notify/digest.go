@@ -8,51 +8,53 @@ import (
 )
 
 const (
-	// An alarm is told once it has stood for raiseAfter, and its end once it has been gone for clearAfter.
+	// An alarm is reported once it has lasted for raiseAfter. Its end is reported once it has been absent for clearAfter.
 	raiseAfter, clearAfter = 2 * time.Second, 30 * time.Second
 	digestInterval         = 15 * time.Second
-	maxAlarmsTold          = 8
+	maxAlarmsPerNotice     = 8
 )
 
-// Digest turns the alarms that stand from moment to moment into a few notices. It has no clock.
+// Digest turns the changing list of active alarms into a few notices, so that a flapping alarm floods nobody. It is given the time.
 type Digest struct {
-	alarms map[string]*standing // by what comes before the colon, since the cause after it may keep changing
+	// The key is the alarm's text up to the colon, because the cause after the colon may keep changing.
+	alarms map[string]*activeAlarm
 	last   time.Time
 }
 
-type standing struct {
+type activeAlarm struct {
 	text        string
 	since, seen time.Time
-	told        bool
+	reported    bool
 }
 
-// Step returns what is to be told now, or nil.
+// Step takes the active alarms, and returns the changes to report now, or nil if there are none.
 func (d *Digest) Step(now time.Time, alarms []string) *Alarms {
 	if d.alarms == nil {
-		d.alarms = map[string]*standing{}
+		d.alarms = map[string]*activeAlarm{}
 	}
 	for _, text := range alarms {
 		subject, _, _ := strings.Cut(text, ": ")
 		if d.alarms[subject] == nil {
-			d.alarms[subject] = &standing{since: now}
+			d.alarms[subject] = &activeAlarm{since: now}
 		}
 		d.alarms[subject].text, d.alarms[subject].seen = text, now
 	}
-	news, may := Alarms{Standing: len(alarms)}, now.Sub(d.last) >= digestInterval
+	changes, mayReport := Alarms{Standing: len(alarms)}, now.Sub(d.last) >= digestInterval
 	for _, subject := range slices.Sorted(maps.Keys(d.alarms)) {
 		switch a := d.alarms[subject]; {
-		case !a.told && a.seen.Before(now):
+		case !a.reported && a.seen.Before(now):
 			delete(d.alarms, subject)
-		case may && !a.told && now.Sub(a.since) >= raiseAfter && len(news.Raised) < maxAlarmsTold:
-			a.told, news.Raised = true, append(news.Raised, a.text)
-		case may && a.told && now.Sub(a.seen) >= clearAfter && len(news.Cleared) < maxAlarmsTold:
-			news.Cleared = append(news.Cleared, a.text)
+		case mayReport && !a.reported && now.Sub(a.since) >= raiseAfter && len(changes.Raised) < maxAlarmsPerNotice:
+			a.reported = true
+			changes.Raised = append(changes.Raised, a.text)
+		case mayReport && a.reported && now.Sub(a.seen) >= clearAfter && len(changes.Cleared) < maxAlarmsPerNotice:
+			changes.Cleared = append(changes.Cleared, a.text)
 			delete(d.alarms, subject)
 		}
 	}
-	if news.Raised == nil && news.Cleared == nil {
+	if changes.Raised == nil && changes.Cleared == nil {
 		return nil
 	}
 	d.last = now
-	return &news
+	return &changes
 }

@@ -16,14 +16,14 @@ import (
 	"time"
 )
 
-// The ways to secure SMTP. None falls back to another.
+// These are the ways to secure SMTP. None falls back to another.
 const (
 	StartTLS    = "starttls"
 	ImplicitTLS = "implicit"
 	NoTLS       = "never"
 )
 
-// Mail hands notices for one address to an SMTP server.
+// Mail sends notices to one address through an SMTP server.
 type Mail struct {
 	Server             string // host and port
 	Security           string
@@ -36,7 +36,7 @@ func (m Mail) domain() string { return m.From.Address[strings.LastIndexByte(m.Fr
 
 func (m Mail) compose(n Notice) []byte {
 	var message bytes.Buffer
-	// Encoded words have no spaces but those between them, where a long line can be folded (RFC 2047 §2).
+	// A long line can be folded between encoded words, which contain no spaces themselves (RFC 2047 §2).
 	subject := strings.ReplaceAll(mime.QEncoding.Encode("utf-8", strings.ReplaceAll(n.Subject(), "=?", "= ?")), "?= =?", "?=\r\n =?")
 	fmt.Fprintf(&message, "From: %s\r\nTo: %s\r\nSubject: %s\r\nDate: %s\r\n", &m.From, &m.To, subject, n.Time.Format(time.RFC1123Z))
 	fmt.Fprintf(&message, "Message-ID: <%s@%s>\r\nAuto-Submitted: auto-generated\r\n", n.ID, m.domain())
@@ -45,12 +45,12 @@ func (m Mail) compose(n Notice) []byte {
 	}
 	message.WriteString("MIME-Version: 1.0\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Transfer-Encoding: quoted-printable\r\n\r\n")
 	body := quotedprintable.NewWriter(&message)
-	_, _ = body.Write([]byte(n.Text())) // a buffer cannot fail
+	_, _ = body.Write([]byte(n.Text())) // Writing to a buffer cannot fail.
 	_ = body.Close()
 	return message.Bytes()
 }
 
-// Send is a [Channel.Send].
+// Send mails one notice. It is meant for [Channel.Send].
 func (m Mail) Send(ctx context.Context, n Notice) error {
 	raw, err := new(net.Dialer).DialContext(ctx, "tcp", m.Server)
 	if err != nil {
@@ -58,21 +58,23 @@ func (m Mail) Send(ctx context.Context, n Notice) error {
 	}
 	defer raw.Close()
 	defer context.AfterFunc(ctx, func() { _ = raw.SetDeadline(time.Now()) })()
-	step, err := m.converse(raw, m.compose(n))
+	step, err := m.runSMTP(raw, m.compose(n))
 	if refusal, ok := errors.AsType[*textproto.Error](err); ok {
-		return fmt.Errorf("the mail server answered %d to %s", refusal.Code, step) // its own words may name people
+		return fmt.Errorf("the mail server answered %d to %s", refusal.Code, step) // The server's text may name people.
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", step, err)
 	}
 	return nil
 }
 
-func (m Mail) converse(conn net.Conn, message []byte) (step string, err error) {
-	trust := m.TLS.Clone()
-	if trust.ServerName, _, _ = net.SplitHostPort(m.Server); m.Security == ImplicitTLS {
-		conn = tls.Client(conn, trust)
+// runSMTP runs one SMTP session. With an error, step names the command that failed.
+func (m Mail) runSMTP(conn net.Conn, message []byte) (step string, err error) {
+	settings := m.TLS.Clone()
+	settings.ServerName, _, _ = net.SplitHostPort(m.Server)
+	if m.Security == ImplicitTLS {
+		conn = tls.Client(conn, settings)
 	}
-	client, err := smtp.NewClient(conn, trust.ServerName)
+	client, err := smtp.NewClient(conn, settings.ServerName)
 	if err != nil {
 		return "the connection", err
 	}
@@ -80,12 +82,12 @@ func (m Mail) converse(conn net.Conn, message []byte) (step string, err error) {
 		return "EHLO", err
 	}
 	if m.Security == StartTLS {
-		if err := client.StartTLS(trust); err != nil {
+		if err := client.StartTLS(settings); err != nil {
 			return "STARTTLS", err
 		}
 	}
 	if m.Username != "" {
-		if err := client.Auth(m.login(client, trust.ServerName)); err != nil {
+		if err := client.Auth(m.login(client, settings.ServerName)); err != nil {
 			return "AUTH", err
 		}
 	}
@@ -103,7 +105,7 @@ func (m Mail) converse(conn net.Conn, message []byte) (step string, err error) {
 		err = data.Close()
 	}
 	if err == nil {
-		_ = conn.SetDeadline(time.Now().Add(lastChance)) // it has the message, however the goodbye goes
+		_ = conn.SetDeadline(time.Now().Add(shutdownGrace)) // The server has the message, even if QUIT fails.
 		_ = client.Quit()
 	}
 	return "DATA", err
@@ -116,7 +118,7 @@ func (m Mail) login(client *smtp.Client, host string) smtp.Auth {
 	return smtp.PlainAuth("", m.Username, m.Password, host)
 }
 
-// loginAuth is the answers that AUTH LOGIN has yet to ask for.
+// loginAuth implements AUTH LOGIN. It holds the answers that the server has not asked for yet.
 type loginAuth []string
 
 func (a *loginAuth) Start(*smtp.ServerInfo) (string, []byte, error) { return "LOGIN", nil, nil }

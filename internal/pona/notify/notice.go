@@ -1,4 +1,7 @@
-// Package notify tells a site's own people of emergency calls and alarms, by webhook, e-mail and SIP MESSAGE.
+// Package notify informs a site's own staff of emergency calls and alarms, by webhook, e-mail and SIP MESSAGE.
+//
+// [Queue.Run] sends each notice in its own goroutine, and another goroutine saves the queue to disk. Calls and the
+// PONA's status take the queue's lock, so it is never held across I/O or a callback of [Options].
 package notify
 
 import (
@@ -15,25 +18,26 @@ import (
 // Event is what a notice is about.
 type Event string
 
-// The events. A recipient can ask for all but the last.
+// These are the events. A recipient can subscribe to all but Trial.
 const (
 	Called     Event = "call"
 	TestCalled Event = "test_call"
 	Alarmed    Event = "alarm"
-	Trial      Event = "trial" // of the notifications themselves
+	Trial      Event = "trial" // a test of the notifications themselves
 )
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (e *Event) UnmarshalText(text []byte) error {
-	if *e = Event(text); *e != Called && *e != TestCalled && *e != Alarmed && *e != Trial {
+	*e = Event(text)
+	if *e != Called && *e != TestCalled && *e != Alarmed && *e != Trial {
 		return fmt.Errorf("%q is not one of %s, %s, %s", text, Called, TestCalled, Alarmed)
 	}
 	return nil
 }
 
-// Notice is one piece of news.
+// Notice is one notification, about a call or about alarms.
 type Notice struct {
-	// ID is letters and digits. It is a call's own, and so the same whichever PONA tells of it.
+	// ID consists of letters and digits. For a call it is the call's ID, so it is the same whichever PONA sends the notice.
 	ID     string    `json:"id"`
 	Event  Event     `json:"event"`
 	Time   time.Time `json:"time"`
@@ -44,24 +48,24 @@ type Notice struct {
 
 // Call is what the front desk needs to meet the responders at the door.
 type Call struct {
-	Kind     string            `json:"kind"` // as in its record
+	Kind     string            `json:"kind"` // as in the call's record
 	Service  string            `json:"service"`
 	Location location.Location `json:"location"`
 	Notes    []string          `json:"notes,omitempty"`
-	// The ways back to the caller. Number is the caller's own word.
+	// These say how to call the caller back. Number is self-reported by the caller, and unverified.
 	CallbackURI    string `json:"callback_uri,omitempty"`
 	CallbackNumber string `json:"callback_number,omitempty"`
 	Number         string `json:"number,omitempty"`
 }
 
-// Alarms are the changes since the last such notice.
+// Alarms lists the alarms that were raised or cleared since the last notice about alarms.
 type Alarms struct {
 	Raised   []string `json:"raised,omitempty"`
 	Cleared  []string `json:"cleared,omitempty"`
 	Standing int      `json:"standing"`
 }
 
-// oneLine keeps a name from passing for another line, or for a header.
+// oneLine removes line breaks and control characters, so that a name cannot inject a line or a mail header. It also limits the length.
 func oneLine(text string, most int) string {
 	runes := []rune(strings.Join(strings.FieldsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) }), " "))
 	if len(runes) > most {
@@ -70,7 +74,7 @@ func oneLine(text string, most int) string {
 	return string(runes)
 }
 
-// Subject is the notice in one line.
+// Subject summarises the notice in one line.
 func (n Notice) Subject() string {
 	const most = 160
 	switch a := n.Alarms; {
@@ -85,7 +89,7 @@ func (n Notice) Subject() string {
 	return "Test of emergency notifications, no emergency"
 }
 
-// Text is the notice for people.
+// Text returns the whole notice as plain text for people.
 func (n Notice) Text() string {
 	const most = 1000
 	var lines []string

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"mime"
 	"net/mail"
@@ -12,8 +13,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -23,7 +26,7 @@ func callFrom(id, building string) Notice {
 	return Notice{ID: id, Event: Called, Time: epoch, Call: &Call{Location: location.Location{Civic: location.Civic{Building: building}}}}
 }
 
-// The example that the Standard Webhooks libraries test with.
+// The values are the example that the Standard Webhooks libraries test with.
 func TestSignature(t *testing.T) {
 	secret, err := ParseSecret("whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw\n")
 	if got := sign(secret, "msg_p5jXN8AQM9LWM0D4loKWxJek", "1614265330", []byte(`{"test": 2432232314}`)); err != nil || got != "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=" {
@@ -75,7 +78,7 @@ func TestEachNoticeIsDeliveredOnceThoughAnotherChannelHangs(t *testing.T) {
 		delivered, stuck := map[string]int{}, 0
 		for second := range 1200 {
 			now := epoch.Add(time.Duration(second) * time.Second)
-			if n := callFrom(fmt.Sprint(second%30), ""); second < 90 { // each is picked up twice
+			if n := callFrom(fmt.Sprint(second%30), ""); second < 90 { // Each notice is posted three times, as after two pick-ups.
 				b.add(n, flaky)
 				b.add(n, hung)
 			}
@@ -115,8 +118,8 @@ func TestAlarmsMakeRoomForCalls(t *testing.T) {
 
 func TestDigest(t *testing.T) {
 	var (
-		digest Digest
-		told   []string
+		digest   Digest
+		reported []string
 	)
 	for second := range 200 {
 		var alarms []string
@@ -130,11 +133,11 @@ func TestDigest(t *testing.T) {
 			alarms = append(alarms, "relay")
 		}
 		if news := digest.Step(epoch.Add(time.Duration(second)*time.Second), alarms); news != nil {
-			told = append(told, fmt.Sprint(second, *news))
+			reported = append(reported, fmt.Sprint(second, *news))
 		}
 	}
-	if want := []string{"12 {[route: 12] [] 1}", "27 {[relay] [] 2}", "129 {[] [route: 99] 1}"}; !slices.Equal(told, want) {
-		t.Errorf("got %q, not %q", told, want)
+	if want := []string{"12 {[route: 12] [] 1}", "27 {[relay] [] 2}", "129 {[] [route: 99] 1}"}; !slices.Equal(reported, want) {
+		t.Errorf("got %q, not %q", reported, want)
 	}
 }
 
@@ -153,4 +156,58 @@ func TestAQueueOfAnotherVersionIsLeftAloneAndStopsNothing(t *testing.T) {
 	if text, _ := os.ReadFile(path); err == nil || len(sent) != 1 || string(text) != later {
 		t.Errorf("opening gave %v, %d were sent, and the file has %s", err, len(sent), text)
 	}
+}
+
+func TestAnAlarmIsRaisedWithoutTheLock(t *testing.T) {
+	var q *Queue
+	alarms := 0
+	trouble := func(string) {
+		alarms++
+		if !q.mu.TryLock() {
+			t.Fatal("the lock is held while an alarm is logged")
+		}
+		q.mu.Unlock()
+	}
+	q, err := Open(Options{Path: filepath.Join(t.TempDir(), "notices.json"), Trouble: trouble}, []Channel{{Events: []Event{Called}}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i := range maxWaiting + 1 {
+		q.Post(callFrom(fmt.Sprint(i), ""))
+	}
+	if alarms != 1 {
+		t.Errorf("%d alarms were raised", alarms)
+	}
+}
+
+func TestTheQueueGoesOnAfterPanics(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var sent []string
+		crashed := false
+		send := func(_ context.Context, n Notice) error {
+			if !crashed {
+				crashed = true
+				panic("in Send")
+			}
+			sent = append(sent, n.ID)
+			return nil
+		}
+		q, err := Open(Options{
+			Path:      filepath.Join(t.TempDir(), "notices.json"),
+			Delivered: func(Receipt, time.Time) { panic("in Delivered") },
+			Trouble:   func(string) { panic("in Trouble") },
+		}, []Channel{{Events: []Event{Called}, Send: send}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		q.Post(Notice{ID: "expired", Event: Called, Time: time.Now().Add(-2 * noticeLife), Call: &Call{}})
+		q.Post(Notice{ID: "new", Event: Called, Time: time.Now(), Call: &Call{}})
+		ctx, stop := context.WithTimeout(t.Context(), time.Hour)
+		defer stop()
+		err = task.NewSupervisor(slog.New(slog.DiscardHandler)).Run(ctx, task.Task{Name: "notifications", Run: task.Loop(q.Run)})
+		want := Counts{Sent: 1, Failures: 1, Abandoned: 1}
+		if counts, _ := q.Status(); err != nil || counts != want || !slices.Equal(sent, []string{"new"}) {
+			t.Errorf("%q were sent, and the counts are %+v (%v)", sent, counts, err)
+		}
+	})
 }

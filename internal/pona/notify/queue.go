@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/emsvc/emsvc/internal/daemon/task"
@@ -15,37 +16,42 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// lastChance is what a send gets when the PONA stops: its next process would send it again, but calls wait for that process.
-const lastChance = 250 * time.Millisecond
+// shutdownGrace is how long a send may continue once the PONA is stopping. It is short because calls are
+// silent until the next process has started, and that process sends the notice again.
+const shutdownGrace = 250 * time.Millisecond
 
 var format = statefile.Format[backlog]{Name: "notifications", Version: 1, MaxSize: 256 << 20}
 
-// Options connect a queue to its PONA. The functions must not wait.
+// Options connect a queue to its PONA. The functions must not block.
 type Options struct {
+	// Path is the file in which the queue is saved.
 	Path string
-	// Hold keeps back what an earlier process left, so that another PONA can say that it has delivered it.
-	Hold      time.Duration
+	// Hold delays the notices that an earlier process left, so that another PONA can first report that it has delivered them.
+	Hold time.Duration
+	// Delivered is called when a notice about a call has been delivered, with the time until which that is remembered.
 	Delivered func(Receipt, time.Time)
-	Trouble   func(text string)
+	// Trouble raises an alarm.
+	Trouble func(text string)
 }
 
 // Queue delivers each notice at least once, and sends without waiting for the disk. It is safe for concurrent use.
 type Queue struct {
 	options      Options
-	due, unsaved chan struct{}
+	due, unsaved nowait.Signal
+	channels     atomic.Pointer[[]Channel]
 
-	mu       sync.Mutex
-	backlog  backlog
-	channels []Channel
-	counts   Counts
+	mu      sync.Mutex
+	backlog backlog
+	counts  Counts
 }
 
-// Counts are of notices on channels.
+// Counts counts deliveries. A notice counts once for each channel that it goes to.
 type Counts struct{ Sent, Failures, Abandoned, Waiting uint64 }
 
-// Open returns a queue even with an error. That one leaves the file alone, and works from memory.
+// Open reads the saved queue. It returns a usable queue even with an error. That queue works from memory, and leaves the file alone.
 func Open(o Options, channels []Channel) (*Queue, error) {
-	q := &Queue{options: o, channels: channels, due: make(chan struct{}, 1), unsaved: make(chan struct{}, 1)}
+	q := &Queue{options: o, due: nowait.NewSignal(), unsaved: nowait.NewSignal()}
+	q.channels.Store(&channels)
 	q.backlog = backlog{Waiting: map[Receipt]*delivery{}, Delivered: map[Receipt]time.Time{}}
 	stored, err := format.Read(o.Path)
 	if errors.Is(err, os.ErrNotExist) {
@@ -57,60 +63,71 @@ func Open(o Options, channels []Channel) (*Queue, error) {
 	maps.Copy(q.backlog.Delivered, stored.Delivered)
 	for receipt, d := range stored.Waiting {
 		if d != nil {
-			d.due, q.backlog.Waiting[receipt] = time.Now().Add(o.Hold), d
+			d.due = time.Now().Add(o.Hold)
+			q.backlog.Waiting[receipt] = d
 		}
 	}
 	return q, nil
 }
 
-// SetChannels takes a new configuration, which may be what the waiting notices needed.
+func (q *Queue) locked(f func()) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	f()
+}
+
+// SetChannels replaces the channels. It retries the waiting notices at once, because the new configuration may have fixed their channel.
 func (q *Queue) SetChannels(channels []Channel) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.channels = channels
+	q.channels.Store(&channels)
 	for _, d := range q.backlog.Waiting {
 		d.due = time.Time{}
 	}
-	nowait.Wake(q.due)
+	q.due.Raise()
 }
 
-// Wants reports whether anybody is told of an event.
+// Wants reports whether any channel subscribes to an event. It takes no lock.
 func (q *Queue) Wants(e Event) bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return slices.ContainsFunc(q.channels, func(c Channel) bool { return slices.Contains(c.Events, e) })
+	return slices.ContainsFunc(*q.channels.Load(), func(c Channel) bool { return slices.Contains(c.Events, e) })
 }
 
-// Post queues a notice for those who want it, and have not had it.
+// Post queues a notice for each channel that subscribes to it, and has not had it already.
 func (q *Queue) Post(n Notice) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	for _, c := range audience(q.channels, n) {
-		if q.backlog.add(n, c) {
-			q.counts.Abandoned++
+	for _, c := range audience(*q.channels.Load(), n) {
+		dropped := false
+		q.locked(func() {
+			dropped = q.backlog.add(n, c)
+			if dropped {
+				q.counts.Abandoned++
+			}
+		})
+		q.due.Raise()
+		q.unsaved.Raise()
+		if dropped {
 			q.options.Trouble("notifications have been dropped: too many were waiting for " + c.String())
 		}
-		nowait.Wake(q.due, q.unsaved)
 	}
 }
 
-// Settle takes another PONA's word that it has made a delivery.
+// Settle records a delivery that another PONA has made, so that this one does not repeat it.
 func (q *Queue) Settle(receipt Receipt, until time.Time) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.backlog.settle(receipt, until) {
-		nowait.Wake(q.unsaved)
+	isNew := q.backlog.settle(receipt, until)
+	if isNew {
+		q.unsaved.Raise()
 	}
 }
 
-// Receipts returns the deliveries that are remembered, and until when.
+// Receipts returns the deliveries that are remembered, with the time at which each is forgotten.
 func (q *Queue) Receipts() map[Receipt]time.Time {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return maps.Clone(q.backlog.Delivered)
 }
 
-// Status has an alarm for each channel on which a notice has failed, and is still waiting.
+// Status returns the counts, and an alarm for each channel on which a failed notice is still waiting.
 func (q *Queue) Status() (counts Counts, alarms []string) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -118,7 +135,7 @@ func (q *Queue) Status() (counts Counts, alarms []string) {
 	for _, d := range q.backlog.Waiting {
 		problems[d.Channel] = max(problems[d.Channel], d.problem)
 	}
-	for _, c := range q.channels {
+	for _, c := range *q.channels.Load() {
 		if problem := problems[c.key()]; problem != "" {
 			alarms = append(alarms, fmt.Sprintf("cannot notify %s: %s", c, problem))
 		}
@@ -128,104 +145,125 @@ func (q *Queue) Status() (counts Counts, alarms []string) {
 	return counts, slices.Compact(alarms)
 }
 
-// Run sends and saves until ctx ends.
+// Run sends notices and saves the queue until ctx ends. It can be called again after a panic.
 func (q *Queue) Run(ctx context.Context) {
-	sending, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	var tasks task.Group
-	tasks.Go(ctx, func() { q.keepSaved(ctx) })
-	for ctx.Err() == nil {
-		select {
-		case <-ctx.Done():
-		case <-q.due:
-		case <-time.After(time.Until(q.dispatch(sending, &tasks))):
-		}
-	}
-	defer time.AfterFunc(lastChance, stop).Stop()
-	tasks.Wait()
+	q.sendAndSave(ctx)
 	if len(q.unsaved) > 0 {
 		q.save()
 	}
 }
 
-func (q *Queue) dispatch(ctx context.Context, tasks *task.Group) (next time.Time) {
+// sendAndSave returns, or passes a panic on, only once all its goroutines have ended.
+func (q *Queue) sendAndSave(ctx context.Context) {
+	ctx, stopSaving := context.WithCancel(ctx)
+	sending, stopSending := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopSending()
+	var running task.Group
+	defer func() {
+		stopSaving()
+		grace := time.AfterFunc(shutdownGrace, stopSending)
+		defer grace.Stop()
+		running.Wait()
+	}()
+	running.Go(ctx, func() { q.saveLoop(ctx) })
+	for ctx.Err() == nil {
+		next, abandoned := q.dispatch(sending, &running)
+		if abandoned > 0 {
+			q.options.Trouble("notifications have been dropped: they could not be delivered within a day")
+		}
+		select {
+		case <-ctx.Done():
+		case <-q.due:
+		case <-time.After(time.Until(next)):
+		}
+	}
+}
+
+// dispatch starts the sends that are due, and drops the notices that are too old. It returns when to call it again.
+func (q *Queue) dispatch(ctx context.Context, running *task.Group) (next time.Time, abandoned int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	channels := map[string]Channel{}
-	for _, c := range q.channels {
+	for _, c := range *q.channels.Load() {
 		channels[c.key()] = c
 	}
 	abandoned, changed := q.backlog.expire(time.Now(), func(key string) bool { return channels[key].Send != nil })
-	if q.counts.Abandoned += uint64(abandoned); abandoned > 0 {
-		q.options.Trouble("notifications have been dropped: they could not be delivered within a day")
-	}
+	q.counts.Abandoned += uint64(abandoned)
 	if changed {
-		nowait.Wake(q.unsaved)
+		q.unsaved.Raise()
 	}
 	due, next := q.backlog.take(time.Now())
 	for _, receipt := range due {
 		d := *q.backlog.Waiting[receipt]
-		tasks.Go(ctx, func() { q.send(ctx, receipt, d.Notice, channels[d.Channel]) })
+		running.Go(ctx, func() { q.send(ctx, receipt, d.Notice, channels[d.Channel]) })
 	}
-	return next
+	return next, abandoned
 }
+
+var errCrashed = errors.New("the sender has crashed")
 
 func (q *Queue) send(ctx context.Context, receipt Receipt, n Notice, c Channel) {
 	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
 	err := errCrashed
-	defer func() { q.record(receipt, n, err) }() // After a panic too, or the notice would never be sent again.
+	defer func() { q.record(receipt, n, err) }() // This runs after a panic too, or the notice would never be retried.
 	err = c.Send(ctx, n)
 }
 
-var errCrashed = errors.New("the sender has crashed")
-
-// record notes how a send went.
+// record stores the result of a send.
 func (q *Queue) record(receipt Receipt, n Notice, err error) {
-	until := time.Now().Add(noticeLife)
-	if err == nil && n.Call != nil { // only a call can be known to another PONA
-		q.options.Delivered(receipt, until)
-	}
-	q.mu.Lock()
-	defer q.mu.Unlock()
+	defer q.due.Raise()
 	if err != nil {
-		q.counts.Failures++
-		q.backlog.failed(time.Now(), receipt, oneLine(err.Error(), 300))
-		nowait.Wake(q.due)
+		problem := oneLine(err.Error(), 300)
+		q.locked(func() {
+			q.counts.Failures++
+			q.backlog.failed(time.Now(), receipt, problem)
+		})
 		return
 	}
-	q.counts.Sent++
-	if delete(q.backlog.Waiting, receipt); n.Call != nil {
-		q.backlog.settle(receipt, until)
+	// Only a notice about a call needs a receipt, because only that can be posted again, here or at another PONA.
+	until := time.Now().Add(noticeLife)
+	q.locked(func() {
+		q.counts.Sent++
+		delete(q.backlog.Waiting, receipt)
+		if n.Call != nil {
+			q.backlog.settle(receipt, until)
+		}
+	})
+	q.unsaved.Raise()
+	if n.Call != nil {
+		q.options.Delivered(receipt, until)
 	}
-	nowait.Wake(q.due, q.unsaved)
 }
 
-func (q *Queue) keepSaved(ctx context.Context) {
-	for {
+// saveLoop saves the queue after each change, and retries once a second while that fails.
+func (q *Queue) saveLoop(ctx context.Context) {
+	for q.unsaved.Await(ctx) {
+		saved := q.save()
+		if saved {
+			continue
+		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-q.unsaved:
-		}
-		if !q.save() {
-			nowait.Wake(q.unsaved)
-			select {
-			case <-ctx.Done():
-			case <-time.After(firstPause):
-			}
+		case <-time.After(firstPause):
 		}
 	}
 }
 
+// save writes the queue to its file. If that fails or panics, the queue is marked as unsaved again.
 func (q *Queue) save() (saved bool) {
 	if q.options.Path == "" {
 		return true
 	}
-	q.mu.Lock()
-	// What is stored of a delivery never changes, so it can be read without the lock.
-	snapshot := backlog{maps.Clone(q.backlog.Waiting), maps.Clone(q.backlog.Delivered)}
-	q.mu.Unlock()
+	defer func() {
+		if !saved {
+			q.unsaved.Raise()
+		}
+	}()
+	// The stored fields of a delivery never change, so the copy can be encoded without the lock.
+	var snapshot backlog
+	q.locked(func() { snapshot = backlog{maps.Clone(q.backlog.Waiting), maps.Clone(q.backlog.Delivered)} })
 	err := format.Write(q.options.Path, snapshot)
 	if err != nil {
 		q.options.Trouble("notifications may not survive a restart: " + err.Error())

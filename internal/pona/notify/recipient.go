@@ -9,17 +9,17 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Patience is how long one try may take.
+// Patience limits one attempt to send a notice.
 const Patience = 15 * time.Second
 
-// Channel is one way to one recipient.
+// Channel is one means of reaching one recipient, such as an e-mail address or a webhook.
 type Channel struct {
-	// Recipient and Way, such as "desk" and "email", may be logged. Address tells apart those that share both.
+	// Recipient and Way, such as "desk" and "email", may be logged. Address distinguishes channels that share both.
 	Recipient, Way, Address string
 	Events                  []Event
-	// Places are those whose calls it is told of. None is all.
+	// Places limits the channel to calls from these locations. If it is empty, the channel gets all calls.
 	Places []location.Civic
-	// Send returns nil once the notice has been taken. Its errors hold no secret and no personal data.
+	// Send returns nil once the recipient's server has accepted the notice. Its errors contain no secret and no personal data.
 	Send func(context.Context, Notice) error
 }
 
@@ -27,17 +27,18 @@ func (c Channel) String() string { return c.Recipient + " by " + c.Way }
 
 func (c Channel) key() string { return c.Recipient + " " + c.Way + " " + c.Address }
 
-// audience returns those who want a notice. A call from a place that is nobody's goes to all who take calls.
+// audience returns the channels that a notice goes to. A real call from a location that
+// no channel covers goes to every channel that subscribes to calls.
 func audience(channels []Channel, n Notice) []Channel {
-	willing := slices.DeleteFunc(slices.Clone(channels), func(c Channel) bool { return !slices.Contains(c.Events, n.Event) })
+	subscribers := slices.DeleteFunc(slices.Clone(channels), func(c Channel) bool { return !slices.Contains(c.Events, n.Event) })
 	if n.Call == nil {
-		return willing
+		return subscribers
 	}
-	local := slices.DeleteFunc(slices.Clone(willing), func(c Channel) bool {
+	local := slices.DeleteFunc(slices.Clone(subscribers), func(c Channel) bool {
 		return len(c.Places) > 0 && !slices.ContainsFunc(c.Places, func(place location.Civic) bool { return civicmatch.Within(n.Call.Location.Civic, place) })
 	})
 	if len(local) == 0 && n.Event == Called {
-		return willing
+		return subscribers
 	}
 	return local
 }

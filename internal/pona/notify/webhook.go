@@ -17,14 +17,14 @@ import (
 	"time"
 )
 
-// Webhook posts notices as JSON, signed as the Standard Webhooks specification has it.
+// Webhook posts notices as JSON, signed according to the Standard Webhooks specification.
 type Webhook struct {
 	URL    string
 	Secret []byte
 	TLS    *tls.Config
 }
 
-// ParseSecret reads base64, with or without "whsec_" before it.
+// ParseSecret decodes a signing secret, which is base64 with an optional "whsec_" prefix.
 func ParseSecret(text string) ([]byte, error) {
 	const least = 24
 	secret, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(strings.TrimSpace(text), "whsec_"))
@@ -40,7 +40,7 @@ func sign(secret []byte, id, timestamp string, body []byte) string {
 	return "v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))
 }
 
-// Send is a [Channel.Send].
+// Send posts one notice. It is meant for [Channel.Send].
 func (w Webhook) Send(ctx context.Context, n Notice) error {
 	body, err := json.Marshal(struct {
 		Version int `json:"version"`
@@ -61,7 +61,7 @@ func (w Webhook) Send(ctx context.Context, n Notice) error {
 	}
 	client := http.Client{
 		Transport: &http.Transport{TLSClientConfig: w.TLS, DisableKeepAlives: true, MaxResponseHeaderBytes: 64 << 10},
-		// A caller's place goes only where the operator has said.
+		// Redirects are not followed, so that a caller's location goes only to the URL that the operator configured.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 	response, err := client.Do(request)
@@ -75,7 +75,7 @@ func (w Webhook) Send(ctx context.Context, n Notice) error {
 	return nil
 }
 
-// withoutURL is for the log, since a URL is often a password too.
+// withoutURL removes the URL from an error before it is logged, because a webhook's URL often contains a secret.
 func withoutURL(err error) error {
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		return wrapped.Err
