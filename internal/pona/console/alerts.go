@@ -30,7 +30,7 @@ type shownAlert struct {
 	Expires     time.Time   `json:"expires"`
 }
 
-// listAlerts shows the gravest part of each that is active or pending, and the gravest of those first.
+// listAlerts lists the active and pending alerts, most severe first. Of each alert it shows the most severe <info>.
 func listAlerts(all []capxml.Alert, now time.Time) alertList {
 	cut := func(text string) string { return fmt.Sprintf("%.*s", maxAlertText, text) }
 	list := alertList{[]shownAlert{}}

@@ -12,7 +12,8 @@ import (
 	"github.com/emsvc/emsvc/internal/ecrit/boundary"
 )
 
-// maxPoints are drawn. Boundaries are left out rather than simplified, which could put a node on the wrong side.
+// maxPoints limits the points on the map. Further boundaries are omitted and not simplified,
+// because a simplified boundary could show a node on the wrong side.
 const maxPoints = 200_000
 
 type boundaryList struct {
@@ -29,7 +30,7 @@ type outline struct {
 
 func (c *Console) listBoundaries() boundaryList {
 	var site orb.MultiPoint
-	for _, n := range c.nodes.get(context.Background(), slowAnswer).value.Nodes {
+	for _, n := range c.nodes.get(context.Background(), slowTimeout).value.Nodes {
 		if p := n.Place; p.Latitude != nil && p.Longitude != nil {
 			site = append(site, orb.Point{*p.Longitude, *p.Latitude})
 		}
@@ -37,11 +38,11 @@ func (c *Console) listBoundaries() boundaryList {
 	return nearestBoundaries(c.site.Boundaries(), site.Bound(), time.Now())
 }
 
-// nearestBoundaries returns those in force, from the site outwards, until there are enough.
+// nearestBoundaries returns the boundaries in force, nearest to the site first, until they have maxPoints points.
 func nearestBoundaries(all []*boundary.Boundary, site orb.Bound, now time.Time) boundaryList {
 	type candidate struct {
 		outline
-		gap    float64 // in degrees, which is good enough for an order
+		gap    float64 // the distance in degrees, which is accurate enough for sorting
 		points int
 	}
 	var candidates []candidate
@@ -51,7 +52,8 @@ func nearestBoundaries(all []*boundary.Boundary, site orb.Bound, now time.Time) 
 		}
 		c := candidate{outline: outline{Name: b.Name, Service: b.Service, URI: b.URI}}
 		for _, part := range b.Parts {
-			c.Polygons, c.points = append(c.Polygons, part.Polygon), c.points+part.Points()
+			c.Polygons = append(c.Polygons, part.Polygon)
+			c.points += part.Points()
 		}
 		box := c.Polygons.Bound()
 		c.gap = math.Hypot(max(0, box.Left()-site.Right(), site.Left()-box.Right()), max(0, box.Bottom()-site.Top(), site.Bottom()-box.Top()))
@@ -63,7 +65,8 @@ func nearestBoundaries(all []*boundary.Boundary, site orb.Bound, now time.Time) 
 		if points >= maxPoints {
 			list.Omitted++
 		} else {
-			list.Boundaries, points = append(list.Boundaries, c.outline), points+c.points
+			list.Boundaries = append(list.Boundaries, c.outline)
+			points += c.points
 		}
 	}
 	return list

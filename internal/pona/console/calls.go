@@ -14,11 +14,11 @@ import (
 
 const defaultPage = 50
 
-// call is a record, with what a screen would otherwise have to work out.
+// call is a call record with the derived values that the web page shows.
 type call struct {
 	calllog.Record
 	State string `json:"state"`
-	PSAP  string `json:"psap,omitempty"` // the route that took it, or else the last to be tried
+	PSAP  string `json:"psap,omitempty"` // the route that accepted the call, or else the last one tried
 	Place Place  `json:"place"`
 }
 
@@ -36,26 +36,33 @@ func callsOf(records []calllog.Record) []call {
 
 type callPage struct {
 	Calls []call `json:"calls"`
-	// Next is the value of before for the page after this, if there may be one.
+	// Next is the value of the parameter "before" that requests the next page. It is empty on the last page.
 	Next string `json:"next,omitempty"`
 }
 
 func callQuery(values url.Values) (q calllog.Query, err error) {
 	kinds := []calllog.Kind{"", calllog.Call, calllog.Text, calllog.Report, calllog.Test, calllog.Callback}
-	if q.Kind = calllog.Kind(values.Get("kind")); !slices.Contains(kinds, q.Kind) {
-		return q, refusal(http.StatusBadRequest, "kind must be call, text, report, test or callback")
+	q.Kind = calllog.Kind(values.Get("kind"))
+	if !slices.Contains(kinds, q.Kind) {
+		return q, httpError(http.StatusBadRequest, "kind must be call, text, report, test or callback")
 	}
-	if q.Limit, err = strconv.Atoi(cmp.Or(values.Get("limit"), strconv.Itoa(defaultPage))); err != nil || q.Limit < 1 || q.Limit > calllog.MaxPage {
-		return q, refusal(http.StatusBadRequest, "limit must be from 1 to %d", calllog.MaxPage)
+	q.Limit, err = strconv.Atoi(cmp.Or(values.Get("limit"), strconv.Itoa(defaultPage)))
+	if err != nil || q.Limit < 1 || q.Limit > calllog.MaxPage {
+		return q, httpError(http.StatusBadRequest, "limit must be from 1 to %d", calllog.MaxPage)
 	}
 	for name, into := range map[string]*time.Time{"since": &q.Since, "until": &q.Until} {
-		if text := values.Get(name); text != "" && into.UnmarshalText([]byte(text)) != nil {
-			return q, refusal(http.StatusBadRequest, "%s must be a time such as 2030-01-31T14:00:00Z", name)
+		text := values.Get(name)
+		if text == "" {
+			continue
+		}
+		if err := into.UnmarshalText([]byte(text)); err != nil {
+			return q, httpError(http.StatusBadRequest, "%s must be a time such as 2030-01-31T14:00:00Z", name)
 		}
 	}
 	if text := values.Get("before"); text != "" {
-		if q.Before, err = base64.RawURLEncoding.DecodeString(text); err != nil {
-			return q, refusal(http.StatusBadRequest, "before must be the next of an earlier page")
+		q.Before, err = base64.RawURLEncoding.DecodeString(text)
+		if err != nil {
+			return q, httpError(http.StatusBadRequest, "before must be the next of an earlier page")
 		}
 	}
 	return q, nil
@@ -82,7 +89,7 @@ func (c *Console) serveCall(w http.ResponseWriter, r *http.Request, _ Credential
 	if err != nil {
 		return err
 	} else if len(records) == 0 {
-		return refusal(http.StatusNotFound, "there is no record of that call: it may be older than calls.keep")
+		return httpError(http.StatusNotFound, "there is no record of that call: it may be older than calls.keep")
 	}
 	return reply(w, callsOf(records)[0])
 }

@@ -1,7 +1,8 @@
 // Package console is the PONA's web console and its JSON API.
 //
-// It only ever asks the PONA, from goroutines of its own, and holds none of its locks while it
-// writes to a browser. So no client, however slow, can delay a call.
+// It reads the PONA through [Site], from its own goroutines, and holds none of the PONA's locks while it writes to a browser.
+// A slow client therefore cannot delay a call. Each view that is expensive to compute has its own lock, and is computed in the
+// background without it. A panic in a handler or a view is logged, and affects only that request or view.
 package console
 
 import (
@@ -21,10 +22,10 @@ import (
 //go:embed web
 var embedded embed.FS
 
-// Site is all that the console knows of a PONA.
+// Site is the console's interface to its PONA.
 type Site interface {
 	Settings() Settings
-	// Condition is asked for several times a second, and the others as seldom as their cost requires.
+	// Condition is called several times a second. Nodes, Audit, Boundaries and Alerts are called less often the longer they take.
 	Condition() Condition
 	Nodes() []Node
 	Ports(node chain.MAC) []Port
@@ -32,7 +33,7 @@ type Site interface {
 	Boundaries() []*boundary.Boundary
 	Alerts() []capxml.Alert
 	Calls() *calllog.Log
-	// ReloadPlaces takes up the file of places after an import.
+	// ReloadPlaces makes the PONA read the location database again after an import.
 	ReloadPlaces() error
 }
 
@@ -48,22 +49,22 @@ type Console struct {
 	boundaries view[boundaryList]
 	alerts     view[alertList]
 
-	streams, imports chan struct{} // a slot for each that is under way
+	streams, imports chan struct{} // semaphores, with one element for each event stream or import in progress
 }
 
-// New makes the console of the PONA that has a state directory.
+// New returns the console of a PONA. stateDir is the PONA's state directory.
 func New(site Site, stateDir string, log *slog.Logger) *Console {
 	c := &Console{
 		site: site, stateDir: stateDir, log: log,
 		streams: make(chan struct{}, maxStreams), imports: make(chan struct{}, 1),
 	}
-	c.nodes = view[nodeList]{log: log, take: func() nodeList { return listNodes(site.Nodes()) }}
-	c.findings = view[audit]{log: log, take: func() audit { return takeAudit(site.Audit) }}
-	c.boundaries = view[boundaryList]{log: log, take: c.listBoundaries}
-	c.alerts = view[alertList]{log: log, take: func() alertList { return listAlerts(site.Alerts(), time.Now()) }}
+	c.nodes = view[nodeList]{log: log, compute: func() nodeList { return listNodes(site.Nodes()) }}
+	c.findings = view[audit]{log: log, compute: func() audit { return runAudit(site.Audit) }}
+	c.boundaries = view[boundaryList]{log: log, compute: c.listBoundaries}
+	c.alerts = view[alertList]{log: log, compute: func() alertList { return listAlerts(site.Alerts(), time.Now()) }}
 	protection := http.NewCrossOriginProtection()
 	protection.SetDenyHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		refuse(w, refusal(http.StatusForbidden, "this request comes from a page of another site"))
+		sendError(w, httpError(http.StatusForbidden, "this request comes from a page of another site"))
 	}))
 	c.handler = protection.Handler(c.routes())
 	return c
@@ -88,7 +89,7 @@ func (c *Console) routes() *http.ServeMux {
 	api("POST", "places/preview", Administrator, c.servePreview)
 	api("POST", "places/import", Administrator, c.serveImport)
 
-	web, _ := fs.Sub(embedded, "web") // the name is valid
+	web, _ := fs.Sub(embedded, "web") // This fails only for an invalid name.
 	files := http.FileServerFS(web)
 	mux.Handle("GET /{$}", files)
 	mux.Handle("GET /{file}", files)

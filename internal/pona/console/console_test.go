@@ -24,6 +24,7 @@ import (
 
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/ecrit/boundary"
 	"github.com/emsvc/emsvc/internal/places/placeedit"
 	"github.com/emsvc/emsvc/internal/pona/calllog"
@@ -65,7 +66,7 @@ func newFixture(t *testing.T) *fixture {
 	return f
 }
 
-// request has a file for each sheet.
+// request builds an API request from a line such as "GET calls". Each sheet becomes an uploaded file.
 func (f *fixture) request(line, key string, sheets ...string) *http.Request {
 	var body bytes.Buffer
 	form := multipart.NewWriter(&body)
@@ -87,7 +88,8 @@ func (f *fixture) request(line, key string, sheets ...string) *http.Request {
 func (f *fixture) expect(r *http.Request, status int, text string) *httptest.ResponseRecorder {
 	f.t.Helper()
 	w := httptest.NewRecorder()
-	if f.console.ServeHTTP(w, r); w.Code != status || !strings.Contains(w.Body.String(), text) {
+	f.console.ServeHTTP(w, r)
+	if w.Code != status || !strings.Contains(w.Body.String(), text) {
 		f.t.Errorf("%s %s on %s got %d, not %d with %q: %.300s", r.Method, r.URL, r.Host, w.Code, status, text, w.Body)
 	}
 	return w
@@ -151,7 +153,8 @@ func TestOtherSitesAndNamesAreRefused(t *testing.T) {
 func TestKeysAreStoredHashed(t *testing.T) {
 	f := newFixture(t)
 	stored, err := os.ReadFile(f.keys.path())
-	if testenv.Check(t, err); bytes.Contains(stored, []byte(strings.TrimPrefix(f.viewer, keyPrefix))) {
+	testenv.Check(t, err)
+	if bytes.Contains(stored, []byte(strings.TrimPrefix(f.viewer, keyPrefix))) {
 		t.Errorf("the key is in %s", stored)
 	}
 	if _, err := f.keys.Add(Credential{Name: "Desk", Role: Administrator}); err == nil {
@@ -227,7 +230,7 @@ func TestCallsComeInPages(t *testing.T) {
 	}
 }
 
-// stuckClient never takes what is written to it.
+// stuckClient never reads what is written to it.
 type stuckClient struct {
 	*httptest.ResponseRecorder
 	stuck chan<- struct{}
@@ -248,7 +251,7 @@ func TestStuckClientsHoldNobodyUp(t *testing.T) {
 		<-stuck
 	}
 	server := httptest.NewUnstartedServer(f.console)
-	server.Config.WriteTimeout, server.Config.ReadTimeout = heartbeat/2, heartbeat/2 // which a stream must outlast
+	server.Config.WriteTimeout, server.Config.ReadTimeout = heartbeat/2, heartbeat/2 // A stream must outlast these.
 	server.Start()
 	defer server.Close()
 	r, err := http.NewRequestWithContext(t.Context(), http.MethodGet, server.URL+"/api/v1/events", nil)
@@ -286,7 +289,8 @@ func TestStuckClientsHoldNobodyUp(t *testing.T) {
 
 func TestViewSurvivesAFault(t *testing.T) {
 	faulty := true
-	v := view[int]{log: slog.New(slog.DiscardHandler), take: func() int {
+	var log strings.Builder
+	v := view[int]{log: slog.New(slog.NewTextHandler(&log, nil)), compute: func() int {
 		if faulty {
 			panic("a fault")
 		}
@@ -295,10 +299,36 @@ func TestViewSurvivesAFault(t *testing.T) {
 	if e := v.get(t.Context(), time.Minute); e.tag != "" {
 		t.Errorf("a fault gave %+v", e)
 	}
+	expectStackLogged(t, log.String(), "TestViewSurvivesAFault")
 	faulty = false
-	if v.expire(); v.get(t.Context(), time.Minute).value != 7 {
+	v.expire()
+	if v.get(t.Context(), time.Minute).value != 7 {
 		t.Error("the view is not taken again")
 	}
+}
+
+func expectStackLogged(t *testing.T, log, function string) {
+	t.Helper()
+	if !strings.Contains(log, "level=ERROR") || !strings.Contains(log, function) {
+		t.Errorf("no error with a stack through %s was logged: %s", function, log)
+	}
+}
+
+// faultySite panics when it is asked for its condition.
+type faultySite struct{ *fixture }
+
+func (faultySite) Condition() Condition { panic("a fault") }
+
+func TestAHandlersPanicIsLoggedAndAbortsOnlyItsRequest(t *testing.T) {
+	f := newFixture(t)
+	var log strings.Builder
+	f.console = New(faultySite{f}, string(f.keys), slog.New(slog.NewTextHandler(&log, nil)))
+	caught := task.Recover(func() { f.console.ServeHTTP(httptest.NewRecorder(), f.request("GET overview", f.viewer)) })
+	if caught == nil || caught.Value != http.ErrAbortHandler.Error() {
+		t.Errorf("the request ended with %v", caught)
+	}
+	expectStackLogged(t, log.String(), "faultySite.Condition")
+	f.expect(f.request("GET nodes", f.viewer), http.StatusOK, "Clinic")
 }
 
 func TestNearestBoundariesAreDrawn(t *testing.T) {

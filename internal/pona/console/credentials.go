@@ -19,7 +19,7 @@ import (
 const (
 	credentialsFile = "console.json"
 	maxCredentials  = 256
-	// keyPrefix lets people and scanners tell what a stray key is.
+	// keyPrefix lets people and secret scanners recognise a leaked key.
 	keyPrefix = "emsvc_"
 )
 
@@ -32,14 +32,15 @@ const (
 	Administrator Role = "administrator"
 )
 
-// Credential is whom a key stands for.
+// Credential is the user that a key belongs to.
 type Credential struct {
 	Name    string    `json:"name"`
 	Role    Role      `json:"role"`
 	Created time.Time `json:"created"`
 }
 
-// storedCredential needs no salt and no slow hash, because a key is 130 random bits and never a person's choice.
+// storedCredential is a credential with the hash of its key. It needs no salt and no slow
+// hash, because a key is 130 random bits and never chosen by a person.
 type storedCredential struct {
 	Credential
 	SHA256 []byte `json:"sha256"`
@@ -50,7 +51,7 @@ var (
 	credentialName    = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN._@-]{0,63}$`)
 )
 
-// CheckName finds fault with a name that would not be safe in a log, the history or a command.
+// CheckName rejects a name that would not be safe in a log, in the history of imports or in a shell command.
 func CheckName(name string) error {
 	if !credentialName.MatchString(name) {
 		return fmt.Errorf("%q is not a name such as front-desk: use up to 64 letters, digits and . _ @ -", name)
@@ -58,7 +59,7 @@ func CheckName(name string) error {
 	return nil
 }
 
-// Credentials are those of a state directory. Each use reads the file, so a change holds at once.
+// Credentials is the set of credentials in the state directory that it names. Each use reads the file, so a change takes effect at once.
 type Credentials string
 
 func (c Credentials) path() string { return filepath.Join(string(c), credentialsFile) }
@@ -81,7 +82,8 @@ func (c Credentials) change(edit func([]storedCredential) ([]storedCredential, e
 	if err != nil {
 		return err
 	}
-	if all, err = edit(all); err != nil {
+	all, err = edit(all)
+	if err != nil {
 		return err
 	}
 	return credentialsFormat.Write(c.path(), all)
@@ -91,7 +93,7 @@ func named(name string) func(storedCredential) bool {
 	return func(s storedCredential) bool { return strings.EqualFold(s.Name, name) }
 }
 
-// Add makes a credential for a name that has passed [CheckName], and returns its key, which is kept nowhere.
+// Add creates a credential, whose name must have passed [CheckName]. It returns the key, of which only a hash is stored.
 func (c Credentials) Add(who Credential) (key string, err error) {
 	key = keyPrefix + rand.Text()
 	hash := sha256.Sum256([]byte(key))
@@ -118,7 +120,7 @@ func (c Credentials) Revoke(name string) (was Credential, err error) {
 	return was, err
 }
 
-// List returns them all, oldest first.
+// List returns all credentials, oldest first.
 func (c Credentials) List() ([]Credential, error) {
 	all, err := c.read()
 	list := []Credential{}

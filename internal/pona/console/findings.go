@@ -7,7 +7,7 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// maxFindings of each kind are listed, and the rest only counted.
+// maxFindings is how many findings of each kind are listed. The rest are only counted.
 const maxFindings = 2000
 
 type audit struct {
@@ -23,7 +23,7 @@ type findingGroup struct {
 	Findings []locdb.Finding `json:"findings"`
 }
 
-// findingKinds has the gravest first.
+// findingKinds lists the kinds of finding, most serious first.
 var findingKinds = []findingGroup{
 	{Kind: "no-location", Title: "No location", Advice: "Give the node a [location], or import a row for it."},
 	{Kind: locdb.Conflict, Title: "Locations that disagree", Advice: "Find out where it really is, and correct the node's configuration or the imported row."},
@@ -36,15 +36,19 @@ var findingKinds = []findingGroup{
 	{Kind: "stale", Title: "Out of date", Advice: "Remove the row, or run `pona audit --retire MAC` for a relay that is gone for good."},
 }
 
-func takeAudit(run func(each func(locdb.Finding))) audit {
+func runAudit(run func(each func(locdb.Finding))) audit {
 	a := audit{Kinds: slices.Clone(findingKinds)}
 	run(func(f locdb.Finding) {
 		at := slices.IndexFunc(a.Kinds, func(g findingGroup) bool { return g.Kind == f.Kind })
 		if at < 0 {
-			at, a.Kinds = len(a.Kinds), append(a.Kinds, findingGroup{Kind: f.Kind})
+			at = len(a.Kinds)
+			a.Kinds = append(a.Kinds, findingGroup{Kind: f.Kind})
 		}
 		g := &a.Kinds[at]
-		if g.Title, g.Total, a.Total = cmp.Or(g.Title, f.Kind), g.Total+1, a.Total+1; g.Total <= maxFindings {
+		g.Title = cmp.Or(g.Title, f.Kind)
+		g.Total++
+		a.Total++
+		if g.Total <= maxFindings {
 			g.Findings = append(g.Findings, f)
 		}
 	})

@@ -8,17 +8,17 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// Health is how a node stands with the PONA.
+// Health is the result of a node's health checks.
 type Health string
 
-// The healths.
+// These are the states of health.
 const (
 	Healthy     Health = "ok"
-	Unreachable Health = "unreachable" // it fails its test connection
-	Unverified  Health = "unverified"  // it answers, but its hops are not believed
-	Untested    Health = "untested"    // it has yet to answer this process, and has yet to fail
-	Elsewhere   Health = "elsewhere"   // another PONA watches it
-	Retired     Health = "retired"     // the operator says that it is gone for good
+	Unreachable Health = "unreachable" // it fails its health check
+	Unverified  Health = "unverified"  // it answers, but the PONA cannot verify its hops
+	Untested    Health = "untested"    // it has neither answered nor failed since this process started
+	Elsewhere   Health = "elsewhere"   // another PONA monitors it
+	Retired     Health = "retired"     // the operator has marked it as permanently removed
 )
 
 // Node is a PONA or an enrolled relay.
@@ -35,7 +35,7 @@ type Node struct {
 	Findings []locdb.Finding `json:"findings,omitempty"`
 }
 
-// Port is what a caller on one of a node's ports would get.
+// Port is one port of a node, with the location and the PSAP routes that a caller on it would get.
 type Port struct {
 	Name   string   `json:"name"`
 	Medium string   `json:"medium"`
@@ -54,7 +54,8 @@ func listNodes(nodes []Node) nodeList {
 	l := nodeList{append([]Node{}, nodes...), map[chain.MAC]*Node{}, map[Health][]*Node{}}
 	for i := range l.Nodes {
 		n := &l.Nodes[i]
-		l.byAddress[n.Node], l.byHealth[n.Health] = n, append(l.byHealth[n.Health], n)
+		l.byAddress[n.Node] = n
+		l.byHealth[n.Health] = append(l.byHealth[n.Health], n)
 	}
 	return l
 }
@@ -67,7 +68,7 @@ type nodeDetail struct {
 func (c *Console) serveNode(w http.ResponseWriter, r *http.Request, _ Credential) error {
 	var address chain.MAC
 	if err := address.UnmarshalText([]byte(r.PathValue("node"))); err != nil {
-		return refusal(http.StatusBadRequest, "%v", err)
+		return httpError(http.StatusBadRequest, "%v", err)
 	}
 	list, err := c.nodes.await(w, r)
 	if err != nil {
@@ -75,7 +76,7 @@ func (c *Console) serveNode(w http.ResponseWriter, r *http.Request, _ Credential
 	}
 	n := list.value.byAddress[address]
 	if n == nil {
-		return refusal(http.StatusNotFound, "no node %s has reported", address)
+		return httpError(http.StatusNotFound, "no node %s has reported", address)
 	}
 	return reply(w, nodeDetail{*n, append([]Port{}, c.site.Ports(address)...)})
 }

@@ -16,13 +16,14 @@ import (
 const (
 	maxStreams   = 64
 	maxLiveCalls = 50 // in an overview
-	// A stream has an overview at every heartbeat, and sooner if a call changes, but not within gather of the last.
-	heartbeat, gather = time.Second, 100 * time.Millisecond
-	// stuck is how long a client may leave one unread.
-	stuck = 10 * time.Second
+	// An event stream sends an overview at every heartbeat. When a call changes it sends
+	// one sooner, after waiting coalesceFor for further changes.
+	heartbeat, coalesceFor = time.Second, 100 * time.Millisecond
+	// streamWriteTimeout is how long a client may leave an overview unread before its stream is closed.
+	streamWriteTimeout = 10 * time.Second
 )
 
-// An overview is whole in itself, so a client that misses one has missed nothing.
+// An overview is a complete snapshot and not a change, so a client that misses one loses nothing.
 type overview struct {
 	Time  time.Time `json:"time"`
 	Node  chain.MAC `json:"node"`
@@ -38,8 +39,9 @@ type overview struct {
 		Findings    int `json:"findings"`
 		Alerts      int `json:"alerts"`
 	} `json:"counts"`
-	// Editions change when what they are named for does. One is empty until that is known.
-	Editions struct {
+	// Each of Versions changes when the resource of that name does, so that a page knows when to
+	// fetch it again. It is empty until the resource has been computed.
+	Versions struct {
 		Nodes      string `json:"nodes"`
 		Boundaries string `json:"boundaries"`
 		Findings   string `json:"findings"`
@@ -49,7 +51,10 @@ type overview struct {
 }
 
 func (c *Console) overview(ctx context.Context) overview {
-	nodes, findings, boundaries, alerts := c.nodes.get(ctx, moment), c.findings.get(ctx, moment), c.boundaries.get(ctx, moment), c.alerts.get(ctx, moment)
+	nodes := c.nodes.get(ctx, overviewWait)
+	findings := c.findings.get(ctx, overviewWait)
+	boundaries := c.boundaries.get(ctx, overviewWait)
+	alerts := c.alerts.get(ctx, overviewWait)
 	callsChanged, _ := c.site.Calls().LastChange()
 	condition, live := c.site.Condition(), testsLast(c.site.Calls().Live())
 	o := overview{
@@ -70,8 +75,8 @@ func (c *Console) overview(ctx context.Context) overview {
 			o.Counts.Alerts++
 		}
 	}
-	o.Editions.Nodes, o.Editions.Boundaries, o.Editions.Findings, o.Editions.Alerts = nodes.tag, boundaries.tag, findings.tag, alerts.tag
-	o.Editions.Calls = fmt.Sprintf("%x", callsChanged.UnixNano())
+	o.Versions.Nodes, o.Versions.Boundaries, o.Versions.Findings, o.Versions.Alerts = nodes.tag, boundaries.tag, findings.tag, alerts.tag
+	o.Versions.Calls = fmt.Sprintf("%x", callsChanged.UnixNano())
 	return o
 }
 
@@ -85,19 +90,20 @@ func (c *Console) serveOverview(w http.ResponseWriter, r *http.Request, _ Creden
 	return reply(w, c.overview(r.Context()))
 }
 
-// serveEvents sends overviews as server-sent events, for as long as the client reads them and its key is good.
-// Each is made afresh, so a PONA that hangs falls silent, which a page shows as loudly as one that has died.
+// serveEvents sends overviews as server-sent events, for as long as the client reads them and its
+// key is valid. Each overview asks the PONA anew. If the PONA hangs, the stream therefore stops,
+// and the page shows the same warning as for a PONA that has died.
 func (c *Console) serveEvents(w http.ResponseWriter, r *http.Request, _ Credential) error {
 	select {
 	case c.streams <- struct{}{}:
 		defer func() { <-c.streams }()
 	default:
-		return refusal(http.StatusServiceUnavailable, "%d screens are watching already, which is the limit", maxStreams)
+		return httpError(http.StatusServiceUnavailable, "%d screens are watching already, which is the limit", maxStreams)
 	}
 	w.Header().Set("Content-Type", "text/event-stream")
-	w.Header().Set("X-Accel-Buffering", "no") // for nginx
+	w.Header().Set("X-Accel-Buffering", "no") // This stops nginx from buffering the stream.
 	for {
-		_, callNews := c.site.Calls().LastChange()
+		_, callChanged := c.site.Calls().LastChange()
 		if !c.sendOverview(w, r) {
 			return nil
 		}
@@ -105,8 +111,8 @@ func (c *Console) serveEvents(w http.ResponseWriter, r *http.Request, _ Credenti
 		case <-r.Context().Done():
 			return nil
 		case <-time.After(heartbeat):
-		case <-callNews:
-			time.Sleep(gather)
+		case <-callChanged:
+			time.Sleep(coalesceFor)
 		}
 	}
 }
@@ -116,7 +122,8 @@ func (c *Console) sendOverview(w http.ResponseWriter, r *http.Request) (sent boo
 		return false
 	}
 	body, err := json.Marshal(c.overview(r.Context()))
-	if allow(w, stuck); err == nil {
+	setWriteTimeout(w, streamWriteTimeout)
+	if err == nil {
 		_, err = fmt.Fprintf(w, "event: overview\ndata: %s\n\n", body)
 	}
 	return err == nil && http.NewResponseController(w).Flush() == nil

@@ -8,9 +8,9 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Place is a location in the pieces that a screen shows in different sizes.
+// Place is a location, split into the parts that the web page shows in different sizes.
 type Place struct {
-	// Address is the way to the building, Spot the way within it, and either may be empty.
+	// Address is the street address, and Spot is the floor and room within the building. Either may be empty.
 	Address   string   `json:"address,omitempty"`
 	Building  string   `json:"building,omitempty"`
 	Spot      string   `json:"spot,omitempty"`
@@ -18,7 +18,7 @@ type Place struct {
 	Longitude *float64 `json:"longitude,omitempty"`
 }
 
-// PlaceOf takes a location apart.
+// PlaceOf splits a location into its parts.
 func PlaceOf(l location.Location) Place {
 	labelled := func(label, value string) string {
 		if value == "" {

@@ -18,7 +18,7 @@ import (
 	"github.com/emsvc/emsvc/internal/places/placefile"
 )
 
-// An import here shares the memory of the process that takes calls, so its limits are far below the command's.
+// An import at the console runs in the process that handles calls, so its limits are far below those of `pona locations import`.
 const (
 	maxUpload, maxUnpacked = 16 << 20, 128 << 20
 	maxFiles, maxPlaces    = 16, 100_000
@@ -42,12 +42,14 @@ func importOptions(values url.Values) (o placefile.Options, err error) {
 		return o, errors.New("duplicates must be refuse, first or last")
 	}
 	if text := values.Get("replace"); text != "" {
-		if o.Replace, err = strconv.ParseBool(text); err != nil {
+		o.Replace, err = strconv.ParseBool(text)
+		if err != nil {
 			return o, errors.New("replace must be true or false")
 		}
 	}
 	if text := values.Get("subnet_length"); text != "" {
-		if o.SubnetLength, err = strconv.Atoi(text); err != nil {
+		o.SubnetLength, err = strconv.Atoi(text)
+		if err != nil {
 			return o, errors.New("subnet_length must be from 1 to 32")
 		}
 	}
@@ -63,7 +65,7 @@ func importOptions(values url.Values) (o placefile.Options, err error) {
 }
 
 func readUploads(w http.ResponseWriter, r *http.Request) (uploads []upload, err error) {
-	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(slowAnswer)) // as in allow
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(slowTimeout)) // A writer without deadlines has none to extend.
 	r.Body = http.MaxBytesReader(w, r.Body, maxUpload)
 	parts, err := r.MultipartReader()
 	if err != nil {
@@ -79,38 +81,39 @@ func readUploads(w http.ResponseWriter, r *http.Request) (uploads []upload, err 
 		case err != nil:
 			return nil, err
 		}
-		// The name goes into the history, which terminals show.
+		// The name is stored in the history, which is printed to terminals, so it must be printable.
 		u := upload{name: strings.ToValidUTF8(part.FileName(), "?")}
 		if u.name == "" || len(u.name) > maxFileName || strings.ContainsFunc(u.name, func(r rune) bool { return !unicode.IsGraphic(r) }) {
 			return nil, fmt.Errorf("each part must be a file with a printable name of at most %d bytes, and options go in the query", maxFileName)
 		} else if len(uploads) == maxFiles {
 			return nil, fmt.Errorf("more than the limit of %d files", maxFiles)
 		}
-		if u.data, err = io.ReadAll(part); err != nil {
+		u.data, err = io.ReadAll(part)
+		if err != nil {
 			return nil, err
 		}
 		uploads = append(uploads, u)
 	}
 }
 
-// importFiles reads a request, and has run preview or apply it.
+// importFiles reads the uploaded files and the options, and passes them to run, which previews or applies the import.
 func (c *Console) importFiles(w http.ResponseWriter, r *http.Request, run func(placeedit.Request) (placeedit.Result, error)) (result placeedit.Result, err error) {
 	select {
 	case c.imports <- struct{}{}:
 		defer func() { <-c.imports }()
 	default:
-		return result, refusal(http.StatusServiceUnavailable, "another import is under way: try again in a moment")
+		return result, httpError(http.StatusServiceUnavailable, "another import is under way: try again in a moment")
 	}
-	allow(w, 2*slowAnswer)
+	setWriteTimeout(w, 2*slowTimeout)
 	options, err := importOptions(r.URL.Query())
 	var uploads []upload
 	if err == nil {
 		uploads, err = readUploads(w, r)
 	}
 	if _, large := errors.AsType[*http.MaxBytesError](err); large {
-		return result, refusal(http.StatusRequestEntityTooLarge, "more than the limit of %d MB: use `pona locations import`", maxUpload>>20)
+		return result, httpError(http.StatusRequestEntityTooLarge, "more than the limit of %d MB: use `pona locations import`", maxUpload>>20)
 	} else if err != nil {
-		return result, refusal(http.StatusBadRequest, "%v", err)
+		return result, httpError(http.StatusBadRequest, "%v", err)
 	}
 	files, command := placefile.Import{Options: options}, "import"
 	if options.Replace {
@@ -121,10 +124,11 @@ func (c *Console) importFiles(w http.ResponseWriter, r *http.Request, run func(p
 		command += " " + u.name
 	}
 	result, err = run(placeedit.Request{Path: c.placesPath(), Command: command, Decide: files.Edit})
-	if result.Notes = files.Notes; errors.Is(err, placeedit.ErrNotAsPreviewed) {
-		return result, refusal(http.StatusConflict, "%v", err)
+	result.Notes = files.Notes
+	if errors.Is(err, placeedit.ErrNotAsPreviewed) {
+		return result, httpError(http.StatusConflict, "%v", err)
 	} else if err != nil {
-		return result, refusal(http.StatusUnprocessableEntity, "%v", err)
+		return result, httpError(http.StatusUnprocessableEntity, "%v", err)
 	}
 	return result, nil
 }
@@ -137,11 +141,12 @@ func (c *Console) servePreview(w http.ResponseWriter, r *http.Request, _ Credent
 	return reply(w, result)
 }
 
-// serveImport takes the files again with their preview's digest, so the PONA keeps nothing between the two.
+// serveImport applies an import. The client sends the files again, with the digest of
+// their preview, so the PONA keeps no state between the two requests.
 func (c *Console) serveImport(w http.ResponseWriter, r *http.Request, who Credential) error {
 	digest := r.URL.Query().Get("digest")
 	if digest == "" {
-		return refusal(http.StatusBadRequest, "digest is missing: it comes from a preview of the same files")
+		return httpError(http.StatusBadRequest, "digest is missing: it comes from a preview of the same files")
 	}
 	result, err := c.importFiles(w, r, func(request placeedit.Request) (placeedit.Result, error) {
 		request.User, request.Expect = who.Name+" at the console", digest
@@ -152,7 +157,7 @@ func (c *Console) serveImport(w http.ResponseWriter, r *http.Request, who Creden
 	}
 	c.log.Info("places imported at the console", "by", who.Name, "added", result.Added, "changed", result.Changed, "removed", result.Removed)
 	if err := c.site.ReloadPlaces(); err != nil {
-		return refusal(http.StatusInternalServerError, "the change is saved, but the running PONA has not taken it up: %v", err)
+		return httpError(http.StatusInternalServerError, "the change is saved, but the running PONA has not taken it up: %v", err)
 	}
 	c.nodes.expire()
 	c.findings.expire()

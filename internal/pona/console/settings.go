@@ -14,20 +14,20 @@ import (
 
 // Settings are the console's part of the [console] table.
 type Settings struct {
-	// Hosts are the names that browsers may use, beside addresses and localhost.
+	// Hosts are the host names that browsers may use, in addition to IP addresses and localhost.
 	Hosts []string `toml:"hosts"`
-	// Tiles is a URL with {z}, {x} and {y}, and TilesCredit is what their maker wants shown.
+	// Tiles is the URL of the map tiles, with {z}, {x} and {y}. TilesCredit is the attribution that their provider requires.
 	Tiles       string `toml:"tiles"`
 	TilesCredit string `toml:"tiles_credit"`
 }
 
 var (
 	hostName = regexp.MustCompile(`^[A-Za-z0-9_.-]+$`)
-	// tileOrigin admits only what a Content-Security-Policy can name.
+	// tileOrigin matches only an origin that a Content-Security-Policy can name.
 	tileOrigin = regexp.MustCompile(`^https?://[A-Za-z0-9.-]+(:[0-9]+)?/`)
 )
 
-// Check finds mistakes.
+// Check validates the settings.
 func (s Settings) Check(file config.File) error {
 	var problems []error
 	for _, host := range s.Hosts {
@@ -42,8 +42,8 @@ func (s Settings) Check(file config.File) error {
 	return errors.Join(problems...)
 }
 
-// answersTo refuses the names that a stranger could point at our address (DNS rebinding).
-func (s Settings) answersTo(authority string) bool {
+// allowsHost reports whether a Host header is an IP address, localhost or one of Hosts. Refusing other names prevents DNS rebinding.
+func (s Settings) allowsHost(authority string) bool {
 	host, _, err := net.SplitHostPort(authority)
 	if err != nil {
 		host = strings.Trim(authority, "[]")
@@ -55,7 +55,8 @@ func (s Settings) answersTo(authority string) bool {
 	return notAddress == nil || is("localhost") || slices.ContainsFunc(s.Hosts, is)
 }
 
-// policy lets a page load only our own files and the tiles, and make no markup from a string.
+// policy returns the Content-Security-Policy. A page may load only the console's own
+// files and the map tiles, and may not turn a string into markup.
 func (s Settings) policy() string {
 	return fmt.Sprintf("default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src %s; "+
 		"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'",

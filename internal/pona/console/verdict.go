@@ -10,31 +10,31 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// Condition is how the PONA stands at this moment.
+// Condition is the current state of the PONA.
 type Condition struct {
 	Node  chain.MAC
 	Place Place
-	// PortsUp and PortsDown are its own.
+	// PortsUp and PortsDown are the PONA's own ports.
 	PortsUp, PortsDown []string
-	// Routes are those that real calls take.
+	// Routes are the routes that real calls use.
 	Routes []Route
-	// Unreachable has when each relay that fails its test last answered.
+	// Unreachable has each relay that fails its health check, with the time when it last answered.
 	Unreachable map[chain.MAC]time.Time
 	Draining    bool
-	// Alarms are those that say something that the other fields do not.
+	// Alarms leaves out the alarms that only repeat one of the other fields.
 	Alarms []string
 }
 
-// Route is a way to a PSAP.
+// Route is a SIP route to a PSAP.
 type Route struct {
 	URI     string `json:"uri"`
 	Reached bool   `json:"reached"` // it has answered since the PONA started
 	Problem string `json:"problem,omitempty"`
-	// Default routes come last in every call.
+	// Default marks a route that every call tries last.
 	Default bool `json:"default"`
 }
 
-// An answer is to the question: can everybody here reach help right now?
+// answer is the overall status. It answers the question: can everybody here reach help right now?
 type answer string
 
 const (
@@ -45,24 +45,26 @@ const (
 	yes     answer = "yes"
 )
 
-var gravestFirst = []answer{no, notAll, unknown, yesBut, yes}
+var worstFirst = []answer{no, notAll, unknown, yesBut, yes}
 
-// maxSubjects of a reason are named.
+// maxSubjects is how many subjects of a reason are named. The rest are only counted.
 const maxSubjects = 8
 
+// verdict is the overall status, and the reasons for it, worst first.
 type verdict struct {
 	Answer  answer   `json:"answer"`
 	Reasons []reason `json:"reasons"`
 }
 
 type reason struct {
-	Answer   answer    `json:"answer"` // if it were the only one
+	Answer   answer    `json:"answer"` // the overall status if this were the only reason
 	Text     string    `json:"text"`
 	Advice   string    `json:"advice"`
 	Subjects []subject `json:"subjects,omitempty"`
 	Unlisted int       `json:"unlisted,omitempty"`
 }
 
+// subject is a route, port, relay or alarm that a reason is about.
 type subject struct {
 	Text  string    `json:"text"`
 	Node  chain.MAC `json:"node,omitzero"`
@@ -74,7 +76,8 @@ func (v *verdict) add(a answer, text, advice string, subjects ...subject) {
 	v.Reasons = append(v.Reasons, reason{a, text, advice, subjects[:listed], len(subjects) - listed})
 }
 
-// judge says yes only to what has been seen to work. nodes has no map until they have been listed.
+// judge computes the overall status. It says yes only if everything has been seen to
+// work. The maps of nodes are nil until the nodes have been listed.
 func judge(c Condition, nodes nodeList, findings audit) verdict {
 	v := verdict{Answer: yes, Reasons: []reason{}}
 	v.judgeRoutes(c.Routes)
@@ -91,7 +94,7 @@ func judge(c Condition, nodes nodeList, findings audit) verdict {
 		v.add(yesBut, "The PONA has raised "+count(len(c.Alarms), "alarm", "alarms")+".", "Tell whoever runs the network. `pona status` lists them all.", texts(c.Alarms)...)
 	}
 	slices.SortStableFunc(v.Reasons, func(a, b reason) int {
-		return slices.Index(gravestFirst, a.Answer) - slices.Index(gravestFirst, b.Answer)
+		return slices.Index(worstFirst, a.Answer) - slices.Index(worstFirst, b.Answer)
 	})
 	if len(v.Reasons) > 0 {
 		v.Answer = v.Reasons[0].Answer
@@ -130,7 +133,7 @@ func (v *verdict) judgeRoutes(routes []Route) {
 }
 
 func (v *verdict) judgePorts(c Condition, nodes nodeList) {
-	var stranded []*Node // which is known well before their tests fail
+	var stranded []*Node // relays on a port that is down, which shows well before their health checks fail
 	for _, n := range nodes.byHealth[Healthy] {
 		if _, silent := c.Unreachable[n.Node]; !silent && n.Parent == c.Node && slices.Contains(c.PortsDown, n.ParentPort) {
 			stranded = append(stranded, n)
@@ -170,11 +173,12 @@ func (v *verdict) judgeRelays(c Condition, nodes nodeList) {
 	}
 }
 
-// outages names only the highest relay of each silent branch, which is where the fault is likely to be. The largest comes first.
+// outages returns one subject for each unreachable branch of the tree, largest first. It
+// names only the branch's top relay, where the fault is likely to be.
 func outages(unreachable map[chain.MAC]time.Time, nodes nodeList) (all []subject) {
 	size := map[chain.MAC]int{}
 	for top := range unreachable {
-		for range chain.MaxHops { // old reports may form a loop
+		for range chain.MaxHops { // The bound is needed because stale reports may form a loop.
 			n := nodes.byAddress[top]
 			if n == nil {
 				break

@@ -17,7 +17,7 @@ func healthyCondition() Condition {
 	return Condition{Node: mac(1), PortsUp: []string{"eth1"}, Routes: []Route{{URI: "sip:city", Reached: true, Default: true}, {URI: "sip:campus", Reached: true}}}
 }
 
-// healthyNodes hang in a line, from the PONA down.
+// healthyNodes returns a PONA, a relay and an access point, connected in a line.
 func healthyNodes() []Node {
 	return []Node{
 		{Node: mac(1), Kind: "pona", Health: Healthy},
@@ -79,7 +79,7 @@ func TestOutageIsNamedForItsHighestRelay(t *testing.T) {
 }
 
 func TestAuditCountsWhatItDoesNotList(t *testing.T) {
-	a := takeAudit(func(each func(locdb.Finding)) {
+	a := runAudit(func(each func(locdb.Finding)) {
 		each(locdb.Finding{Kind: "novel"})
 		for range maxFindings + 5 {
 			each(locdb.Finding{Kind: "missing-floor"})

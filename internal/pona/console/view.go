@@ -9,80 +9,92 @@ import (
 	"net/http"
 	"sync"
 	"time"
+
+	"github.com/emsvc/emsvc/internal/daemon/task"
 )
 
 const (
-	// A view is taken again after shortestRest, or restFactor times what it cost: so each uses a twentieth of a core at most.
-	shortestRest, restFactor = 500 * time.Millisecond, 19
-	// moment is how long after its start an overview waits for a view.
-	moment = 200 * time.Millisecond
-	// slowAnswer is the time allowed for what grows with the site.
-	slowAnswer = 2 * time.Minute
+	// A view is recomputed after minRefreshInterval, or after idleFactor times as long as it took if that is longer.
+	// Each view therefore uses at most 5% of one core.
+	minRefreshInterval, idleFactor = 500 * time.Millisecond, 19
+	// overviewWait is how long an overview waits for a view, counted from the start of the view's computation.
+	overviewWait = 200 * time.Millisecond
+	// slowTimeout is the time allowed for work that grows with the size of the site.
+	slowTimeout = 2 * time.Minute
 )
 
-// A view is something that is dear to find out. It is taken only while somebody asks, and once for all who do.
+// A view caches a value that is expensive to compute. It is recomputed only while clients ask for it, and once for all of them.
 type view[T any] struct {
-	take func() T
-	log  *slog.Logger
+	compute func() T
+	log     *slog.Logger
 
-	mu      sync.Mutex
-	latest  edition[T]
-	due     time.Time
-	started time.Time
-	taking  chan struct{} // nil unless it is being taken
+	mu        sync.Mutex
+	latest    snapshot[T]
+	due       time.Time
+	started   time.Time
+	computing chan struct{} // closed when the running computation ends; nil if there is none
 }
 
-// An edition has no tag until the view has been taken.
-type edition[T any] struct {
+// A snapshot is one result of a view. Its tag is a hash of the JSON body, and is empty if there is no result.
+type snapshot[T any] struct {
 	value T
 	body  []byte
 	tag   string
 }
 
-// refresh starts taking the view if that is due. done is nil if there is nothing to wait for.
-func (v *view[T]) refresh() (done <-chan struct{}, started time.Time) {
+// refresh starts a computation if one is due. done is nil if none is running.
+func (v *view[T]) refresh(ctx context.Context) (done <-chan struct{}, started time.Time) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.taking == nil && !time.Now().Before(v.due) {
-		v.taking, v.started = make(chan struct{}), time.Now()
-		go v.retake()
+	if v.computing == nil && !time.Now().Before(v.due) {
+		v.computing, v.started = make(chan struct{}), time.Now()
+		task.Go(ctx, v.recompute)
 	}
-	return v.taking, v.started
+	return v.computing, v.started
 }
 
-func (v *view[T]) retake() {
-	var next edition[T] // after a failure nothing is known, which is better than what was
-	defer func() {
-		if cause := recover(); cause != nil { // a fault in the console must not end anybody's call
-			v.log.Error("the console cannot show part of the site", "error", cause)
-		}
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		close(v.taking)
-		v.latest, v.taking, v.due = next, nil, time.Now().Add(max(shortestRest, restFactor*time.Since(v.started)))
-	}()
-	value := v.take()
+// recompute replaces the latest snapshot. After a failure the snapshot is empty, because no result is better than a stale one.
+// It recovers from a panic itself, so that a faulty view does not take down the rest of the console.
+func (v *view[T]) recompute() {
+	const failed = "the console cannot show part of the site"
+	var next snapshot[T]
+	var err error
+	caught := task.Recover(func() { next, err = snapshotOf(v.compute()) })
+	if caught != nil {
+		v.log.Error(failed, "error", caught.Value, "stack", caught.Stack)
+	} else if err != nil {
+		v.log.Error(failed, "error", err)
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	close(v.computing)
+	v.latest, v.computing = next, nil
+	v.due = time.Now().Add(max(minRefreshInterval, idleFactor*time.Since(v.started)))
+}
+
+func snapshotOf[T any](value T) (snapshot[T], error) {
 	body, err := json.Marshal(value)
 	if err != nil {
-		panic(err)
+		return snapshot[T]{}, err
 	}
 	hash := sha256.Sum256(body)
-	next = edition[T]{value, body, hex.EncodeToString(hash[:8])}
+	return snapshot[T]{value, body, hex.EncodeToString(hash[:8])}, nil
 }
 
-// expire has the view taken at the next asking.
+// expire makes the next request recompute the view.
 func (v *view[T]) expire() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.due = time.Time{}
 }
 
-// get returns the latest edition, once a new one is in or has been under way for longer than patience.
-func (v *view[T]) get(ctx context.Context, patience time.Duration) edition[T] {
-	if done, started := v.refresh(); done != nil {
+// get returns the latest snapshot. If a computation is running, it waits for that until timeout after its start.
+func (v *view[T]) get(ctx context.Context, timeout time.Duration) snapshot[T] {
+	done, started := v.refresh(ctx)
+	if done != nil {
 		select {
 		case <-done:
-		case <-time.After(time.Until(started.Add(patience))):
+		case <-time.After(time.Until(started.Add(timeout))):
 		case <-ctx.Done():
 		}
 	}
@@ -91,12 +103,12 @@ func (v *view[T]) get(ctx context.Context, patience time.Duration) edition[T] {
 	return v.latest
 }
 
-// await is get for a request that has nothing else to say.
-func (v *view[T]) await(w http.ResponseWriter, r *http.Request) (edition[T], error) {
-	allow(w, 2*slowAnswer)
-	e := v.get(r.Context(), slowAnswer)
+// await is get for a request that cannot be answered without the view. It waits much longer, and fails if there is no result.
+func (v *view[T]) await(w http.ResponseWriter, r *http.Request) (snapshot[T], error) {
+	setWriteTimeout(w, 2*slowTimeout)
+	e := v.get(r.Context(), slowTimeout)
 	if e.tag == "" {
-		return e, refusal(http.StatusServiceUnavailable, "the PONA has not worked this out yet")
+		return e, httpError(http.StatusServiceUnavailable, "the PONA has not worked this out yet")
 	}
 	return e, nil
 }
@@ -109,7 +121,7 @@ func (v *view[T]) serve(w http.ResponseWriter, r *http.Request, _ Credential) er
 	return err
 }
 
-// allow replaces the server's write timeout for one answer.
-func allow(w http.ResponseWriter, d time.Duration) {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(d)) // a writer without deadlines needs none lifted
+// setWriteTimeout replaces the server's write timeout for one response.
+func setWriteTimeout(w http.ResponseWriter, d time.Duration) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(d)) // A writer without deadlines has none to extend.
 }
