@@ -20,24 +20,24 @@ import (
 
 const (
 	maxVLAN, maxRules, maxSecret = 4094, 16, 256
-	minRate                      = 128_000 // a G.711 call in its frames
+	minRate                      = 128_000 // bits a second of a G.711 call, with its frame headers
 	dynamicAuthorizationPort     = 3799    // RFC 5176 §2.3
-	// callAllowance is the time for a call that a session timeout has beyond the callback window.
+	// callAllowance is the time that a session timeout allows for the call itself, in addition to the callback window.
 	callAllowance = time.Hour
 )
 
 // Config is the [admission] table.
 type Config struct {
 	Listen netip.AddrPort `toml:"listen"`
-	// URL is where FreeRADIUS reaches Listen, if that is not its own address.
+	// URL is the address at which FreeRADIUS reaches the endpoint, if that differs from Listen.
 	URL         string `toml:"url"`
 	Certificate string `toml:"certificate"`
 	Key         string `toml:"key"`
-	// CA is what FreeRADIUS checks Certificate by, if not by the system's.
+	// CA is the certificate authority with which FreeRADIUS verifies Certificate. The default is the system's.
 	CA string `toml:"ca"`
 
 	Unsubscribed bool `toml:"unsubscribed"`
-	// The public credentials are those of [advertise].
+	// PublicIdentity and PublicPassword are the credentials that access points advertise. They come from the [advertise] table.
 	PublicIdentity string
 	PublicPassword string
 	DeviceCA       string `toml:"device_ca"`
@@ -52,21 +52,21 @@ type Config struct {
 	RADIUS RADIUSConfig         `toml:"radius"`
 }
 
-// NASConfig is a group of access points that take RFC 5176 requests under one secret.
+// NASConfig is a group of access points (network access servers) that accept RFC 5176 requests with the same secret.
 type NASConfig struct {
 	Network    netip.Prefix `toml:"network"`
 	Port       uint16       `toml:"port"`
 	SecretFile string       `toml:"secret_file"`
 }
 
-// RADIUSConfig is FreeRADIUS, as a server of the PONA's.
+// RADIUSConfig says where the PONA sends its own requests to FreeRADIUS.
 type RADIUSConfig struct {
 	Server     netip.AddrPort `toml:"server"`
 	Accounting netip.AddrPort `toml:"accounting"`
 	SecretFile string         `toml:"secret_file"`
 }
 
-// Defaults are what a file need not say.
+// Defaults returns the values of the keys that a file leaves out.
 func Defaults() Config {
 	return Config{Unsubscribed: true, Rate: 1_000_000, QoSProfile: 1}
 }
@@ -75,7 +75,7 @@ func Defaults() Config {
 func (c *Config) Enabled() bool { return c.Listen.IsValid() }
 
 var (
-	// These go into FreeRADIUS's configuration, where other characters have meanings.
+	// Values that are written into FreeRADIUS's configuration must match these, because other characters are special there.
 	plainText = regexp.MustCompile(`^[A-Za-z0-9 @._+:/,=!-]{0,200}$`)
 	plainURL  = regexp.MustCompile(`^(https?://[][A-Za-z0-9.:/_-]{1,200})?$`)
 	ipRule    = regexp.MustCompile(`^(permit|deny) (in|out) \S+ from .+ to .+$`)
@@ -95,10 +95,10 @@ func (c *Config) Check(file config.File) error {
 	for _, path := range []*string{&c.Certificate, &c.Key, &c.CA, &c.DeviceCA, &c.RADIUS.SecretFile} {
 		*path = file.Resolve(*path)
 	}
-	if !file.Has("admission", "filter_rules") { // a call needs no IP
+	if !file.Has("admission", "filter_rules") { // The default blocks all IP, because a call needs none.
 		c.FilterRules = []string{"deny in ip from any to any", "deny out ip from any to any"}
 	}
-	const unplain = "may have at most 200 letters, digits, spaces and any of @._+:/,=!-"
+	const notPlain = "may have at most 200 letters, digits, spaces and any of @._+:/,=!-"
 	require(c.Listen.Port() != 0, `must be an address and port such as "127.0.0.1:8082"`, "listen")
 	require(c.URL != "" || !c.Listen.Addr().IsUnspecified(), "is needed to listen on every address", "url")
 	require(plainURL.MatchString(c.URL), `is not a URL such as "https://pona.example.org:8082"`, "url")
@@ -107,9 +107,9 @@ func (c *Config) Check(file config.File) error {
 	require(c.Rate >= minRate, "must be at least 128000, or no call fits", "bits_per_second")
 	require(c.PublicIdentity == "" || c.Unsubscribed, "would refuse the public credentials of [advertise]", "unsubscribed")
 	if !plainText.MatchString(c.PublicIdentity) || !plainText.MatchString(c.PublicPassword) {
-		problems = append(problems, file.Errorf(config.Key{"advertise"}, "for FreeRADIUS's sake, the credentials %s", unplain))
+		problems = append(problems, file.Errorf(config.Key{"advertise"}, "for FreeRADIUS's sake, the credentials %s", notPlain))
 	}
-	require(plainText.MatchString(c.FilterID), unplain, "filter_id")
+	require(plainText.MatchString(c.FilterID), notPlain, "filter_id")
 	require(len(c.FilterRules) <= maxRules, "has more than 16 rules", "filter_rules")
 	for _, rule := range c.FilterRules {
 		require(plainText.MatchString(rule) && ipRule.MatchString(rule), fmt.Sprintf(`%q is not a rule such as "deny in ip from any to any"`, rule), "filter_rules")
@@ -123,7 +123,7 @@ func (c *Config) Check(file config.File) error {
 	return errors.Join(problems...)
 }
 
-// Alarms are what is allowed but unwise.
+// Alarms returns warnings about settings that are allowed but unsafe.
 func (c *Config) Alarms() []string {
 	if c.Enabled() && c.Certificate == "" && !c.Listen.Addr().IsLoopback() {
 		return []string{"[admission] has no certificate, so its token and callers' identities cross the network in the clear"}
@@ -131,7 +131,7 @@ func (c *Config) Alarms() []string {
 	return nil
 }
 
-// Endpoint is the URL that FreeRADIUS asks at.
+// Endpoint returns the URL to which FreeRADIUS sends its questions.
 func (c *Config) Endpoint() string {
 	scheme := "http://"
 	if c.Certificate != "" {
@@ -140,12 +140,12 @@ func (c *Config) Endpoint() string {
 	return cmp.Or(strings.TrimRight(c.URL, "/"), scheme+c.Listen.String())
 }
 
-// SessionTimeout covers a call and the callback window after it, in seconds.
+// SessionTimeout returns a Session-Timeout, in seconds, that covers a call and the callback window after it.
 func SessionTimeout(window time.Duration) uint32 { return uint32((callAllowance + window).Seconds()) }
 
 var tokenFile = statefile.Format[string]{Name: "admission token", Version: 1}
 
-// Token returns the password of the decision endpoint, and makes it on first use.
+// Token returns the password of the decision endpoint. It creates the password on first use.
 func Token(stateDir string) (string, error) {
 	path := filepath.Join(stateDir, "admission-token.json")
 	if token, err := tokenFile.Read(path); !errors.Is(err, os.ErrNotExist) {
@@ -170,7 +170,7 @@ func ReadSecret(path string) ([]byte, error) {
 	return []byte(secret), err
 }
 
-// nasAt returns the narrowest group that has an address.
+// nasAt returns the group with the longest prefix that contains an address.
 func (c *Config) nasAt(address netip.Addr) (NASConfig, bool) {
 	var groups []NASConfig
 	for _, nas := range c.NAS {

@@ -1,5 +1,8 @@
-// Package admission lets emergency callers onto networks that demand credentials. FreeRADIUS
-// authenticates; this package decides what follows, and ends each entry when its time is up.
+// Package admission gives emergency callers access to networks that require credentials. FreeRADIUS authenticates a
+// device. This package decides which access it gets, and ends that access when its time is up.
+//
+// One lock guards the table of sessions, which the HTTP handlers, Diameter and [Service.Run] share. It is
+// never held across I/O, and [Options.Publish] is the only callback that runs under it.
 package admission
 
 import (
@@ -13,13 +16,13 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// FreeRADIUS is given the same patterns, so they keep to what POSIX and PCRE have in common.
+// FreeRADIUS is given the same patterns, so they use only what POSIX and PCRE have in common.
 const (
-	// AskingPattern matches an identity that tries to ask for emergency entry, however badly.
+	// AskingPattern matches an identity that tries to request emergency access, even if it is malformed.
 	AskingPattern = `[{]([^{}]*[|,])?sm=2([^0-9]|$)`
-	// DecoratedPattern matches one that does it well. Group 6 is the user, and 7 the realm with its @.
+	// DecoratedPattern matches a well-formed request. Group 6 is the user, and group 7 is the realm with its @.
 	DecoratedPattern = `^([^{}@!]+!)*([{][^{}]+[}])*[{]([^{}]+[|,])?sm=2([|,][^{}]+)?[}]([{][^{}]+[}])*([^{}@]*)(@[^{}@]+)?$`
-	// MACPattern matches a MAC in any of its spellings.
+	// MACPattern matches a MAC address in any of its common notations.
 	MACPattern = `([0-9A-Fa-f]{2}[-:.]?){5}[0-9A-Fa-f]{2}`
 )
 
@@ -36,12 +39,13 @@ var (
 
 // Identity is an outer EAP identity.
 type Identity struct {
-	// Emergency says that it had the decoration sm=2. Name is what follows the decorations, or else all of it.
+	// Emergency says that the identity has the decoration sm=2. Name is the part
+	// after the decorations, or the whole of an ordinary identity.
 	Emergency bool
 	Name      string
 }
 
-// parseIdentity fails only on an identity that asks for emergency entry. No other is our business.
+// parseIdentity fails only on a malformed request for emergency access. Any other identity is returned unchanged.
 func parseIdentity(text string) (Identity, error) {
 	if !asking.MatchString(text) {
 		return Identity{Name: text}, nil
@@ -62,7 +66,7 @@ func printable(text string) bool {
 	return len(text) <= maxIdentity && utf8.ValidString(text) && !strings.ContainsFunc(text, unicode.IsControl)
 }
 
-// ParseStation reads a MAC as access points and certificates spell it.
+// ParseStation parses a unicast MAC address in the notations that access points and certificates use.
 func ParseStation(text string) (mac chain.MAC, ok bool) {
 	if !wholeMAC.MatchString(text) {
 		return mac, false

@@ -8,32 +8,32 @@ import (
 // Status is the WiMAX Authorization-Status.
 type Status uint32
 
-// These are all the values that have a meaning.
+// These are all the defined values.
 const (
 	Authorised Status = iota
 	NotAuthorised
 	Unsubscribed
 )
 
-// Known reports whether a status is to be heeded.
+// Known reports whether the status is one of the defined values. Any other is ignored.
 func (s Status) Known() bool { return s <= Unsubscribed }
 
 // Proof is how a device was authenticated.
 type Proof string
 
-// FreeRADIUS uses the same words.
+// FreeRADIUS's configuration uses the same words.
 const (
 	NoProof      Proof = "none"
 	ByPublic     Proof = "public"     // the credentials that the access point advertises
 	ByDevice     Proof = "device"     // a device certificate
 	BySubscriber Proof = "subscriber" // credentials that this site's server knows
-	ByHome       Proof = "home"       // a roaming partner's server has accepted it
+	ByHome       Proof = "home"       // a roaming partner's server has accepted the device
 )
 
 // Subscription is what the site's own records say of an account.
 type Subscription string
 
-// Where the records are silent it is empty.
+// The subscription is empty if the records say nothing.
 const (
 	Valid  Subscription = "valid"
 	Lapsed Subscription = "lapsed" // no credit, expired or locked
@@ -44,32 +44,32 @@ type Attempt struct {
 	Outer        string // the outer identity
 	Proof        Proof
 	Subscription Subscription
-	// Inner is the identity that was proved within a tunnel, and Certificate the common name of the device's.
+	// Inner is the identity that was authenticated inside the EAP tunnel. Certificate is the common name in the device's certificate.
 	Inner, Certificate string
 	HomeStatus         *Status
-	// Earlier is that of the emergency entry which this attempt re-authenticates.
+	// Earlier is the status of the emergency session that this attempt re-authenticates, if there is one.
 	Earlier *Status
 }
 
-// Verdict is what becomes of an attempt.
+// Verdict is what FreeRADIUS should do with an attempt.
 type Verdict string
 
-// FreeRADIUS uses the same words.
+// FreeRADIUS's configuration uses the same words.
 const (
-	Unchanged Verdict = "unchanged" // not our business
+	Unchanged Verdict = "unchanged" // not a request for emergency access
 	Reject    Verdict = "reject"
-	Accept    Verdict = "accept"  // with the emergency QoS profile beside its own
-	Limit     Verdict = "limit"   // hot-lined
+	Accept    Verdict = "accept"  // normal service, plus the emergency QoS profile
+	Limit     Verdict = "limit"   // emergency service only ("hot-lined" in WiMAX)
 	Restore   Verdict = "restore" // back to normal service
 )
 
 // Decision is the policy's answer.
 type Decision struct {
 	Verdict Verdict
-	// Status and Who go with Accept and Limit. Who is empty if nobody in particular was authenticated.
+	// Status and Who are set with Accept and Limit. Who is empty if no particular user or device was authenticated.
 	Status Status
 	Who    string
-	// Why and Malformed go with Reject.
+	// Why and Malformed are set with Reject.
 	Why       string
 	Malformed bool
 }
@@ -77,34 +77,34 @@ type Decision struct {
 // Policy is the operator's choices.
 type Policy struct {
 	PublicIdentity string
-	// Unsubscribed lets in those who have no subscription.
+	// Unsubscribed admits devices that have no subscription.
 	Unsubscribed bool
 }
 
-// Decide is the whole policy, for RADIUS and Diameter alike.
+// Decide returns the decision on an attempt. RADIUS and Diameter both use it.
 func (p Policy) Decide(a Attempt) Decision {
 	identity, err := parseIdentity(a.Outer)
 	switch emergency := identity.Emergency || p.PublicIdentity != "" && a.Outer == p.PublicIdentity; {
 	case err != nil:
 		return Decision{Verdict: Reject, Why: err.Error(), Malformed: true}
-	case emergency, a.Proof == ByPublic: // FreeRADIUS may still have public credentials that we have given up
-		return p.enter(a, identity)
+	case emergency, a.Proof == ByPublic: // FreeRADIUS may still accept public credentials that are no longer configured here.
+		return p.decideEmergency(a, identity)
 	case a.Earlier == nil || a.Proof == NoProof:
 		return Decision{Verdict: Unchanged}
 	case *a.Earlier == Authorised:
 		return Decision{Verdict: Restore}
 	}
-	return refuse("a limited entry cannot become normal service")
+	return reject("a limited entry cannot become normal service")
 }
 
-func (p Policy) enter(a Attempt, identity Identity) Decision {
+func (p Policy) decideEmergency(a Attempt, identity Identity) Decision {
 	switch a.Proof {
 	case ByPublic:
 		return p.admit(Unsubscribed, "")
 	case ByDevice:
-		return p.enterDevice(a, identity)
+		return p.decideDevice(a, identity)
 	case BySubscriber:
-		inner, _ := parseIdentity(a.Inner) // it may be decorated too
+		inner, _ := parseIdentity(a.Inner) // The inner identity may be decorated too.
 		return p.admit(cmp.Or(a.Subscription, Valid).status(), cmp.Or(inner.Name, a.Certificate, identity.Name))
 	case ByHome:
 		status := Authorised
@@ -113,18 +113,18 @@ func (p Policy) enter(a Attempt, identity Identity) Decision {
 		}
 		return p.admit(status, identity.Name)
 	}
-	return refuse("authentication failed")
+	return reject("authentication failed")
 }
 
-// enterDevice lets a device have the subscription of a MAC only if its certificate names that MAC.
-func (p Policy) enterDevice(a Attempt, identity Identity) Decision {
-	name, _, _ := strings.Cut(a.Certificate, " ") // a model may follow
+// decideDevice grants a device the subscription of a MAC address only if its certificate names that address.
+func (p Policy) decideDevice(a Attempt, identity Identity) Decision {
+	name, _, _ := strings.Cut(a.Certificate, " ") // A model name may follow the address.
 	certified, hasMAC := ParseStation(name)
 	switch claimed, claims := ParseStation(identity.user()); {
 	case !hasMAC || !claims:
 		return p.admit(Unsubscribed, a.Certificate)
 	case claimed != certified:
-		return refuse("the certificate is another device's")
+		return reject("the certificate is another device's")
 	}
 	return p.admit(a.Subscription.status(), a.Certificate)
 }
@@ -147,9 +147,9 @@ func (p Policy) admit(status Status, who string) Decision {
 	case status == Authorised:
 		return Decision{Verdict: Accept, Status: status, Who: who}
 	case status == Unsubscribed && !p.Unsubscribed:
-		return refuse("entry without a subscription is not allowed")
+		return reject("entry without a subscription is not allowed")
 	}
 	return Decision{Verdict: Limit, Status: status, Who: who}
 }
 
-func refuse(why string) Decision { return Decision{Verdict: Reject, Why: why} }
+func reject(why string) Decision { return Decision{Verdict: Reject, Why: why} }

@@ -16,10 +16,10 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// Event is something to be counted.
+// Event is something that the PONA counts.
 type Event int
 
-// Only Trouble has a detail, which is for an alarm.
+// These are the events. Only Trouble comes with a detail, which is the text of an alarm.
 const (
 	Accepted Event = iota
 	Limited
@@ -27,26 +27,28 @@ const (
 	Restored
 	Ended
 	Malformed
-	Stranger // a caller of the endpoint without its token
+	Stranger // a request to the endpoint without the token
 	Trouble
 )
 
-// Options are what a service needs of its PONA.
+// Options connect a service to its PONA.
 type Options struct {
 	StateDir string
 	Log      *slog.Logger
-	Window   func() time.Duration
-	// CalledUntil returns when a device's callback window closes, or zero.
+	// Window returns the length of the callback window.
+	Window func() time.Duration
+	// CalledUntil returns when a device's callback window closes, or the zero time if it has none.
 	CalledUntil func(chain.MAC) time.Time
-	Note        func(e Event, detail string)
-	// Publish, if set, is told of the sessions that have changed, in order. A nil session has ended.
-	// Calls read only what has been published, so they never wait for the service.
+	// Note counts an event.
+	Note func(e Event, detail string)
+	// Publish, if set, is called with the sessions that have changed, in order. A nil session has ended. It runs under the
+	// service's lock, so it must not block. Calls read only what has been published, so they never wait for the service.
 	Publish func(changes map[chain.MAC]*Session)
-	// EndByDiameter ends a session whose access point speaks that.
+	// EndByDiameter ends a session whose access point uses Diameter.
 	EndByDiameter func(context.Context, Session) error
 }
 
-// Service is the decision endpoint and the sessions that it has let in.
+// Service is the decision endpoint, and the table of the sessions that it has admitted.
 type Service struct {
 	config  *Config
 	options Options
@@ -58,8 +60,8 @@ type Service struct {
 
 var sessionsFile = statefile.Format[[]Session]{Name: "admission sessions", Version: 1, MaxSize: 256 << 20}
 
-// Open reads what the last run left. What it cannot read raises an alarm: without its token
-// it refuses FreeRADIUS, which has a default, and sessions that are lost end by their timeouts.
+// Open reads the token and the saved sessions. A file that cannot be read raises an alarm, but keeps no caller out. Without
+// the token the endpoint refuses FreeRADIUS, which then applies its default profile. Lost sessions end by their timeouts.
 func Open(c *Config, o Options) *Service {
 	token, err := Token(o.StateDir)
 	if err != nil {
@@ -73,12 +75,13 @@ func Open(c *Config, o Options) *Service {
 	for _, session := range saved {
 		s.sessions.put(session)
 	}
-	s.locked(func(t *sessions) { t.changed = false }) // That also publishes them.
+	s.locked(func(t *sessions) { t.changed = false }) // This also publishes the saved sessions.
 	return s
 }
 
 func (s *Service) path() string { return filepath.Join(s.options.StateDir, "admission.json") }
 
+// locked runs f under the lock, and then publishes the sessions that f has changed.
 func (s *Service) locked(f func(*sessions)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -86,30 +89,31 @@ func (s *Service) locked(f func(*sessions)) {
 	s.publish()
 }
 
-// publish needs the lock.
+// publish passes the changed sessions to [Options.Publish]. If that panics, they are passed again with the next change.
+// The caller holds the lock.
 func (s *Service) publish() {
-	stations := s.sessions.unpublished
-	s.sessions.unpublished = nil
-	if len(stations) == 0 || s.options.Publish == nil {
-		return
-	}
-	changes := map[chain.MAC]*Session{}
-	for _, station := range stations {
-		changes[station] = nil
-		if session, found := s.sessions.all[station]; found && session.Normal == nil {
-			changes[station] = &session
+	if len(s.sessions.unpublished) > 0 && s.options.Publish != nil {
+		changes := map[chain.MAC]*Session{}
+		for station := range s.sessions.unpublished {
+			changes[station] = nil
+			if session, found := s.sessions.all[station]; found && session.Normal == nil {
+				changes[station] = &session
+			}
 		}
+		s.options.Publish(changes)
 	}
-	s.options.Publish(changes)
+	s.sessions.unpublished = nil
 }
 
-// Session returns a device's emergency entry.
+// Session returns a device's emergency session.
 func (s *Service) Session(station chain.MAC) (session Session, found bool) {
-	s.locked(func(t *sessions) { session, found = t.all[station] })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	session, found = s.sessions.all[station]
 	return session, found && session.Normal == nil
 }
 
-// ViaDiameter notes that the entry of a Diameter session is to be ended by Diameter.
+// ViaDiameter records that a session's access point uses Diameter, so that the session is ended by Diameter too.
 func (s *Service) ViaDiameter(station chain.MAC, id, realm string) {
 	s.locked(func(t *sessions) {
 		if session, found := t.all[station]; found && session.ID == id {
@@ -119,7 +123,7 @@ func (s *Service) ViaDiameter(station chain.MAC, id, realm string) {
 	})
 }
 
-// LeftDiameter forgets the entry of a Diameter session that its access point has ended.
+// LeftDiameter removes a Diameter session that its access point has ended.
 func (s *Service) LeftDiameter(host, id string) {
 	s.locked(func(t *sessions) {
 		for _, session := range t.all {
@@ -130,20 +134,24 @@ func (s *Service) LeftDiameter(host, id string) {
 	})
 }
 
+// decide applies the policy to an authentication, and updates the device's session.
 func (s *Service) decide(now time.Time, r report) (d Decision) {
-	policy, room, until := Policy{s.config.PublicIdentity, s.config.Unsubscribed}, true, now.Add(s.options.Window())
+	policy := Policy{s.config.PublicIdentity, s.config.Unsubscribed}
+	until := now.Add(s.options.Window())
+	room := true
 	s.locked(func(t *sessions) {
-		if earlier, found := t.on(r.link); found {
+		if earlier, found := t.onLink(r.link); found {
 			r.Earlier = &earlier.Status
 		}
-		switch d = policy.Decide(r.Attempt); {
+		d = policy.Decide(r.Attempt)
+		switch {
 		case !r.link.Station.Unicast() || d.Verdict == Reject || r.Proof == NoProof:
 		case d.Verdict == Restore:
 			t.restore(now, r.link, r.own)
-		case d.Verdict == Unchanged: // on a new link, so that an earlier entry is over
+		case d.Verdict == Unchanged: // The device is on a new link, so any earlier emergency session is over.
 			t.remove(r.link.Station)
 		default:
-			room = t.enter(Session{Link: r.link, Status: d.Status, Proof: r.Proof, Who: d.Who, Outer: r.Outer, Place: r.place, Entered: now, Until: until})
+			room = t.start(Session{Link: r.link, Status: d.Status, Proof: r.Proof, Who: d.Who, Outer: r.Outer, Place: r.location, Entered: now, Until: until})
 		}
 	})
 	if !room {
@@ -159,18 +167,18 @@ func (s *Service) decide(now time.Time, r report) (d Decision) {
 	return d
 }
 
-// account takes what an access point says of a session later.
+// account updates a session from an accounting record of its access point.
 func (s *Service) account(r report) {
 	s.locked(func(t *sessions) {
-		session, found := t.on(r.link)
+		session, found := t.onLink(r.link)
 		switch {
 		case !found:
 			return
 		case r.stopped:
 			t.remove(session.Station)
 			return
-		case !r.place.IsZero():
-			session.Place = r.place
+		case !r.location.IsZero():
+			session.Place = r.location
 		}
 		if r.address.IsValid() {
 			session.Address = r.address
@@ -182,7 +190,7 @@ func (s *Service) account(r report) {
 	})
 }
 
-// Run ends each entry when its time is up, and keeps the sessions on disk.
+// Run ends each session when its time is up, and saves the sessions to disk, until ctx ends.
 func (s *Service) Run(ctx context.Context) {
 	defer s.save()
 	for tick := time.Tick(time.Second); ; {
@@ -196,20 +204,28 @@ func (s *Service) Run(ctx context.Context) {
 	}
 }
 
-// Sweep tells access points what is due by now.
+// Sweep asks the access points to end the sessions whose time is up. It first extends those whose callback window is still open.
 func (s *Service) Sweep(ctx context.Context, now time.Time) {
 	const atOnce = 64
+	var stations []chain.MAC
+	s.locked(func(t *sessions) { stations = slices.Collect(maps.Keys(t.all)) })
+	windows := map[chain.MAC]time.Time{}
+	for _, station := range stations { // CalledUntil takes a lock that calls use, so it runs without the service's.
+		if until := s.options.CalledUntil(station); !until.IsZero() {
+			windows[station] = until
+		}
+	}
 	var due []Session
 	s.locked(func(t *sessions) {
-		for station := range t.all {
-			t.hold(station, s.options.CalledUntil(station))
+		for station, until := range windows {
+			t.extend(station, until)
 		}
 		due = t.due(now, atOnce)
 	})
-	var telling task.Group
+	var ending task.Group
 	for _, session := range due {
-		telling.Go(ctx, func() {
-			if err := s.tell(ctx, session); err != nil {
+		ending.Go(ctx, func() {
+			if err := s.endSession(ctx, session); err != nil {
 				s.options.Note(Trouble, "an emergency entry could not be ended: "+err.Error())
 				return
 			}
@@ -221,22 +237,26 @@ func (s *Service) Sweep(ctx context.Context, now time.Time) {
 			s.options.Note(Ended, "")
 		})
 	}
-	telling.Wait()
+	ending.Wait()
 }
 
+// save writes the sessions if they have changed. After a failure or a panic, the next call tries again.
 func (s *Service) save() {
 	var all []Session
-	changed := false
+	unsaved := false
 	s.locked(func(t *sessions) {
-		if changed, t.changed = t.changed, false; changed {
+		unsaved, t.changed = t.changed, false
+		if unsaved {
 			all = slices.Collect(maps.Values(t.all))
 		}
 	})
-	if !changed {
+	if !unsaved {
 		return
 	}
+	defer s.locked(func(t *sessions) { t.changed = t.changed || unsaved })
 	if err := sessionsFile.Write(s.path(), all); err != nil {
-		s.locked(func(t *sessions) { t.changed = true })
 		s.options.Note(Trouble, "emergency entries will not survive a restart: "+err.Error())
+		return
 	}
+	unsaved = false
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
@@ -23,7 +24,7 @@ func openService(t testing.TB) (*Service, map[Event]int) {
 	}), events
 }
 
-const entering = "nas=192.0.2.1&station=02-00-00-00-00-01&outer=%7Bsm%3D2%7Da&proof=subscriber"
+const emergencyForm = "nas=192.0.2.1&station=02-00-00-00-00-01&outer=%7Bsm%3D2%7Da&proof=subscriber"
 
 func post(s *Service, token, form string) *httptest.ResponseRecorder {
 	request, answer := httptest.NewRequest(http.MethodPost, "/decide", strings.NewReader(form)), httptest.NewRecorder()
@@ -40,31 +41,66 @@ func TestEndpointRefusesAndCounts(t *testing.T) {
 		status      int
 		event       Event
 	}{
-		{"", entering, 401, Stranger},
-		{s.token + "x", entering, 401, Stranger},
+		{"", emergencyForm, 401, Stranger},
+		{s.token + "x", emergencyForm, 401, Stranger},
 		{s.token, "outer=a", 400, Malformed},
-		{s.token, entering + "&%zz", 400, Malformed},
-		{s.token, entering + "&inner=" + strings.Repeat("a", maxReport), 400, Malformed},
-		{s.token, entering + "&location_information=0x01", 200, Malformed}, // which must not keep a caller out
+		{s.token, emergencyForm + "&%zz", 400, Malformed},
+		{s.token, emergencyForm + "&inner=" + strings.Repeat("a", maxReport), 400, Malformed},
+		{s.token, emergencyForm + "&location_information=0x01", 200, Malformed}, // An invalid location must not keep a caller out.
 	} {
 		clear(events)
 		answer := post(s, row.token, row.form)
-		if _, entered := s.Session(chain.MAC{2, 0, 0, 0, 0, 1}); answer.Code != row.status || events[row.event] != 1 || entered != (row.status == 200) {
-			t.Errorf("%.100q got %d, the events %v, entered: %v", row.form, answer.Code, events, entered)
+		if _, admitted := s.Session(chain.MAC{2, 0, 0, 0, 0, 1}); answer.Code != row.status || events[row.event] != 1 || admitted != (row.status == 200) {
+			t.Errorf("%.100q got %d, the events %v, entered: %v", row.form, answer.Code, events, admitted)
 		}
 	}
 }
 
 func TestAnAccessPointThatCannotBeToldIsGivenUpOn(t *testing.T) {
 	s, events := openService(t)
-	post(s, s.token, entering)
+	post(s, s.token, emergencyForm)
 	for minute := range 120 {
-		if s.Sweep(t.Context(), time.Now().Add(time.Duration(minute)*time.Minute)); minute < 60 && events[Trouble] > 0 {
+		s.Sweep(t.Context(), time.Now().Add(time.Duration(minute)*time.Minute))
+		if minute < 60 && events[Trouble] > 0 {
 			t.Fatalf("it was ended after %d minutes", minute)
 		}
 	}
 	if events[Trouble] != maxTries || len(s.sessions.all) != 0 {
 		t.Errorf("the events are %v, and the sessions %v", events, s.sessions.all)
+	}
+}
+
+func TestThePONAIsAskedAboutCallsWithoutTheLock(t *testing.T) {
+	s, _ := openService(t)
+	post(s, s.token, emergencyForm)
+	until := time.Now().Add(3 * time.Hour)
+	s.options.CalledUntil = func(chain.MAC) time.Time {
+		if !s.mu.TryLock() {
+			t.Fatal("the lock is held")
+		}
+		s.mu.Unlock()
+		return until
+	}
+	s.Sweep(t.Context(), time.Now().Add(2*time.Hour))
+	if session, _ := s.Session(chain.MAC{2, 0, 0, 0, 0, 1}); !session.Until.Equal(until) {
+		t.Errorf("the session lasts until %v, not %v", session.Until, until)
+	}
+}
+
+func TestAChangeIsPublishedAgainAfterAPanic(t *testing.T) {
+	s, _ := openService(t)
+	var log strings.Builder
+	s.options.Log = slog.New(slog.NewTextHandler(&log, nil))
+	s.options.Publish = func(map[chain.MAC]*Session) { panic("a fault") }
+	caught := task.Recover(func() { post(s, s.token, emergencyForm) })
+	if caught == nil || !strings.Contains(log.String(), "level=ERROR") || !strings.Contains(log.String(), "(*Service).decide") {
+		t.Fatalf("the request ended with %v, and the log has %s", caught, &log)
+	}
+	var published map[chain.MAC]*Session
+	s.options.Publish = func(changes map[chain.MAC]*Session) { published = changes }
+	s.Sweep(t.Context(), time.Now())
+	if published[chain.MAC{2, 0, 0, 0, 0, 1}] == nil {
+		t.Errorf("%v was published", published)
 	}
 }
 
@@ -80,9 +116,9 @@ func TestNoEntryEndsBeforeItsWindowAndAllEnd(t *testing.T) {
 			case step >= 300 || action > 1 || action == 1 && !known:
 				until = time.Time{}
 			case action == 0:
-				table.enter(Session{Link: link, Until: until})
+				table.start(Session{Link: link, Until: until})
 			default:
-				table.hold(link.Station, until)
+				table.extend(link.Station, until)
 			}
 			if until.After(promised[link.Station]) {
 				promised[link.Station] = until
@@ -100,13 +136,13 @@ func TestNoEntryEndsBeforeItsWindowAndAllEnd(t *testing.T) {
 }
 
 func TestPlaces(t *testing.T) {
-	// The index, code and entity; the time of the sighting; and when it expires.
+	// The attribute has the index, code and entity, then the time of the sighting, and then the expiry.
 	about := func(start, expiry string) string { return start + "0000000000000000" + expiry + "00000000" }
 	const floor3, floor4, whiteHouse = "55531b0133", "55531b0134", "484DCB98634765ED42C41440000F0001"
 	now := time.Date(2037, 1, 1, 0, 0, 0, 0, time.UTC) // NTP's seconds have wrapped
 	for _, row := range []struct {
 		information, data, floor string
-		position, doubt          bool
+		position, warning        bool
 	}{
 		{about("00010001", "00000000"), "0001" + floor3, "3", false, false},
 		{about("00010001", "7f000000") + "," + about("00020101", "00000000"), "0002" + whiteHouse + ",0001" + floor3, "3", true, false},
@@ -116,9 +152,10 @@ func TestPlaces(t *testing.T) {
 		{about("00010101", "00000000"), "0001" + floor3, "", false, true},
 		{about("00010007", "00000000"), "0001" + floor3, "", false, true},
 	} {
-		r, doubt, err := readReport(now, url.Values{"nas": {"::1"}, "location_information": {row.information}, "location_data": {row.data}})
-		if testenv.Check(t, err); r.place.Floor != row.floor || r.place.Known() != row.position || (doubt != nil) != row.doubt {
-			t.Errorf("%+v is %q, %v", row, r.place, doubt)
+		r, warning, err := readReport(now, url.Values{"nas": {"::1"}, "location_information": {row.information}, "location_data": {row.data}})
+		testenv.Check(t, err)
+		if r.location.Floor != row.floor || r.location.Known() != row.position || (warning != nil) != row.warning {
+			t.Errorf("%+v is %q, %v", row, r.location, warning)
 		}
 	}
 }
@@ -128,14 +165,14 @@ func FuzzPlace(f *testing.F) {
 	f.Add(make([]byte, informationSize), civic)
 	f.Add(append([]byte{0, 0, geodeticCode}, make([]byte, informationSize)...), []byte("\x00\x00sixteen bytes..."))
 	f.Fuzz(func(t *testing.T, information, data []byte) {
-		place, _ := readPlace(time.Unix(0, 0), [][]byte{information}, [][]byte{data})
-		testenv.Check(t, place.Check())
+		decoded, _ := readLocation(time.Unix(0, 0), [][]byte{information}, [][]byte{data})
+		testenv.Check(t, decoded.Check())
 	})
 }
 
 func FuzzEndpoint(f *testing.F) {
 	s, _ := openService(f)
-	f.Add(entering + "&home_status=1&location_data=0x00,zz")
+	f.Add(emergencyForm + "&home_status=1&location_data=0x00,zz")
 	f.Fuzz(func(t *testing.T, form string) {
 		if code := post(s, s.token, form).Code; code != http.StatusOK && code != http.StatusBadRequest {
 			t.Fatalf("the status is %d", code)

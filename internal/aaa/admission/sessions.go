@@ -10,11 +10,11 @@ import (
 
 const (
 	maxSessions = 20_000
-	// An access point that does not answer is asked so many times, each time after twice the wait.
+	// A request to an access point that does not answer is tried maxTries times. The wait starts at firstRetry, and doubles each time.
 	maxTries, firstRetry = 7, 4 * time.Second
 )
 
-// Link is a device's attachment, as its access point names it.
+// Link is a device's attachment to an access point, as the access point identifies it.
 type Link struct {
 	Station chain.MAC  `json:"station"`
 	NAS     netip.Addr `json:"nas"`
@@ -22,12 +22,12 @@ type Link struct {
 	ID      string     `json:"id,omitempty"` // Acct-Session-Id, or Diameter's Session-Id
 }
 
-// same takes a missing id for any, since some access points give theirs only in accounting.
+// same reports whether two links are the same. A missing ID matches any, because some access points send theirs only in accounting.
 func (l Link) same(other Link) bool {
 	return l.Station == other.Station && l.NAS == other.NAS && l.NASName == other.NASName && (l.ID == other.ID || l.ID == "" || other.ID == "")
 }
 
-// Profile is a subscriber's own service. Zero is not set.
+// Profile is a subscriber's normal service. A zero field is not set.
 type Profile struct {
 	User       string `json:"user,omitempty"`
 	VLAN       string `json:"vlan,omitempty"`
@@ -38,7 +38,7 @@ type Profile struct {
 	QoSProfile uint32 `json:"qos_profile,omitempty"`
 }
 
-// Session is one emergency entry.
+// Session is one device's emergency network access.
 type Session struct {
 	Link
 	Status  Status            `json:"status"`
@@ -47,47 +47,53 @@ type Session struct {
 	Outer   string            `json:"outer"`
 	Address netip.Addr        `json:"address,omitzero"`
 	Place   location.Location `json:"place,omitzero"`
-	// DiameterRealm is set if the access point speaks Diameter. NASName is then its Origin-Host.
+	// DiameterRealm is set if the access point uses Diameter. NASName is then its Origin-Host.
 	DiameterRealm string    `json:"diameter_realm,omitempty"`
 	Entered       time.Time `json:"entered"`
-	// Until is when the entry is to be ended, or its access point asked again.
+	// Until is when the session is to be ended, or when the request to end it is retried.
 	Until time.Time `json:"until"`
-	// Normal is set once the subscriber has gone back to normal service, until the access point has been told.
+	// Normal is set once the subscriber has returned to normal service. The session
+	// then remains only until the access point has been updated.
 	Normal *Profile `json:"normal,omitempty"`
 	Tries  int      `json:"tries,omitempty"`
 }
 
-// sessions has no sockets and no clock.
+// sessions is the table of sessions. It does no I/O, and is given the time.
 type sessions struct {
 	all     map[chain.MAC]Session
 	changed bool
-	// unpublished are the stations whose change [Options.Publish] has yet to be told of.
-	unpublished []chain.MAC
+	// unpublished has the stations whose changes have not been passed to [Options.Publish] yet.
+	unpublished map[chain.MAC]bool
 }
 
 func (t *sessions) put(s Session) {
 	t.all[s.Station] = s
-	t.note(s.Station)
+	t.markChanged(s.Station)
 }
 
 // note records that a station's session has changed.
-func (t *sessions) note(station chain.MAC) {
-	t.changed, t.unpublished = true, append(t.unpublished, station)
+func (t *sessions) markChanged(station chain.MAC) {
+	if t.unpublished == nil {
+		t.unpublished = map[chain.MAC]bool{}
+	}
+	t.changed = true
+	t.unpublished[station] = true
 }
 
 func (t *sessions) remove(station chain.MAC) {
 	delete(t.all, station)
-	t.note(station)
+	t.markChanged(station)
 }
 
-// on returns the session that a link carries.
-func (t *sessions) on(link Link) (Session, bool) {
+// onLink returns the emergency session of a link.
+func (t *sessions) onLink(link Link) (Session, bool) {
 	s, found := t.all[link.Station]
 	return s, found && s.same(link) && s.Normal == nil
 }
 
-// enter reports whether there was room. A device that enters again, here or elsewhere, loses none of its time.
-func (t *sessions) enter(s Session) bool {
+// start adds a session, and reports whether there was room. A device that is admitted
+// again, at any access point, loses none of its remaining time.
+func (t *sessions) start(s Session) bool {
 	old, found := t.all[s.Station]
 	if !found && len(t.all) >= maxSessions {
 		return false
@@ -95,8 +101,9 @@ func (t *sessions) enter(s Session) bool {
 	if old.Until.After(s.Until) {
 		s.Until = old.Until
 	}
-	if _, again := t.on(s.Link); again {
-		if s.Entered, s.Address = old.Entered, old.Address; s.Place.IsZero() {
+	if _, again := t.onLink(s.Link); again {
+		s.Entered, s.Address = old.Entered, old.Address
+		if s.Place.IsZero() {
 			s.Place = old.Place
 		}
 	}
@@ -104,22 +111,24 @@ func (t *sessions) enter(s Session) bool {
 	return true
 }
 
+// restore marks a link's session as returned to normal service, and due at once.
 func (t *sessions) restore(now time.Time, link Link, own Profile) {
-	if s, found := t.on(link); found {
+	if s, found := t.onLink(link); found {
 		s.Normal, s.Until, s.Tries = &own, now, 0
 		t.put(s)
 	}
 }
 
-// hold keeps a device's entry until its callback window closes.
-func (t *sessions) hold(station chain.MAC, until time.Time) {
+// extend keeps a device's session until the given time, when its callback window closes.
+func (t *sessions) extend(station chain.MAC, until time.Time) {
 	if s, found := t.all[station]; found && s.Normal == nil && until.After(s.Until) {
 		s.Until, s.Tries = until, 0
 		t.put(s)
 	}
 }
 
-// due returns at most limit sessions whose access points are to be told something now.
+// due returns at most limit sessions whose access points must be sent a request now, and
+// schedules their retries. It removes the sessions that have used up their tries.
 func (t *sessions) due(now time.Time, limit int) (due []Session) {
 	for _, s := range t.all {
 		switch {
@@ -135,7 +144,7 @@ func (t *sessions) due(now time.Time, limit int) (due []Session) {
 	return due
 }
 
-// stillDue reports whether nothing has happened to a session since due returned it.
+// stillDue reports whether a session is unchanged since due returned it.
 func (t *sessions) stillDue(s Session) bool {
 	current := t.all[s.Station]
 	return current.Tries == s.Tries && current.Until.Equal(s.Until)

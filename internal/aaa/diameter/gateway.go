@@ -13,8 +13,8 @@ import (
 	"github.com/emsvc/emsvc/internal/aaa/radiusclient"
 )
 
-// Gateway has the RADIUS server answer Diameter EAP, so that both protocols meet one policy.
-// It keeps nothing between rounds: the access point returns the server's State.
+// Gateway translates Diameter EAP to RADIUS, so that one server and one policy answer both protocols. It keeps no
+// state between the rounds of EAP, because the access point returns the server's State attribute.
 type Gateway struct {
 	*Node
 	RADIUS   admission.RADIUSConfig
@@ -34,11 +34,11 @@ func (g Gateway) ServeEAP(ctx context.Context, m Message) Message {
 }
 
 func (g Gateway) authenticate(ctx context.Context, m Message) Message {
-	const radiusPatience = 25 * time.Second // the server may be waiting for a home server
+	const radiusTimeout = 25 * time.Second // The server may be waiting for a home server.
 	answer := func(result uint32) Message {
 		return g.Answer(m, result).With(Number(avp.AuthApplicationID, EAP), Number(avp.AuthRequestType, authorizeAuthenticate))
 	}
-	if payload, found := m.Find(0, EAPPayload); found && len(payload) == 0 { // the access point leaves it to us to start
+	if payload, found := m.Find(0, EAPPayload); found && len(payload) == 0 { // An empty payload asks the server to start EAP.
 		return answer(diam.MultiRoundAuth).With(Octets(EAPPayload, []byte{eapRequest, 0, 0, eapHeader + 1, eapIdentity}))
 	}
 	request, result, failed := toRADIUS(m)
@@ -46,7 +46,7 @@ func (g Gateway) authenticate(ctx context.Context, m Message) Message {
 		g.Note(Malformed, "")
 		return answer(result).With(group(avp.FailedAVP, Octets(failed, m.Text(failed))))
 	}
-	reply, err := g.exchange(ctx, request, radiusPatience)
+	reply, err := g.exchange(ctx, request, radiusTimeout)
 	if errors.Is(err, radiusclient.ErrForged) {
 		g.Note(Malformed, "")
 	}
@@ -63,7 +63,8 @@ func (g Gateway) authenticate(ctx context.Context, m Message) Message {
 }
 
 func (g Gateway) exchange(ctx context.Context, request *radius.Packet, limit time.Duration) (_ *radius.Packet, err error) {
-	if request.Secret, err = admission.ReadSecret(g.RADIUS.SecretFile); err != nil {
+	request.Secret, err = admission.ReadSecret(g.RADIUS.SecretFile)
+	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
@@ -71,7 +72,7 @@ func (g Gateway) exchange(ctx context.Context, request *radius.Packet, limit tim
 	return radiusclient.Exchange(ctx, g.RADIUS.Server, request)
 }
 
-// End has a subscriber authenticate again, and anybody else disconnected.
+// End ends an emergency session. It asks the access point to re-authenticate a subscriber, and to disconnect anybody else.
 func (n *Node) End(ctx context.Context, s admission.Session) error {
 	if n == nil {
 		return errors.New("its access point speaks Diameter, which is no longer configured")

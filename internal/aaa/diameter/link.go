@@ -27,20 +27,21 @@ type link struct {
 	host   string
 	closed <-chan struct{}
 
+	// writing keeps messages from interleaving. It is held during a write, which has a deadline. Calls never take it.
 	writing sync.Mutex
 	mu      sync.Mutex
-	waiting map[uint32]chan Message
+	waiting map[uint32]chan Message // the unanswered requests, by Hop-by-Hop Identifier; guarded by mu
 }
 
-// connect keeps a link in its place for as long as it works.
-func (n *Node) connect(running context.Context, peer string, place *atomic.Pointer[link]) error {
+// connect dials a peer and exchanges capabilities. It then keeps the link in current until it fails, and returns why it did.
+func (n *Node) connect(running context.Context, peer string, current *atomic.Pointer[link]) error {
 	conn, err := n.dial(running, peer)
 	if err != nil {
 		return err
 	}
 	ctx, fail := context.WithCancelCause(context.WithoutCancel(running))
 	defer fail(nil)
-	context.AfterFunc(ctx, func() { _ = conn.Close() }) // which ends the reading
+	context.AfterFunc(ctx, func() { _ = conn.Close() }) // Closing ends the read in receive.
 	l := &link{conn: conn, closed: ctx.Done(), waiting: map[uint32]chan Message{}}
 	task.Go(ctx, func() { fail(n.receive(ctx, l)) })
 
@@ -50,15 +51,15 @@ func (n *Node) connect(running context.Context, peer string, place *atomic.Point
 	}
 	if err == nil {
 		l.host = answer.Text(avp.OriginHost)
-		place.Store(l)
-		defer place.Store(nil)
+		current.Store(l)
+		defer current.Store(nil)
 	}
 	for err == nil {
 		select {
 		case <-ctx.Done():
 			err = ctx.Err()
 		case <-running.Done():
-			err = errors.Join(running.Err(), n.takeLeave(ctx, l))
+			err = errors.Join(running.Err(), n.disconnect(ctx, l))
 		case <-time.After(watchdog):
 			_, err = l.ask(running, n.base(diam.DeviceWatchdog))
 		}
@@ -67,17 +68,18 @@ func (n *Node) connect(running context.Context, peer string, place *atomic.Point
 	return context.Cause(ctx)
 }
 
-// takeLeave spares our next process the probation that a peer gives one that has vanished (RFC 3539 §3.4.1).
-func (n *Node) takeLeave(ctx context.Context, l *link) error {
-	const rebooting, moment = 0, 250 * time.Millisecond
-	ctx, cancel := context.WithTimeout(ctx, moment)
+// disconnect sends a Disconnect-Peer-Request. Without it, the peer would make the next PONA process
+// pass several watchdog exchanges before using its connection (RFC 3539 §3.4.1).
+func (n *Node) disconnect(ctx context.Context, l *link) error {
+	const rebooting, timeout = 0, 250 * time.Millisecond
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	_, err := l.ask(ctx, n.base(diam.DisconnectPeer).With(Number(avp.DisconnectCause, rebooting)))
 	return err
 }
 
 func (n *Node) dial(ctx context.Context, peer string) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	scheme, address, _ := strings.Cut(peer, "://")
 	conn, err := n.Dial(ctx, "tcp", address)
@@ -88,7 +90,7 @@ func (n *Node) dial(ctx context.Context, peer string) (net.Conn, error) {
 	if settings == nil {
 		return nil, errors.Join(errors.New("the files for TLS cannot be read"), conn.Close())
 	}
-	settings.ServerName, _, _ = net.SplitHostPort(address) // it has been dialled
+	settings.ServerName, _, _ = net.SplitHostPort(address) // The address is valid, because it has been dialled.
 	secure := tls.Client(conn, settings)
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return nil, errors.Join(err, conn.Close())
@@ -113,6 +115,7 @@ func (n *Node) capabilities(own net.IP) Message {
 	return m
 }
 
+// receive reads messages until the link fails. It answers each application's request in its own goroutine.
 func (n *Node) receive(ctx context.Context, l *link) error {
 	for serving := make(chan struct{}, maxServing); ; {
 		m, err := Read(l.conn)
@@ -131,8 +134,8 @@ func (n *Node) receive(ctx context.Context, l *link) error {
 		default:
 			serving <- struct{}{}
 			task.Go(ctx, func() {
-				_ = l.send(n.Serve(ctx, m)) // which closes the link if it fails
-				<-serving
+				defer func() { <-serving }()
+				_ = l.send(n.Serve(ctx, m)) // A failure closes the link.
 			})
 		}
 		if err != nil {
@@ -145,11 +148,12 @@ func (l *link) send(m Message) error {
 	wire, err := m.Serialize()
 	l.writing.Lock()
 	defer l.writing.Unlock()
-	if err = errors.Join(err, l.conn.SetWriteDeadline(time.Now().Add(patience))); err == nil {
+	err = errors.Join(err, l.conn.SetWriteDeadline(time.Now().Add(requestTimeout)))
+	if err == nil {
 		_, err = l.conn.Write(wire)
 	}
 	if err != nil {
-		_ = l.conn.Close() // a part of the message may have gone
+		_ = l.conn.Close() // Part of the message may have been sent.
 	}
 	return err
 }
@@ -157,26 +161,34 @@ func (l *link) send(m Message) error {
 func (l *link) deliver(answer Message) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if asker, waits := l.waiting[answer.Header.HopByHopID]; waits {
+	if reply, waits := l.waiting[answer.Header.HopByHopID]; waits {
 		delete(l.waiting, answer.Header.HopByHopID)
-		asker <- answer
+		reply <- answer
 	}
 }
 
-func (l *link) ask(ctx context.Context, request Message) (Message, error) {
-	answer := make(chan Message, 1)
+// register notes that a request is waiting for its answer. It changes the request's Hop-by-Hop Identifier if that is in use.
+func (l *link) register(request Message) (id uint32, answer chan Message) {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	for l.waiting[request.Header.HopByHopID] != nil {
 		request.Header.HopByHopID++
 	}
-	id := request.Header.HopByHopID
+	id, answer = request.Header.HopByHopID, make(chan Message, 1)
 	l.waiting[id] = answer
-	l.mu.Unlock()
-	defer func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		delete(l.waiting, id)
-	}()
+	return id, answer
+}
+
+func (l *link) unregister(id uint32) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.waiting, id)
+}
+
+// ask sends a request, and waits for its answer.
+func (l *link) ask(ctx context.Context, request Message) (Message, error) {
+	id, answer := l.register(request)
+	defer l.unregister(id)
 	if err := l.send(request); err != nil {
 		return Message{}, err
 	}
@@ -187,7 +199,7 @@ func (l *link) ask(ctx context.Context, request Message) (Message, error) {
 		return Message{}, net.ErrClosed
 	case <-ctx.Done():
 		return Message{}, ctx.Err()
-	case <-time.After(patience):
+	case <-time.After(requestTimeout):
 		return Message{}, errors.New("no answer in time")
 	}
 }

@@ -1,5 +1,7 @@
-// Package diameter is the PONA as a Diameter node: a gateway from Diameter EAP to RADIUS (RFC 4072),
-// and an application function that asks a policy server for priority over Rx (3GPP TS 29.214).
+// Package diameter makes the PONA a Diameter node. It is a gateway from Diameter EAP to RADIUS (RFC 4072), and an
+// application function that asks a policy server for a call's priority over Rx (3GPP TS 29.214).
+//
+// Each peer's link is a task, which owns the connection and its goroutines. Any goroutine may send a request on a link that is up.
 package diameter
 
 import (
@@ -16,7 +18,7 @@ import (
 	"github.com/fiorix/go-diameter/v4/diam/dict"
 )
 
-// The applications, and what the library has no names for.
+// These are the application IDs, and the codes and vendor IDs that the library does not define.
 const (
 	EAP        = 5
 	Rx         = 16777236
@@ -32,9 +34,9 @@ const (
 
 const maxMessage = 64 << 10
 
-// untyped leaves every AVP as bytes, so that none that we do not need can fail a message.
+// untyped is a dictionary that leaves every AVP as bytes, so that an AVP that the PONA does not use cannot make a message fail to parse.
 var untyped = func() *dict.Parser {
-	p, _ := dict.NewParser() // it fails only on files
+	p, _ := dict.NewParser() // It can fail only when it is given files.
 	p.Strict = false
 	return p
 }()
@@ -44,7 +46,7 @@ var errMalformed = errors.New("malformed Diameter message")
 // Message is a request or an answer.
 type Message struct{ *diam.Message }
 
-// Read checks the length first, since the library would believe 16 MB.
+// Read reads one message. It checks the length first, because the library would accept up to 16 MB.
 func Read(from io.Reader) (Message, error) {
 	var start [4]byte
 	if _, err := io.ReadFull(from, start[:]); err != nil {
@@ -68,15 +70,15 @@ func Read(from io.Reader) (Message, error) {
 	return Message{m}, nil
 }
 
-// IsRequest reports whether it is not an answer.
+// IsRequest reports whether the message is a request, and not an answer.
 func (m Message) IsRequest() bool { return m.Header.CommandFlags&diam.RequestFlag != 0 }
 
-// Is reports whether it is a command of an application.
+// Is reports whether the message is the given command of the given application.
 func (m Message) Is(application, command uint32) bool {
 	return m.Header.ApplicationID == application && m.Header.CommandCode == command
 }
 
-// Find returns the first AVP of a vendor's, or of the IETF's if that is zero.
+// Find returns the value of the first AVP with a vendor and code. Vendor zero is the IETF.
 func (m Message) Find(vendor, code uint32) (value []byte, found bool) {
 	for _, a := range m.AVP {
 		if a.Code == code && a.VendorID == vendor {
@@ -86,7 +88,7 @@ func (m Message) Find(vendor, code uint32) (value []byte, found bool) {
 	return nil, false
 }
 
-// Text returns one of the IETF's AVPs, or "".
+// Text returns the value of an IETF AVP as a string, or "" if it is absent.
 func (m Message) Text(code uint32) string {
 	value, _ := m.Find(0, code)
 	return string(value)
@@ -100,7 +102,7 @@ func (m Message) Result() uint32 {
 	return 0
 }
 
-// With adds AVPs.
+// With adds AVPs to the message, and returns the same message.
 func (m Message) With(avps ...*diam.AVP) Message {
 	for _, a := range avps {
 		m.AddAVP(a)
@@ -122,11 +124,11 @@ func group(code uint32, members ...*diam.AVP) *diam.AVP {
 	return diam.NewAVP(code, avp.Mbit, 0, &diam.GroupedAVP{AVP: members})
 }
 
-func of(vendor uint32, a *diam.AVP) *diam.AVP {
+func withVendor(vendor uint32, a *diam.AVP) *diam.AVP {
 	return diam.NewAVP(a.Code, a.Flags|avp.Vbit, vendor, a.Data)
 }
 
-// optional lets a peer that does not know an AVP go on without it.
+// optional clears the mandatory bit, so that a peer that does not know the AVP ignores it.
 func optional(a *diam.AVP) *diam.AVP {
 	return diam.NewAVP(a.Code, a.Flags&^avp.Mbit, a.VendorID, a.Data)
 }

@@ -19,16 +19,16 @@ import (
 )
 
 const (
-	patience    = 5 * time.Second
-	redialAfter = time.Second
+	requestTimeout = 5 * time.Second
+	redialAfter    = time.Second
 	// maxServing bounds the requests that are being answered at once.
 	maxServing = 256
 )
 
-// Event is something to be counted.
+// Event is something that the PONA counts.
 type Event int
 
-// Only Trouble has a detail, which is for an alarm.
+// These are the events. Only Trouble comes with a detail, which is the text of an alarm.
 const (
 	Translated Event = iota
 	Prioritised
@@ -36,22 +36,22 @@ const (
 	Trouble
 )
 
-// Node keeps connections to its peers, and speaks for one Diameter identity. Set its fields before Run.
+// Node is one Diameter identity, with its connections to its peers. Set its fields before calling [Node.Run].
 type Node struct {
 	Config
-	// TLS is asked at each connection, so that a renewed certificate is used. It returns nil if the files cannot be read.
+	// TLS is called for each connection, so that a renewed certificate is used. It returns nil if the files cannot be read.
 	TLS  func() *tls.Config
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
-	// Applications are those that it announces.
+	// Applications are the application IDs that the node announces.
 	Applications []uint32
-	// Serve answers their requests.
+	// Serve answers the requests of those applications.
 	Serve func(context.Context, Message) Message
 	Note  func(e Event, detail string)
 
 	links [maxPeers]atomic.Pointer[link]
 }
 
-// Run keeps the connections up until ctx ends. Each is a task of its own.
+// Run keeps the connections up until ctx ends. Each connection is a task of its own.
 func (n *Node) Run(ctx context.Context) {
 	var links []task.Task
 	for i, peer := range n.Peers {
@@ -112,7 +112,7 @@ func (n *Node) Request(application, command uint32, session, realm, host string)
 // Answer starts the answer to a request (RFC 6733 §6.2).
 func (n *Node) Answer(request Message, result uint32) Message {
 	a := Message{request.Answer(0)}
-	a.Header.HopByHopID, a.Header.EndToEndID = request.Header.HopByHopID, request.Header.EndToEndID // the library would replace zeros
+	a.Header.HopByHopID, a.Header.EndToEndID = request.Header.HopByHopID, request.Header.EndToEndID // The library would replace zeros.
 	if result/1000 == 3 {
 		a.Header.CommandFlags |= diam.ErrorFlag
 	}
@@ -128,7 +128,8 @@ func (n *Node) Answer(request Message, result uint32) Message {
 	return a
 }
 
-// Ask sends a request to its destination if that is a peer, and else to each peer in turn until one can deliver it.
+// Ask sends a request and returns the answer. It tries the destination host first if that is
+// a peer, and then each other peer until one can deliver the request.
 func (n *Node) Ask(ctx context.Context, request Message) (answer Message, err error) {
 	var links []*link
 	for i := range n.Peers {
@@ -140,7 +141,8 @@ func (n *Node) Ask(ctx context.Context, request Message) (answer Message, err er
 	}
 	err = errors.New("no Diameter peer is connected")
 	for _, l := range links {
-		if answer, err = l.ask(ctx, request); err == nil && answer.Header.CommandFlags&diam.ErrorFlag == 0 {
+		answer, err = l.ask(ctx, request)
+		if err == nil && answer.Header.CommandFlags&diam.ErrorFlag == 0 {
 			break
 		} else if err != nil {
 			request.Header.CommandFlags |= diam.RetransmittedFlag
@@ -149,7 +151,7 @@ func (n *Node) Ask(ctx context.Context, request Message) (answer Message, err er
 	return answer, err
 }
 
-// expect asks, and makes an error of any result but those given.
+// expect sends a request, and returns an error unless the Result-Code is one of results.
 func (n *Node) expect(ctx context.Context, request Message, results ...uint32) error {
 	answer, err := n.Ask(ctx, request)
 	if err == nil && !slices.Contains(results, answer.Result()) {

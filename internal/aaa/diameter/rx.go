@@ -11,7 +11,7 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// AVPs of 3GPP TS 29.214 §5.3. Reservation-Priority is ETSI's, though the library has it as 3GPP's.
+// These are AVPs of 3GPP TS 29.214 §5.3, and their values. Reservation-Priority is ETSI's, although the library lists it as 3GPP's.
 const (
 	ServiceURN                                      = 525
 	mediaComponent, mediaComponentNumber, mediaType = 517, 518, 520
@@ -20,22 +20,22 @@ const (
 	audio, byNAI, byMAC, logout = 0, 3, 1, 1
 )
 
-// Call is what a policy server is told of one.
+// Call is what the policy server is told about a call.
 type Call struct {
 	Service  string // a URN
 	Terminal chain.MAC
-	// These are known only from an emergency entry, and may be empty.
+	// These are known only if the terminal has an emergency session, and may be empty.
 	Subscriber string
 	Address    netip.Addr
 }
 
-// Prioritise asks for a call's priority, and releases it once over is closed. It takes that long.
+// Prioritise requests priority for a call, and releases it once over is closed. It blocks until then, so it needs a goroutine of its own.
 func (n *Node) Prioritise(call Call, over <-chan struct{}) {
-	ctx, session := context.Background(), n.NewSession() // an answer is worth waiting for after a short call too
+	ctx, session := context.Background(), n.NewSession() // The answer is awaited even if the call has already ended.
 	request := n.Request(Rx, diam.AA, session, n.PCRFRealm, n.PCRFHost).With(
-		of(TGPP, Octets(ServiceURN, strings.TrimPrefix(call.Service, "urn:service:"))),
-		optional(of(etsi, Number(reservationPriority, highestPriority))),
-		of(TGPP, group(mediaComponent, of(TGPP, Number(mediaComponentNumber, 1)), of(TGPP, Number(mediaType, audio)))),
+		withVendor(TGPP, Octets(ServiceURN, strings.TrimPrefix(call.Service, "urn:service:"))),
+		optional(withVendor(etsi, Number(reservationPriority, highestPriority))),
+		withVendor(TGPP, group(mediaComponent, withVendor(TGPP, Number(mediaComponentNumber, 1)), withVendor(TGPP, Number(mediaType, audio)))),
 		optional(group(avp.UserEquipmentInfo, optional(Number(avp.UserEquipmentInfoType, byMAC)), optional(Octets(avp.UserEquipmentInfoValue, call.Terminal[:])))),
 	)
 	if call.Subscriber != "" {
@@ -45,8 +45,9 @@ func (n *Node) Prioritise(call Call, over <-chan struct{}) {
 		request.With(Octets(avp.FramedIPAddress, call.Address.AsSlice()))
 	}
 	server := n.PCRFHost
-	switch answer, err := n.Ask(ctx, request); {
-	case err != nil: // it may have been granted all the same
+	answer, err := n.Ask(ctx, request)
+	switch {
+	case err != nil: // The priority may have been granted all the same, so it is still released below.
 		n.Note(Trouble, "a call has no priority from the policy server: "+err.Error())
 	case answer.Result() != diam.Success:
 		n.Note(Trouble, "the policy server has refused a call priority, or cannot be reached")
@@ -62,7 +63,7 @@ func (n *Node) Prioritise(call Call, over <-chan struct{}) {
 	}
 }
 
-// ServeRx acknowledges what a policy server says of a session. Nothing that it says ends a call.
+// ServeRx acknowledges a policy server's requests about a session. None of them ends a call.
 func (n *Node) ServeRx(m Message) Message {
 	if m.Is(Rx, diam.ReAuth) || m.Is(Rx, diam.AbortSession) {
 		return n.Answer(m, diam.Success)

@@ -50,7 +50,8 @@ var (
 	}
 )
 
-// toRADIUS returns a request without its secret, or else a result and the AVP to blame.
+// toRADIUS translates a request (RFC 4072 §6.2), leaving the packet's secret unset. If the request
+// is invalid, it returns a Result-Code and the code of the failed AVP instead.
 func toRADIUS(m Message) (_ *radius.Packet, result, failed uint32) {
 	for _, code := range []uint32{avp.SessionID, avp.OriginHost, avp.OriginRealm, EAPPayload} {
 		if size := len(m.Text(code)); size == 0 {
@@ -64,13 +65,13 @@ func toRADIUS(m Message) (_ *radius.Packet, result, failed uint32) {
 		return nil, diam.InvalidAVPValue, EAPPayload
 	}
 	p := radius.New(radius.CodeAccessRequest, nil)
-	// The policy tells links apart by these two.
+	// Package admission tells links apart by these two attributes.
 	p.Add(rfc2865.NASIdentifier_Type, []byte(m.Text(avp.OriginHost)))
 	p.Add(rfc2866.AcctSessionID_Type, []byte(m.Text(avp.SessionID)))
 	for _, a := range m.AVP {
 		if value := a.Data.Serialize(); a.VendorID == 0 && a.Code < 256 && slices.Contains(sameInRequests, radius.Type(a.Code)) {
 			if len(value) == 0 && radius.Type(a.Code) == rfc4072.EAPKeyName_Type {
-				value = []byte{0} // RADIUS has no empty attributes (RFC 7268 §2.2)
+				value = []byte{0} // RADIUS has no empty attributes (RFC 7268 §2.2).
 			}
 			if len(value) > maxAttribute {
 				return nil, diam.InvalidAVPValue, a.Code
@@ -133,6 +134,7 @@ func joined(p *radius.Packet, kind radius.Type) (all []byte) {
 	return all
 }
 
+// profile translates the VLAN, filter rules, rate limits and status of an Access-Accept.
 func profile(accept *radius.Packet) (avps []*diam.AVP) {
 	if _, id, err := rfc2868.TunnelPrivateGroupID_Lookup(accept); err == nil {
 		_, kind := rfc2868.TunnelType_Get(accept)
@@ -145,13 +147,13 @@ func profile(accept *radius.Packet) (avps []*diam.AVP) {
 			avps = append(avps, Octets(avp.NASFilterRule, rule))
 		}
 	}
-	// WiMAX numbers its AVPs unlike its attributes, so no other of them can be passed on as it is.
+	// WiMAX numbers its Diameter AVPs differently from its RADIUS attributes, so only the status, whose code is known, is passed on.
 	for v := range radiusclient.Vendors(accept) {
 		switch {
 		case v.Vendor == wispr:
-			avps = append(avps, optional(of(wispr, Octets(uint32(v.Type), v.Value))))
+			avps = append(avps, optional(withVendor(wispr, Octets(uint32(v.Type), v.Value))))
 		case v.Vendor == radiusclient.WiMAX && v.Type == statusAttribute && len(v.Value) == 4 && admission.Status(binary.BigEndian.Uint32(v.Value)).Known():
-			avps = append(avps, optional(of(radiusclient.WiMAX, Octets(AuthorizationStatus, v.Value))))
+			avps = append(avps, optional(withVendor(radiusclient.WiMAX, Octets(AuthorizationStatus, v.Value))))
 		}
 	}
 	return avps

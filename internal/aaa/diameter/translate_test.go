@@ -24,7 +24,7 @@ func identityResponse(t testing.TB, more ...*diam.AVP) []byte {
 }
 
 func TestRequestsAreTranslatedOrBlamed(t *testing.T) {
-	m, err := Read(bytes.NewReader(identityResponse(t, of(TGPP, Octets(avp.UserName, "a vendor's")))))
+	m, err := Read(bytes.NewReader(identityResponse(t, withVendor(TGPP, Octets(avp.UserName, "a vendor's")))))
 	testenv.Check(t, err)
 	if p, _, _ := toRADIUS(m); rfc2865.UserName_GetString(p) != "sos" || rfc2865.NASIdentifier_GetString(p) != "ap.example" {
 		t.Errorf("the request is %+v", p)

@@ -1,4 +1,4 @@
-// Package radiusclient adds to layeh.com/radius what that lacks: the Message-Authenticator, and WiMAX's vendor attributes.
+// Package radiusclient adds two things that layeh.com/radius lacks: the Message-Authenticator, and WiMAX's vendor attributes.
 package radiusclient
 
 import (
@@ -20,17 +20,17 @@ import (
 	"layeh.com/radius/rfc2869"
 )
 
-// WiMAX is the vendor whose attributes have a continuation byte.
+// WiMAX is the vendor ID of the WiMAX Forum, whose attributes have an extra continuation byte.
 const WiMAX = 24757
 
 const resendAfter = time.Second
 
-// ErrForged is among the causes of a failed exchange if something came that was not the answer.
+// ErrForged is wrapped in the error of a failed exchange if a packet arrived that was not a valid answer.
 var ErrForged = errors.New("an answer was malformed, or not made with our secret")
 
-// Exchange signs a request, and sends it until a genuine answer comes or ctx ends.
+// Exchange signs a request, and sends it once a second until an authentic answer arrives or ctx ends.
 func Exchange(ctx context.Context, to netip.AddrPort, request *radius.Packet) (*radius.Packet, error) {
-	wire, err := seal(request)
+	wire, err := encodeSigned(request)
 	if err != nil {
 		return nil, err
 	}
@@ -39,31 +39,35 @@ func Exchange(ctx context.Context, to netip.AddrPort, request *radius.Packet) (*
 		return nil, err
 	}
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })() // which ends the read
-	var doubt error
-	for buffer := make([]byte, radius.MaxPacketLength); err == nil || errors.Is(err, os.ErrDeadlineExceeded); {
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })() // Closing ends a read.
+	buffer := make([]byte, radius.MaxPacketLength)
+	sawForged := false
+	for err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		_, err = conn.Write(wire)
-		for err = errors.Join(err, conn.SetReadDeadline(time.Now().Add(resendAfter))); err == nil; {
+		err = errors.Join(err, conn.SetReadDeadline(time.Now().Add(resendAfter)))
+		for err == nil {
 			var n int
-			if n, err = conn.Read(buffer); err != nil {
+			n, err = conn.Read(buffer)
+			if err != nil {
 				break
 			}
-			if reply, genuine := open(buffer[:n], wire, request.Secret); genuine {
+			if reply, genuine := verify(buffer[:n], wire, request.Secret); genuine {
 				return reply, nil
 			}
-			doubt = ErrForged
+			sawForged = true
 		}
 	}
-	if doubt != nil {
-		err = doubt
+	if sawForged {
+		err = ErrForged
 	} else if ctx.Err() != nil {
 		err = ctx.Err()
 	}
 	return nil, fmt.Errorf("no answer from %s: %w", to, err)
 }
 
-// seal puts the Message-Authenticator first, where it also guards against chosen-prefix collisions.
-func seal(p *radius.Packet) ([]byte, error) {
+// encodeSigned encodes a request with a Message-Authenticator. It puts that attribute
+// first, where it also guards against chosen-prefix collisions in MD5.
+func encodeSigned(p *radius.Packet) ([]byte, error) {
 	if p.Code == radius.CodeAccountingRequest {
 		return p.Encode()
 	}
@@ -77,7 +81,8 @@ func seal(p *radius.Packet) ([]byte, error) {
 	return p.Encode()
 }
 
-// signature is that of a packet with the given authenticator, and zeros for its Message-Authenticator.
+// signature computes a Message-Authenticator: the HMAC of the packet with the given
+// authenticator, and with zeros in place of that attribute.
 func signature(p radius.Packet, authenticator [16]byte) []byte {
 	p.Authenticator, p.Attributes = authenticator, slices.Clone(p.Attributes)
 	for i, a := range p.Attributes {
@@ -85,7 +90,7 @@ func signature(p radius.Packet, authenticator [16]byte) []byte {
 			p.Attributes[i] = &radius.AVP{Type: a.Type, Attribute: make([]byte, md5.Size)}
 		}
 	}
-	wire, _ := p.MarshalBinary() // one that is too long fails when it is encoded
+	wire, _ := p.MarshalBinary() // A packet that is too long fails later, when it is encoded.
 	mac := hmac.New(md5.New, p.Secret)
 	mac.Write(wire)
 	return mac.Sum(nil)
@@ -98,8 +103,9 @@ var answers = map[radius.Code][]radius.Code{
 	radius.CodeDisconnectRequest: {radius.CodeDisconnectACK, radius.CodeDisconnectNAK},
 }
 
-// open demands a Message-Authenticator of whatever lets a device in or carries EAP, and checks it wherever there is one.
-func open(wire, request, secret []byte) (_ *radius.Packet, genuine bool) {
+// verify parses an answer, and reports whether it is authentic. An answer that admits a device or carries EAP must
+// have a Message-Authenticator. In any other answer, that attribute is checked if it is present.
+func verify(wire, request, secret []byte) (_ *radius.Packet, genuine bool) {
 	p, err := radius.Parse(wire, secret)
 	if err != nil || p.Identifier != request[1] || !slices.Contains(answers[radius.Code(request[0])], p.Code) ||
 		!radius.IsAuthenticResponse(wire[:binary.BigEndian.Uint16(wire[2:])], request, secret) {
@@ -119,7 +125,7 @@ type VendorAttribute struct {
 	Value  []byte
 }
 
-// AddVendor adds a vendor's attribute, which must fit into one.
+// AddVendor adds a vendor's attribute, which must fit into one Vendor-Specific attribute.
 func AddVendor(p *radius.Packet, vendor uint32, kind byte, value []byte) {
 	if vendor == WiMAX {
 		value = append([]byte{0}, value...)
@@ -127,14 +133,16 @@ func AddVendor(p *radius.Packet, vendor uint32, kind byte, value []byte) {
 	p.Add(rfc2865.VendorSpecific_Type, slices.Concat(radius.NewInteger(vendor), []byte{kind, byte(2 + len(value))}, value))
 }
 
-// Vendors yields the vendors' attributes that are whole and laid out as RFC 2865 §5.26 suggests.
+// Vendors yields the vendor attributes that are laid out as RFC 2865 §5.26
+// suggests. It skips a WiMAX attribute that is marked as continued.
 func Vendors(p *radius.Packet) iter.Seq[VendorAttribute] {
 	return func(yield func(VendorAttribute) bool) {
 		for _, a := range p.Attributes {
 			vendor, b, err := radius.VendorSpecific(a.Attribute)
 			for a.Type == rfc2865.VendorSpecific_Type && err == nil && len(b) > 2 && b[1] > 2 && int(b[1]) <= len(b) {
 				v, continued := VendorAttribute{vendor, b[0], b[2:b[1]]}, false
-				if b = b[b[1]:]; vendor == WiMAX {
+				b = b[b[1]:]
+				if vendor == WiMAX {
 					v.Value, continued = v.Value[1:], v.Value[0]&0x80 != 0
 				}
 				if !continued && !yield(v) {

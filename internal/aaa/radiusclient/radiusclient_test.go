@@ -13,7 +13,7 @@ var secret = []byte("secret")
 
 func TestOnlyGenuineAnswersAreTaken(t *testing.T) {
 	request := radius.New(radius.CodeAccessRequest, secret)
-	sent, err := seal(request)
+	sent, err := encodeSigned(request)
 	testenv.Check(t, err)
 	sign := func(p *radius.Packet) {
 		p.Set(rfc2869.MessageAuthenticator_Type, make([]byte, 16))
@@ -31,7 +31,7 @@ func TestOnlyGenuineAnswersAreTaken(t *testing.T) {
 		change(reply)
 		wire, err := reply.Encode()
 		testenv.Check(t, err)
-		if _, genuine := open(wire, sent, secret); genuine != (name == "genuine") {
+		if _, genuine := verify(wire, sent, secret); genuine != (name == "genuine") {
 			t.Errorf("an answer that is %s is taken: %v", name, genuine)
 		}
 	}
@@ -42,9 +42,9 @@ func FuzzAnswer(f *testing.F) {
 	AddVendor(p, WiMAX, 105, make([]byte, 4))
 	seed, _ := p.MarshalBinary()
 	f.Add(seed)
-	sent, _ := seal(&radius.Packet{Code: radius.CodeAccessRequest, Identifier: p.Identifier, Secret: secret})
+	sent, _ := encodeSigned(&radius.Packet{Code: radius.CodeAccessRequest, Identifier: p.Identifier, Secret: secret})
 	f.Fuzz(func(t *testing.T, wire []byte) {
-		if _, genuine := open(wire, sent, secret); genuine {
+		if _, genuine := verify(wire, sent, secret); genuine {
 			t.Fatal("it is taken without the secret")
 		}
 		if p, err := radius.Parse(wire, secret); err == nil {

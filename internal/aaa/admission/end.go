@@ -26,35 +26,37 @@ const (
 	wispr, maxUp, maxDown                                             = 14122, 7, 8
 )
 
-// tell has an access point end an emergency entry.
-func (s *Service) tell(ctx context.Context, session Session) error {
+// endSession asks an access point to end a device's emergency access.
+func (s *Service) endSession(ctx context.Context, session Session) error {
 	switch {
 	case session.Normal != nil:
 		return s.restore(ctx, session)
 	case session.DiameterRealm != "":
 		return s.options.EndByDiameter(ctx, session)
 	case session.Status == Authorised:
-		// A timeout that asks for authentication keeps the link up meanwhile (RFC 3580 §3.17).
+		// A timeout with this Termination-Action keeps the link up while the device re-authenticates (RFC 3580 §3.17).
 		p := session.packet(radius.CodeCoARequest)
 		p.Add(rfc2865.SessionTimeout_Type, radius.NewInteger(1))
 		p.Add(rfc2865.TerminationAction_Type, radius.NewInteger(uint32(rfc2865.TerminationAction_Value_RADIUSRequest)))
-		if err := s.ask(ctx, session, p); !errors.Is(err, errDeclined) {
+		if err := s.sendRequest(ctx, session, p); !errors.Is(err, errDeclined) {
 			return err
 		}
 	}
-	return s.ask(ctx, session, session.packet(radius.CodeDisconnectRequest))
+	return s.sendRequest(ctx, session, session.packet(radius.CodeDisconnectRequest))
 }
 
-// restore needs no CoA on Diameter, nor at an access point that declines one: those go by the answer to the re-authentication.
+// restore gives a subscriber's normal profile back, with a change of authorisation (CoA). An access point that uses
+// Diameter, or declines the CoA, needs none: it applies the answer to the re-authentication.
 func (s *Service) restore(ctx context.Context, session Session) (err error) {
 	if session.DiameterRealm == "" {
 		p := session.packet(radius.CodeCoARequest)
 		session.Normal.addTo(p)
-		if err = s.ask(ctx, session, p); errors.Is(err, errDeclined) {
+		err = s.sendRequest(ctx, session, p)
+		if errors.Is(err, errDeclined) {
 			err = nil
 		}
 	}
-	if session.Tries == 1 { // a second Stop would close the new record
+	if session.Tries == 1 { // On a retry, a second Stop would close the new record.
 		err = errors.Join(err, s.restartAccounting(ctx, session))
 	}
 	return err
@@ -75,7 +77,7 @@ func addText(p *radius.Packet, kind radius.Type, text string) {
 	}
 }
 
-// addTo gives the profile without a hot-line indicator, which is what lifts that.
+// addTo adds the profile's attributes to a packet. The absence of a hot-line indicator among them is what lifts the restriction.
 func (own *Profile) addTo(p *radius.Packet) {
 	const vlan, ieee802 = 13, 6 // RFC 3580 §3.31
 	if own.VLAN != "" {
@@ -99,8 +101,8 @@ func (own *Profile) addTo(p *radius.Packet) {
 
 var errDeclined = errors.New("declined")
 
-// ask sends an RFC 5176 request. A session that has gone already is as good as ended.
-func (s *Service) ask(ctx context.Context, session Session, p *radius.Packet) error {
+// sendRequest sends an RFC 5176 request to a session's access point. An answer that the session no longer exists counts as success.
+func (s *Service) sendRequest(ctx context.Context, session Session, p *radius.Packet) error {
 	nas, known := s.config.nasAt(session.NAS)
 	if !known {
 		return fmt.Errorf("no [admission.nas.NAME] table has the access point %s", session.NAS)
@@ -116,16 +118,17 @@ func (s *Service) ask(ctx context.Context, session Session, p *radius.Packet) er
 }
 
 func exchange(ctx context.Context, to netip.AddrPort, secretFile string, p *radius.Packet) (_ *radius.Packet, err error) {
-	const patience = 3 * time.Second
-	if p.Secret, err = ReadSecret(secretFile); err != nil {
+	const timeout = 3 * time.Second
+	p.Secret, err = ReadSecret(secretFile)
+	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	return radiusclient.Exchange(ctx, to, p)
 }
 
-// restartAccounting closes the emergency record and opens a normal one, for access points that do not do so themselves.
+// restartAccounting closes the emergency accounting record and opens a normal one, for access points that do not do so themselves.
 func (s *Service) restartAccounting(ctx context.Context, session Session) error {
 	server := s.config.RADIUS
 	if !server.Accounting.IsValid() || session.ID == "" {
