@@ -8,21 +8,21 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Area is the union of its parts. One with no parts is everywhere.
+// Area is the area of an alert: the union of its parts. An area without parts means everywhere.
 type Area struct {
 	Polygons   [][]Point
 	Circles    []Circle
 	Geocodes   []Geocode
 	Everywhere bool
-	// Shapes and geocodes are taken to describe the same ground, so that either can rule a place
-	// out. These say that some of the ground has only a shape, or only geocodes.
+	// The shapes and the geocodes are assumed to describe the same ground, so either can rule a location out. Uncoded
+	// says that some of the ground has only a shape, and Undrawn that some has only geocodes.
 	Uncoded, Undrawn bool
 }
 
-// Point is in degrees of WGS 84.
+// Point is a position in degrees of WGS 84.
 type Point struct{ Latitude, Longitude float64 }
 
-// Circle has its radius in metres, where CAP has kilometres.
+// Circle is a circular area. Its radius is in metres, whereas CAP uses kilometres.
 type Circle struct {
 	Center Point
 	Radius float64
@@ -34,7 +34,8 @@ type Geocode struct{ Name, Value string }
 // UnmarshalText reads NAME=VALUE.
 func (g *Geocode) UnmarshalText(text []byte) error {
 	name, value, _ := strings.Cut(string(text), "=")
-	if *g = (Geocode{strings.TrimSpace(name), strings.TrimSpace(value)}); g.Name == "" || g.Value == "" {
+	*g = Geocode{strings.TrimSpace(name), strings.TrimSpace(value)}
+	if g.Name == "" || g.Value == "" {
 		return fmt.Errorf(`%q is not a geocode's name and value, as in "SAME=008013"`, text)
 	}
 	if g.named("SAME") && (len(g.Value) != sameDigits || strings.Trim(g.Value, "0123456789") != "") {
@@ -43,13 +44,13 @@ func (g *Geocode) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// Place is what is known of where a port's terminals are.
+// Place is what is known about the location of a port's terminals.
 type Place struct {
-	Positions []Circle // any of which may be the right one
+	Positions []Circle // candidates, any of which may be the right one
 	Geocodes  []Geocode
 }
 
-// Add takes another position, if it is known.
+// Add adds a candidate position, unless it is unknown.
 func (p *Place) Add(at location.Position) {
 	if at.Known() {
 		p.Positions = append(p.Positions, Circle{Point{*at.Latitude, *at.Longitude}, at.Radius})
@@ -61,7 +62,7 @@ func (p Place) Equal(q Place) bool {
 	return slices.Equal(p.Positions, q.Positions) && slices.Equal(p.Geocodes, q.Geocodes)
 }
 
-// Reaches is true unless the place is known to be outside.
+// Reaches reports whether an alert for the area applies to a location. It does unless the location is known to be outside.
 func (a Area) Reaches(p Place) bool {
 	if a.Everywhere || slices.ContainsFunc(p.Positions, a.touches) {
 		return true
@@ -70,7 +71,8 @@ func (a Area) Reaches(p Place) bool {
 	for _, own := range p.Geocodes {
 		for _, code := range a.Geocodes {
 			if code.named(own.Name) {
-				if byCode = true; code.overlaps(own) {
+				byCode = true
+				if code.overlaps(own) {
 					return true
 				}
 			}
@@ -83,7 +85,8 @@ func (g Geocode) named(name string) bool { return strings.EqualFold(g.Name, name
 
 const sameDigits = 6
 
-// overlaps compares codes of one name. SAME's are a part of a county, a state and a county, with zeros for all.
+// overlaps compares two codes with the same name. A SAME code has a digit for the part of a
+// county, two for the state and three for the county. Zeros in a field mean all.
 func (g Geocode) overlaps(h Geocode) bool {
 	if !g.named("SAME") || len(g.Value) != sameDigits || len(h.Value) != sameDigits {
 		return strings.EqualFold(g.Value, h.Value)

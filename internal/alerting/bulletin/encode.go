@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// maxArea is some 65,000 corners. A larger area is sent as everywhere.
+	// maxArea limits an encoded area to about 65,000 corners. A larger area is sent as everywhere.
 	maxArea = 512 << 10
 	// MaxEncoded is the size of the largest bulletin that [Bulletin.Encode] returns.
 	MaxEncoded = 2 + math.MaxUint16 + 3 + maxArea + MaxDocument
@@ -25,13 +25,12 @@ const (
 	partUndrawn
 )
 
-// The ways in which encoding and decoding fail.
 var (
 	errTooLarge  = errors.New("the alert is too large")
 	errMalformed = errors.New("malformed bulletin")
 )
 
-// Encode leaves out the times, which travel in the manifest.
+// Encode returns the bulletin's wire format. It leaves out the times, which are carried in the manifest.
 func (b Bulletin) Encode() ([]byte, error) {
 	if len(b.Document) > MaxDocument || len(b.ID) > math.MaxUint16 {
 		return nil, errTooLarge
@@ -100,7 +99,7 @@ func (p *Point) read(in *cryptobyte.String) bool {
 	return ok
 }
 
-// Decode returns a bulletin whose document points into encoded. An area that it cannot read is everywhere.
+// Decode parses the wire format. The returned document points into encoded. An area that cannot be parsed becomes everywhere.
 func Decode(encoded []byte) (Bulletin, error) {
 	var id, area cryptobyte.String
 	in := cryptobyte.String(encoded)
@@ -144,7 +143,7 @@ func (a *Area) read(kind uint8, value cryptobyte.String) bool {
 		a.Uncoded = true
 	case partUndrawn:
 		a.Undrawn = true
-	default: // everywhere, or a later version's kind of shape
+	default: // This is partEverywhere, or a kind of shape that a later version has added.
 		a.Everywhere = true
 	}
 	return true

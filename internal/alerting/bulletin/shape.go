@@ -8,9 +8,9 @@ import (
 const (
 	radian          = math.Pi / 180
 	metresPerDegree = 111_195 // on a sphere of the Earth's mean radius
-	// flattening is how far a distance on that sphere may be from the true one.
+	// flattening is the largest relative error of a distance on that sphere.
 	flattening = 0.006
-	// rounding covers what the encodings of a position and of a corner lose, in metres.
+	// rounding is the margin, in metres, for the precision that encoding a position and a corner loses.
 	rounding = 0.1
 )
 
@@ -26,15 +26,15 @@ func (c Circle) touchesCircle(d Circle) bool {
 	return 2*math.Asin(math.Sqrt(min(h, 1)))/radian*metresPerDegree <= (c.Radius+d.Radius)*(1+flattening)+rounding
 }
 
-// touchesPolygon takes edges to be straight in latitude and longitude. One that spans more than half the
-// world goes the short way, over the antimeridian, unless it runs all the way from -180 to 180.
+// touchesPolygon reports whether the circle overlaps a polygon, whose edges are straight in latitude and longitude. An edge
+// that spans more than 180 degrees goes the short way, over the antimeridian, unless it runs all the way from -180 to 180.
 func (c Circle) touchesPolygon(corners []Point) bool {
 	if len(corners) == 0 {
 		return false
 	}
 	shrink := math.Cos(c.Center.Latitude * radian)
 	for _, turn := range []float64{0, -360, 360} {
-		// The plane is in degrees, with the centre at its origin.
+		// The coordinates are in degrees, relative to the circle's centre.
 		from := corners[len(corners)-1]
 		x, y, inside := from.Longitude+turn-c.Center.Longitude, from.Latitude-c.Center.Latitude, false
 		for _, to := range corners {
@@ -58,7 +58,7 @@ func (c Circle) touchesPolygon(corners []Point) bool {
 	return false
 }
 
-// distanceToEdge is from the origin to the edge that starts at x, y.
+// distanceToEdge returns the distance from the origin to the edge that starts at x, y and extends by dx, dy.
 func distanceToEdge(x, y, dx, dy float64) float64 {
 	along := 0.0
 	if square := dx*dx + dy*dy; square > 0 {

@@ -13,7 +13,7 @@ import (
 
 const (
 	metresPerKilometre = 1000
-	// aroundPoint is the radius of an area that is drawn only as a point, which says where an incident is and not whom it concerns.
+	// aroundPoint is the radius given to an area that is only a point. Such a point says where an incident is, and not whom it concerns.
 	aroundPoint = 10 * metresPerKilometre
 )
 
@@ -27,7 +27,8 @@ type areaXML struct {
 	} `xml:"geocode"`
 }
 
-// areas is everywhere if any of them is only a name, or has a shape that cannot be read.
+// areas combines the <area> elements of an info. The result is everywhere if any of
+// them has only a name, or has a shape that cannot be parsed.
 func (r *reader) areas(all []areaXML) (name string, area bulletin.Area) {
 	if len(all) == 0 {
 		return "", bulletin.Area{Everywhere: true}
@@ -58,8 +59,8 @@ func (r *reader) areas(all []areaXML) (name string, area bulletin.Area) {
 	return strings.Join(slices.Compact(names), "; "), union(parts)
 }
 
-// union joins areas. If they are coded in different schemes, a place that knows
-// only one scheme cannot be tested against them all, so codes no longer rule it out.
+// union joins areas. If they use different geocode schemes, a location that has a code in only one
+// scheme cannot be tested against them all, so geocodes no longer rule it out.
 func union(parts []bulletin.Area) (all bulletin.Area) {
 	var first map[string]bool
 	mixed := false
@@ -99,7 +100,7 @@ func shapes[T any](r *reader, values []value, parse func(string) (T, error)) (al
 		}
 		shape, err := parse(v.text)
 		if err != nil {
-			r.doubt(v, err.Error()+", so the alert goes everywhere")
+			r.warn(v, err.Error()+", so the alert goes everywhere")
 			return nil, false
 		}
 		all = append(all, shape)
@@ -107,7 +108,7 @@ func shapes[T any](r *reader, values []value, parse func(string) (T, error)) (al
 	return all, true
 }
 
-// words splits at spaces, but not at those beside a comma.
+// words splits text at spaces, except at spaces next to a comma.
 func words(text string) []string {
 	return strings.Fields(strings.NewReplacer(" , ", ",", " ,", ",", ", ", ",").Replace(strings.Join(strings.Fields(text), " ")))
 }
@@ -123,7 +124,7 @@ func parsePoint(text string) (bulletin.Point, error) {
 	return bulletin.Point{Latitude: latitude, Longitude: longitude}, nil
 }
 
-// ParsePolygon reads "latitude,longitude latitude,longitude ...", and closes it if need be.
+// ParsePolygon parses "latitude,longitude latitude,longitude ...". It closes the ring if the last point is not the first.
 func ParsePolygon(text string) (ring []bulletin.Point, err error) {
 	for _, word := range words(text) {
 		point, err := parsePoint(word)
@@ -135,18 +136,18 @@ func ParsePolygon(text string) (ring []bulletin.Point, err error) {
 	if len(ring) > 0 && ring[0] != ring[len(ring)-1] {
 		ring = append(ring, ring[0])
 	}
-	if len(ring) < 3 { // CAP asks for four, but the German weather service sends slivers
+	if len(ring) < 3 { // CAP requires four points, but the German weather service sends slivers with three.
 		return nil, errors.New("the polygon is only a point")
 	}
 	return ring, nil
 }
 
-// ParseCircle reads "latitude,longitude kilometres".
+// ParseCircle parses "latitude,longitude kilometres".
 func ParseCircle(text string) (bulletin.Circle, error) {
-	const earthsGirth = 40_075
+	const earthCircumference = 40_075
 	if fields := words(text); len(fields) == 2 {
 		center, err := parsePoint(fields[0])
-		if radius, radiusErr := strconv.ParseFloat(fields[1], 64); radiusErr == nil && radius >= 0 && radius <= earthsGirth {
+		if radius, radiusErr := strconv.ParseFloat(fields[1], 64); radiusErr == nil && radius >= 0 && radius <= earthCircumference {
 			return bulletin.Circle{Center: center, Radius: radius * metresPerKilometre}, err
 		}
 	}

@@ -1,5 +1,5 @@
-// Package capxml reads and writes the Common Alerting Protocol. It reads versions 1.1 and 1.2 as
-// agencies really send them, and writes 1.2 as the schema has it. XML signatures are not checked.
+// Package capxml reads and writes the Common Alerting Protocol (CAP). It reads versions 1.1 and 1.2, and tolerates the
+// mistakes that agencies make in practice. It writes 1.2 according to the schema. XML signatures are not checked.
 package capxml
 
 import (
@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/internal/alerting/bulletin"
 )
 
-// The values that the life cycle turns on.
+// These are the values that an alert's life cycle depends on.
 const (
 	Actual = "Actual"
 	Public = "Public"
@@ -20,7 +20,7 @@ const (
 	TypeCancel = "Cancel"
 )
 
-// The values that CAP 1.2 allows (§3.2.1, §3.2.2). Those with an order have the gravest first.
+// These are the values that CAP 1.2 allows (§3.2.1, §3.2.2). The ordered ones have the most serious first.
 var (
 	Statuses     = []string{Actual, "Exercise", "System", "Test", "Draft"}
 	messageTypes = []string{TypeAlert, TypeUpdate, TypeCancel, "Ack", "Error"}
@@ -40,7 +40,7 @@ type Reference struct {
 	Sent       time.Time `json:"sent"`
 }
 
-// String is CAP's "sender,identifier,sent", the same in whatever zone the time was written.
+// String returns CAP's "sender,identifier,sent". The time is in UTC, so the result does not depend on the sender's time zone.
 func (r Reference) String() string {
 	return r.Sender + "," + r.Identifier + "," + formatTime(r.Sent)
 }
@@ -52,13 +52,13 @@ type Alert struct {
 	References          []Reference
 	Infos               []Info
 
-	// Document is the message standing alone, in UTF-8. One that came so is kept byte for byte.
+	// Document is the message without any envelope, in UTF-8. A message that arrived in that form is kept byte for byte.
 	Document []byte
-	// Doubts tell what could not be read, and was taken in the way that warns more people.
+	// Doubts describes the parts that could not be parsed. Each was interpreted in the way that warns more people.
 	Doubts []string
 }
 
-// Info is what a message says in one language, of one area.
+// Info is one <info> element: what a message says in one language about one area.
 type Info struct {
 	Language, Category, Event          string
 	Urgency, Severity, Certainty       string
@@ -72,9 +72,9 @@ type Info struct {
 // Real reports whether a message is meant for the public to act on.
 func (a Alert) Real() bool { return a.Status == Actual && a.Scope == Public }
 
-// Area is everywhere that any of the infos speaks of.
+// Area returns the union of the areas of all infos.
 func (a Alert) Area() bulletin.Area {
-	var distinct []bulletin.Area // each language repeats the area
+	var distinct []bulletin.Area // Each language repeats the area.
 	for _, info := range a.Infos {
 		if info.Area.Everywhere || !slices.ContainsFunc(distinct, func(seen bulletin.Area) bool { return sameArea(seen, info.Area) }) {
 			distinct = append(distinct, info.Area)
@@ -83,10 +83,10 @@ func (a Alert) Area() bulletin.Area {
 	return union(distinct)
 }
 
-// Title is the headline, or failing that the event.
+// Title returns the headline, or the event if there is no headline.
 func (i Info) Title() string { return cmp.Or(i.Headline, i.Event, "Alert") }
 
-// CompareSeverity puts the graver first. What is not known counts as moderate, since it may be anything.
+// CompareSeverity sorts the more severe first. An unknown severity counts as moderate, because it may be anything.
 func CompareSeverity(a, b string) int {
 	rank := func(severity string) int {
 		if severity == unknown || !slices.Contains(Severities, severity) {

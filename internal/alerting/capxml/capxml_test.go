@@ -113,7 +113,7 @@ func TestEncodings(t *testing.T) {
 	}
 }
 
-func TestPastedTextIsMended(t *testing.T) {
+func TestPastedTextIsRepaired(t *testing.T) {
 	a := one(t, with("<headline>Flood", "<headline>R&D caf&eacute;\x1b&#27;&amp;&#233;<![CDATA[&]]>"))
 	if got := a.Infos[0].Headline; got != "R&D café  &é&" {
 		t.Errorf("headline %q", got)
@@ -260,7 +260,7 @@ func TestWhatIsWrittenIsValidAndReadsBack(t *testing.T) {
 	}
 }
 
-// The terminal reads again what the PONA has read, so the two must agree.
+// A terminal parses the document that the PONA has parsed, so the two results must agree.
 func FuzzRead(f *testing.F) {
 	for _, seed := range []string{flood, "<e xmlns:x='y'>" + flood + "</e>", with("Creek", "&nbsp;&\x01\xe9"), with("<references/>", "<references>a,b,c d</references>")} {
 		f.Add([]byte(seed))

@@ -41,7 +41,8 @@ func wideEncoding(text []byte) encoding.Encoding {
 	return charset.FromBOM(text)
 }
 
-// toUTF8 believes the bytes before the declaration, which editors leave as it was when they save in another encoding.
+// toUTF8 converts a document to UTF-8. It goes by the bytes first, and only then by the encoding declaration,
+// because editors leave the declaration unchanged when they save in another encoding.
 func toUTF8(text []byte) (_ []byte, err error) {
 	wide := wideEncoding(text)
 	converted := wide != nil
@@ -54,9 +55,10 @@ func toUTF8(text []byte) (_ []byte, err error) {
 	text = bytes.TrimPrefix(text, []byte(charset.UTF8BOM))
 	head := declared.Find(text)
 	body := text[len(head):]
-	// ISO 2022 shifts with escapes, and so passes for ASCII.
+	// ISO 2022 uses escape sequences, so its bytes look like ASCII.
 	if !converted && (!utf8.Valid(body) || bytes.Contains(bytes.ToLower(head), []byte("iso-2022"))) {
-		if body, err = fromLegacy(head, body); err != nil {
+		body, err = fromLegacy(head, body)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -69,7 +71,7 @@ func toUTF8(text []byte) (_ []byte, err error) {
 func fromLegacy(head, body []byte) ([]byte, error) {
 	match := encodingName.FindSubmatch(head)
 	if match == nil || bytes.HasPrefix(bytes.ToLower(match[1]), []byte("utf")) {
-		return mendUTF8(body), nil
+		return repairUTF8(body), nil
 	}
 	e := charset.ByName(string(match[1]))
 	if e == nil {
@@ -78,28 +80,28 @@ func fromLegacy(head, body []byte) ([]byte, error) {
 	return e.NewDecoder().Bytes(body)
 }
 
-// mendUTF8 takes each stray byte for Windows-1252, which is where most come from.
-func mendUTF8(text []byte) (mended []byte) {
+// repairUTF8 decodes each invalid byte as Windows-1252, which is where most of them come from.
+func repairUTF8(text []byte) (repaired []byte) {
 	for len(text) > 0 {
 		r, size := utf8.DecodeRune(text)
 		if r == utf8.RuneError && size == 1 {
 			r = charmap.Windows1252.DecodeByte(text[0])
 		}
-		mended, text = utf8.AppendRune(mended, r), text[size:]
+		repaired, text = utf8.AppendRune(repaired, r), text[size:]
 	}
-	return mended
+	return repaired
 }
 
-// Mend returns any XML in UTF-8, with the flaws put right that [Read] forgives.
-func Mend(input []byte) ([]byte, error) {
+// Repair converts any XML to UTF-8, and fixes the flaws that [Read] tolerates.
+func Repair(input []byte) ([]byte, error) {
 	text, err := toUTF8(input)
-	return mendXML(text), err
+	return repairXML(text), err
 }
 
 var suspect = regexp.MustCompile(`<!\[CDATA\[(?s:.*?)(?:\]\]>|$)|&(?:#?[0-9A-Za-z]{1,12};)?`)
 
-// mendXML puts right what comes of pasting text into a template: control characters, HTML's entities and bare ampersands.
-func mendXML(text []byte) []byte {
+// repairXML fixes the results of pasting text into a template: control characters, HTML entities and bare ampersands.
+func repairXML(text []byte) []byte {
 	text = bytes.Map(func(r rune) rune {
 		if !allowedInXML(r) {
 			return ' '

@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	// MaxInput is the most that is read, in any encoding and with any envelope. One alert may have [bulletin.MaxDocument].
+	// MaxInput is the largest input that is read, in any encoding and including any
+	// envelope. One alert in it may have up to [bulletin.MaxDocument] bytes.
 	MaxInput = 4 << 20
 
 	maxAlerts     = 1000
@@ -25,10 +26,10 @@ const (
 	namespace     = "urn:oasis:names:tc:emergency:cap:"
 )
 
-// ErrNoAlert means that the XML is something else.
+// ErrNoAlert means that the input is XML, but contains no CAP alert.
 var ErrNoAlert = errors.New("no CAP alert is in it")
 
-// Error is why a message was refused.
+// Error says why a message was rejected, and where.
 type Error struct {
 	Line  int
 	Cause string
@@ -36,8 +37,8 @@ type Error struct {
 
 func (e Error) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e.Cause) }
 
-// Read returns the alerts in a document: one that is bare, or those inside EDXL-DE or any other XML.
-// With an error it still returns those that it could read.
+// Read returns the alerts in a document, which is either a bare alert, or EDXL-DE or any other XML
+// that contains alerts. With an error it still returns those that it could read.
 func Read(input []byte) (alerts []Alert, err error) {
 	if len(input) > MaxInput {
 		return nil, fmt.Errorf("%w: more than %d bytes", xmltree.ErrTooBig, MaxInput)
@@ -48,7 +49,7 @@ func Read(input []byte) (alerts []Alert, err error) {
 	}
 	all, err := find(text)
 	if _, broken := errors.AsType[*xml.SyntaxError](err); broken {
-		all, err = find(mendXML(text))
+		all, err = find(repairXML(text))
 	}
 	if syntax, broken := errors.AsType[*xml.SyntaxError](err); broken {
 		return nil, Error{syntax.Line, fmt.Sprintf("not XML: %.100q", syntax.Msg)}
@@ -68,14 +69,14 @@ func Read(input []byte) (alerts []Alert, err error) {
 	return alerts, errors.Join(problems...)
 }
 
-// found is an alert that has been cut out of its envelope.
+// found is an alert that has been extracted from its envelope, but not parsed yet.
 type found struct {
 	document       []byte
 	linesBefore    int
 	envelopeStatus string
 }
 
-// finder walks a document once, within the limits.
+// finder walks a document once to find its alerts, and enforces the limits on size and depth.
 type finder struct {
 	*xml.Decoder
 	text           []byte
@@ -89,18 +90,18 @@ func find(text []byte) ([]found, error) {
 	if err := f.walk(0, nil); !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	f.stamp(0)
+	f.applyEnvelopeStatus(0)
 	return f.found, nil
 }
 
-// stamp gives the status of an envelope that has ended to its alerts, of which it is told the first.
-func (f *finder) stamp(first int) {
+// applyEnvelopeStatus gives the status of an envelope that has just ended to the alerts in it, which start at index first.
+func (f *finder) applyEnvelopeStatus(first int) {
 	for i := first; i < len(f.found); i++ {
 		f.found[i].envelopeStatus = cmp.Or(f.found[i].envelopeStatus, f.envelopeStatus)
 	}
 }
 
-// walk reads to the end of the element that it is in. The namespaces are by attribute name.
+// walk reads to the end of the current element. namespaces has the declarations in scope, by attribute name.
 func (f *finder) walk(depth int, namespaces map[string]string) error {
 	for {
 		offset := f.InputOffset()
@@ -114,7 +115,7 @@ func (f *finder) walk(depth int, namespaces map[string]string) error {
 		case depth == xmltree.MaxDepth:
 			return errTooDeep
 		case start.Name.Local == "alert" && (strings.HasPrefix(start.Name.Space, namespace) || depth == 0):
-			err = f.cut(start, offset, line, depth, namespaces)
+			err = f.extract(start, offset, line, depth, namespaces)
 		case start.Name.Local == "distributionStatus":
 			var status value
 			err = f.DecodeElement(&status, &start)
@@ -127,9 +128,10 @@ func (f *finder) walk(depth int, namespaces map[string]string) error {
 				return fmt.Errorf("%w: more than %d namespaces", xmltree.ErrTooBig, maxNamespaces)
 			}
 			outer, first := f.envelopeStatus, len(f.found)
-			if err = f.walk(depth+1, inner); strings.EqualFold(start.Name.Local, "EDXLDistribution") {
-				f.stamp(first)
-				f.envelopeStatus = outer // a feed may have a test beside a real one
+			err = f.walk(depth+1, inner)
+			if strings.EqualFold(start.Name.Local, "EDXLDistribution") {
+				f.applyEnvelopeStatus(first)
+				f.envelopeStatus = outer // A feed may have a test envelope next to a real one.
 			}
 		}
 		if err != nil {
@@ -161,8 +163,8 @@ func inherit(outer, own map[string]string) map[string]string {
 	return all
 }
 
-// cut takes the alert that has just started, with the namespaces that its envelope declared for it.
-func (f *finder) cut(start xml.StartElement, offset int64, line, depth int, namespaces map[string]string) error {
+// extract copies out the alert that has just started, and adds the namespace declarations that it inherits from its envelope.
+func (f *finder) extract(start xml.StartElement, offset int64, line, depth int, namespaces map[string]string) error {
 	tagEnd := f.InputOffset() - 1
 	if err := f.skipAlert(depth, offset); err != nil {
 		return err
@@ -185,7 +187,8 @@ func (f *finder) cut(start xml.StartElement, offset int64, line, depth int, name
 	} else if len(f.found) > 0 {
 		return Error{line, "a second alert follows the first: give each a file, or put them in EDXL-DE"}
 	}
-	if f.size += len(alert.document); len(f.found) == maxAlerts || f.size > 2*MaxInput {
+	f.size += len(alert.document)
+	if len(f.found) == maxAlerts || f.size > 2*MaxInput {
 		return fmt.Errorf("%w: more than %d alerts, or %d bytes of them", xmltree.ErrTooBig, maxAlerts, 2*MaxInput)
 	}
 	f.found = append(f.found, alert)
@@ -200,7 +203,8 @@ func (f *finder) skipAlert(outside int, offset int64) error {
 		}
 		switch token := token.(type) {
 		case xml.StartElement:
-			if depth++; token.Name.Local == "info" {
+			depth++
+			if token.Name.Local == "info" {
 				infos++
 			}
 		case xml.EndElement:

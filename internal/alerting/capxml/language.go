@@ -8,8 +8,8 @@ import (
 	"golang.org/x/text/language"
 )
 
-// In returns what the alert says in the best of some languages, or else in its own first, gravest first.
-// Infos whose time is over are left out, unless that is all of them.
+// In returns the alert's infos in the first of languages that it offers, or else in its own first language. They
+// are sorted with the most severe first. Expired infos are left out, unless all have expired.
 func (a Alert) In(languages []string, now time.Time) []Info {
 	infos := slices.DeleteFunc(slices.Clone(a.Infos), func(i Info) bool { return !i.Expires.IsZero() && !now.Before(i.Expires) })
 	if len(infos) == 0 {

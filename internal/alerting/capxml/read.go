@@ -17,10 +17,10 @@ import (
 const (
 	maxName       = 512 // bytes of a sender, or an identifier
 	maxReferences = 256
-	maxDoubts     = 8
+	maxWarnings   = 8
 )
 
-// value is an element's text, with that of any markup inside it, and without the space around it.
+// value is an element's text, including the text of any markup inside it, and without surrounding space.
 type value struct {
 	text string
 	line int
@@ -49,7 +49,7 @@ func (v *value) UnmarshalXML(d *xml.Decoder, _ xml.StartElement) error {
 	return nil
 }
 
-// alertXML goes by local names, in any order.
+// alertXML matches elements by their local names, in any order.
 type alertXML struct {
 	Identifier []value   `xml:"identifier"`
 	Sender     []value   `xml:"sender"`
@@ -78,20 +78,20 @@ type infoXML struct {
 	Areas       []areaXML `xml:"area"`
 }
 
-// reader keeps the first refusal, and the doubts.
+// reader collects the first error and the warnings while an alert is parsed.
 type reader struct {
 	linesBefore int
 	err         error
-	doubts      []string
+	warnings    []string
 }
 
-func (r *reader) refuse(at value, cause string) {
+func (r *reader) reject(at value, cause string) {
 	r.err = cmp.Or[error](r.err, Error{r.linesBefore + max(at.line, 1), cause})
 }
 
-func (r *reader) doubt(at value, cause string) {
-	if len(r.doubts) < maxDoubts {
-		r.doubts = append(r.doubts, Error{r.linesBefore + at.line, cause}.Error())
+func (r *reader) warn(at value, cause string) {
+	if len(r.warnings) < maxWarnings {
+		r.warnings = append(r.warnings, Error{r.linesBefore + at.line, cause}.Error())
 	}
 }
 
@@ -107,7 +107,7 @@ func (f found) read() (Alert, error) {
 	a.Status, a.Type, a.Scope = r.oneOf("status", x.Status, Statuses), r.oneOf("msgType", x.Type, messageTypes), r.oneOf("scope", x.Scope, scopes)
 	if f.envelopeStatus != "" && a.Status == Actual {
 		a.Status = cmp.Or(Spelling(f.envelopeStatus, Statuses), "Test")
-		r.doubt(x.Status[0], fmt.Sprintf("the alert says Actual, but its envelope says %.32q", f.envelopeStatus))
+		r.warn(x.Status[0], fmt.Sprintf("the alert says Actual, but its envelope says %.32q", f.envelopeStatus))
 	}
 	for _, references := range x.References {
 		a.References = append(a.References, r.references(references)...)
@@ -118,11 +118,11 @@ func (f found) read() (Alert, error) {
 	switch {
 	case r.err != nil:
 	case len(a.References) > maxReferences:
-		r.refuse(x.References[0], fmt.Sprintf("more than %d references", maxReferences))
+		r.reject(x.References[0], fmt.Sprintf("more than %d references", maxReferences))
 	case a.Type == TypeCancel && len(a.References) == 0:
-		r.doubt(x.Type[0], "a Cancel without <references> ends only earlier messages with its own identifier")
+		r.warn(x.Type[0], "a Cancel without <references> ends only earlier messages with its own identifier")
 	}
-	a.Doubts = r.doubts
+	a.Doubts = r.warnings
 	return a, r.err
 }
 
@@ -132,11 +132,11 @@ func (r *reader) required(name string, all []value) (v value) {
 	}
 	switch {
 	case v.text == "":
-		r.refuse(v, "the alert has no <"+name+">")
+		r.reject(v, "the alert has no <"+name+">")
 	case len(v.text) > maxName:
-		r.refuse(v, fmt.Sprintf("<%s> is longer than %d bytes", name, maxName))
+		r.reject(v, fmt.Sprintf("<%s> is longer than %d bytes", name, maxName))
 	case slices.ContainsFunc(all, func(other value) bool { return other.text != v.text }):
-		r.refuse(all[len(all)-1], "the alert has more than one <"+name+">")
+		r.reject(all[len(all)-1], "the alert has more than one <"+name+">")
 	}
 	return v
 }
@@ -145,7 +145,7 @@ func (r *reader) oneOf(name string, all []value, allowed []string) string {
 	v := r.required(name, all)
 	word := Spelling(v.text, allowed)
 	if word == "" {
-		r.refuse(v, fmt.Sprintf("<%s> is %.32q, and not one of %s", name, v.text, strings.Join(allowed, ", ")))
+		r.reject(v, fmt.Sprintf("<%s> is %.32q, and not one of %s", name, v.text, strings.Join(allowed, ", ")))
 	}
 	return word
 }
@@ -158,7 +158,7 @@ func Spelling(word string, allowed []string) string {
 	return ""
 }
 
-// CAP 1.1 lets a time go without a zone. It is then taken in the one that makes the alert last longest.
+// CAP 1.1 allows a time without a zone. Such a time is read in the zone that makes the alert last longest.
 var earliestZone, latestZone = time.FixedZone("", 14*3600), time.FixedZone("", -12*3600)
 
 func parseTime(text string, zone *time.Location) (t time.Time, ok bool) {
@@ -176,16 +176,17 @@ func parseTime(text string, zone *time.Location) (t time.Time, ok bool) {
 func (r *reader) time(name string, v value, zone *time.Location) time.Time {
 	t, ok := parseTime(v.text, zone)
 	if !ok && v.text != "" {
-		r.refuse(v, fmt.Sprintf("<%s> is %.40q, and not a time such as 2030-01-31T14:00:00-07:00", name, v.text))
+		r.reject(v, fmt.Sprintf("<%s> is %.40q, and not a time such as 2030-01-31T14:00:00-07:00", name, v.text))
 	}
 	return t
 }
 
-// references takes spaces within a sender or an identifier and around the commas, and does without a time.
+// references parses a <references> element. It tolerates spaces within a sender or
+// an identifier and around the commas, and a missing time.
 func (r *reader) references(v value) (all []Reference) {
 	for fields := strings.Split(v.text, ","); v.text != "" && len(all) <= maxReferences; fields = fields[2:] {
 		if len(fields) < 3 {
-			r.doubt(v, fmt.Sprintf("the reference %.80q is not sender,identifier,sent", strings.Join(fields, ",")))
+			r.warn(v, fmt.Sprintf("the reference %.80q is not sender,identifier,sent", strings.Join(fields, ",")))
 			break
 		}
 		sent, next := strings.TrimSpace(fields[2]), ""
@@ -199,8 +200,9 @@ func (r *reader) references(v value) (all []Reference) {
 		if len(reference.Sender) <= maxName && len(reference.Identifier) <= maxName {
 			all = append(all, reference)
 		}
-		if fields[2] = next; next == "" && len(fields) > 3 {
-			fields = fields[1:] // a comma, where CAP has a space
+		fields[2] = next
+		if next == "" && len(fields) > 3 {
+			fields = fields[1:] // The sender has used a comma where CAP has a space.
 		} else if next == "" {
 			break
 		}

@@ -12,19 +12,20 @@ var (
 	entity    = regexp.MustCompile(`&#?[0-9A-Za-z]+;`)
 )
 
-// Plain is a sender's text made fit to show: it cannot steer a screen, and the HTML
-// line breaks and entities that some agencies put in have become characters.
+// Plain makes a sender's text safe to display. It removes control characters, and
+// converts the HTML line breaks and entities that some agencies insert.
 func Plain(text string) string {
 	var lines []string
 	for line := range strings.Lines(lineBreak.ReplaceAllString(entity.ReplaceAllStringFunc(text, html.UnescapeString), "\n")) {
-		if line = Line(line); line != "" || len(lines) > 0 && lines[len(lines)-1] != "" {
+		line = Line(line)
+		if line != "" || len(lines) > 0 && lines[len(lines)-1] != "" {
 			lines = append(lines, line)
 		}
 	}
 	return strings.TrimSpace(strings.Join(lines, "\n"))
 }
 
-// Line is a text on one line, with spaces for its control characters.
+// Line puts a text on one line, with spaces in place of its control characters.
 func Line(text string) string {
 	return strings.Join(strings.FieldsFunc(text, func(r rune) bool {
 		return unicode.IsSpace(r) || unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r)

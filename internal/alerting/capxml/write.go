@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/internal/util/xmltree"
 )
 
-// formatTime spells UTC as §3.3.2 demands: "Z" is forbidden.
+// formatTime writes UTC as "-00:00", because CAP 1.2 §3.3.2 forbids "Z".
 func formatTime(t time.Time) string {
 	if t.IsZero() {
 		return ""

@@ -46,7 +46,7 @@ type linkXML struct {
 
 func (l linkXML) target() string { return strings.TrimSpace(cmp.Or(l.Href, l.URL, l.Text)) }
 
-// rank is lowest for the link that is likeliest to be the CAP message.
+// rank orders the links of an entry. It is lowest for the link that most likely leads to the CAP message.
 func (l linkXML) rank() int {
 	return slices.Index([]bool{
 		strings.Contains(l.Type, "cap") || strings.Contains(l.Type, "common-alerting"),
@@ -56,14 +56,15 @@ func (l linkXML) rank() int {
 	}, true)
 }
 
-// entry is a link to a message. Its edition is empty if the feed does not say when that changes.
-type entry struct{ link, edition string }
+// entry is a link to a message. version changes when the message does, and is empty if the feed gives no ID or date.
+type entry struct{ link, version string }
 
 var errNoFeed = errors.New("is not Atom, RSS or CAP")
 
-// readIndex returns the entries whose alerts are not in the feed itself, and what their links are relative to.
+// readIndex returns the entries whose alerts are not inline in the feed, and the base URL of their links.
 func readIndex(body []byte) (entries []entry, base string, err error) {
-	if body, err = capxml.Mend(body); err != nil { // one bad character in a title must not hide every alert
+	body, err = capxml.Repair(body) // One bad character in a title must not hide every alert.
+	if err != nil {
 		return nil, "", err
 	}
 	var x index

@@ -1,4 +1,7 @@
-// Package feed follows an Atom or RSS feed of CAP alerts.
+// Package feed polls an Atom or RSS feed of Common Alerting Protocol (CAP) alerts.
+//
+// A [Feed] belongs to the goroutine that runs [Feed.Follow], which also calls the
+// callbacks. Each linked message is fetched in its own goroutine.
 package feed
 
 import (
@@ -21,11 +24,11 @@ import (
 
 const (
 	maxEntries = 2000
-	// A poll fetches new entries with this many requests at a time, and leaves to the next what is past its size or its time.
-	fetchers, maxPollBytes, pollPatience = 4, 32 << 20, 30 * time.Second
-	// A request that takes longer than this has stalled. It goes on, but no other waits for it.
+	// A poll fetches new entries with fetchers requests at a time. It leaves those beyond maxPollBytes or pollTimeout to the next poll.
+	fetchers, maxPollBytes, pollTimeout = 4, 32 << 20, 30 * time.Second
+	// A request that takes longer than stall continues, but the other requests and their alerts no longer wait for it.
 	stall = time.Second
-	// maxBackOff is short, because a warning may be waiting. A server may ask for up to maxRetryAfter.
+	// maxBackOff is short, because a warning may be waiting. A server's Retry-After may lengthen the wait up to maxRetryAfter.
 	maxBackOff, maxRetryAfter = 5 * time.Minute, 30 * time.Minute
 )
 
@@ -33,21 +36,21 @@ const (
 type Config struct {
 	URL      *url.URL
 	Interval time.Duration
-	// Hosts are where its links and redirects may lead, besides its own.
+	// Hosts are the other hosts that the feed's links and redirects may lead to.
 	Hosts []string
 	TLS   *tls.Config
-	// Dial opens connections. If it is nil, package net does.
+	// Dial opens connections. If it is nil, the default dialler is used.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
-// Feed remembers what it has fetched.
+// Feed is one feed, and the record of what has been fetched from it.
 type Feed struct {
 	config Config
 	client *http.Client
 	known  validators
-	// done has the entries that need not be fetched again, with the cause for those that were refused.
+	// done has the entries that need not be fetched again, with the error of each that was rejected.
 	done map[entry]error
-	// refused is why some alert that is in the feed now was not taken.
+	// refused is the reason why an alert that is currently in the feed was rejected, if one was.
 	refused error
 }
 
@@ -55,14 +58,14 @@ type Feed struct {
 func New(c Config) *Feed {
 	f := &Feed{config: c}
 	f.client = &http.Client{
-		Timeout: patience, CheckRedirect: f.redirect,
+		Timeout: requestTimeout, CheckRedirect: f.redirect,
 		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, DialContext: c.Dial, TLSClientConfig: c.TLS, MaxIdleConnsPerHost: fetchers, MaxResponseHeaderBytes: 64 << 10},
 	}
 	return f
 }
 
-// Follow polls until the context ends. It gives take the new alerts of each poll, and report how each poll went.
-// They come together, so that an alert beside its Cancel is never active, unless a request stalls.
+// Follow polls until ctx ends. It passes the new alerts of each poll to take, and the result of each poll to report. Unless a
+// request stalls, a poll's alerts are passed together, so that an alert that is listed with its Cancel is never active.
 func (f *Feed) Follow(ctx context.Context, take func([]capxml.Alert) error, report func(error)) {
 	defer f.client.CloseIdleConnections()
 	for failures := 0; ; {
@@ -71,7 +74,8 @@ func (f *Feed) Follow(ctx context.Context, take func([]capxml.Alert) error, repo
 			return
 		}
 		report(cmp.Or(err, f.refused))
-		if failures++; err == nil {
+		failures++
+		if err == nil {
 			failures = 0
 		}
 		wait := pause(f.config.Interval, failures, err)
@@ -83,12 +87,14 @@ func (f *Feed) Follow(ctx context.Context, take func([]capxml.Alert) error, repo
 	}
 }
 
+// pause returns the wait before the next poll, with exponential back-off after failures.
 func pause(interval time.Duration, failures int, err error) time.Duration {
-	answer, _ := errors.AsType[refusal](err)
+	answer, _ := errors.AsType[statusError](err)
 	return max(interval, min(min(interval, maxBackOff)<<min(failures, 16), maxBackOff), min(answer.retryAfter, maxRetryAfter))
 }
 
-// poll fails only if the feed itself does. An entry that fails is no reason to look for the next warning less often.
+// poll fetches the feed and its new entries. It fails only if the feed itself does, because
+// one bad entry is no reason to look for the next warning less often.
 func (f *Feed) poll(ctx context.Context, take func([]capxml.Alert) error) error {
 	index, err := f.get(ctx, f.config.URL, f.known)
 	if err != nil || index.unchanged {
@@ -101,47 +107,51 @@ func (f *Feed) poll(ctx context.Context, take func([]capxml.Alert) error) error 
 	}
 	if err != nil && len(alerts) == 0 {
 		return cmp.Or(inlineErr, err)
-	} else if !errors.Is(err, errNoFeed) { // or else the URL is that of an alert
+	} else if !errors.Is(err, errNoFeed) { // With errNoFeed, the URL is that of a single alert.
 		inlineErr = cmp.Or(inlineErr, err)
 	}
 	if rebased, err := index.url.Parse(base); err == nil {
 		index.url = rebased
 	}
-	var untaken error
+	var takeErr error
 	results := f.fetchAll(ctx, index.url, entries, func(arrived []capxml.Alert) {
-		if arrived, alerts = append(alerts, arrived...), nil; len(arrived) > 0 {
-			untaken = cmp.Or(untaken, handOver(take, arrived))
+		arrived, alerts = append(alerts, arrived...), nil
+		if len(arrived) > 0 {
+			takeErr = cmp.Or(takeErr, deliver(take, arrived))
 		}
 	})
-	if untaken != nil {
-		return untaken
+	if takeErr != nil {
+		return takeErr
 	}
 	done, whole, refused := map[entry]error{}, true, inlineErr
 	for i, result := range results {
 		if result.err != nil {
 			refused = cmp.Or(refused, fmt.Errorf("%.200q: %w", entries[i].link, result.err))
 		}
-		if whole = whole && result.final; result.final {
+		whole = whole && result.final
+		if result.final {
 			done[entries[i]] = result.err
 		}
 	}
-	maps.DeleteFunc(done, func(e entry, _ error) bool { return e.edition == "" })
-	if f.done, f.refused, f.known = done, refused, (validators{}); whole {
+	maps.DeleteFunc(done, func(e entry, _ error) bool { return e.version == "" })
+	f.done, f.refused, f.known = done, refused, validators{}
+	if whole {
 		f.known = index.validators
 	}
 	return nil
 }
 
-func handOver(take func([]capxml.Alert) error, alerts []capxml.Alert) error {
+// deliver passes alerts to take. If that fails, it passes the Cancels among them again.
+func deliver(take func([]capxml.Alert) error, alerts []capxml.Alert) error {
 	err := take(alerts)
 	if err != nil {
-		// A Cancel needs no room, and makes some. The first error says what is wrong.
+		// A Cancel needs no room in the store, and frees some. The first error is the one to report.
 		_ = take(slices.DeleteFunc(alerts, func(a capxml.Alert) bool { return a.Type != capxml.TypeCancel }))
 	}
 	return err
 }
 
-// fetched is final if asking again would give the same.
+// fetched is the result of fetching one entry. It is final if fetching again would give the same result.
 type fetched struct {
 	alerts []capxml.Alert
 	size   int
@@ -149,12 +159,13 @@ type fetched struct {
 	final  bool
 }
 
-// fetchAll gives the alerts to pass at the end, and before that whenever a stalled request would hold them up.
+// fetchAll fetches the entries. It calls pass with their alerts at the end, and also earlier whenever a stalled request would delay them.
 func (f *Feed) fetchAll(ctx context.Context, base *url.URL, entries []entry, pass func([]capxml.Alert)) []fetched {
-	ctx, cancel := context.WithTimeout(ctx, pollPatience)
+	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
-	results, finished := make([]fetched, len(entries)), make(chan int)
-	underWay := map[int]time.Time{} // since when
+	results := make([]fetched, len(entries))
+	finished := make(chan int, len(entries)) // The buffer lets the fetches end even if pass panics.
+	underWay := map[int]time.Time{}          // when each request started
 	var arrived []int
 	passArrived := func() {
 		var alerts []capxml.Alert
@@ -172,10 +183,13 @@ func (f *Feed) fetchAll(ctx context.Context, base *url.URL, entries []entry, pas
 		}
 		return n
 	}
-	for next, size, look := 0, 0, time.Tick(stall/4); ; {
+	next, size := 0, 0
+	checkStalls := time.Tick(stall / 4)
+	for {
 		for ; next < len(entries) && len(underWay)-stalled() < fetchers; next++ {
 			i := next
-			if results[i].err, results[i].final = f.done[entries[i]]; !results[i].final && size < maxPollBytes {
+			results[i].err, results[i].final = f.done[entries[i]]
+			if !results[i].final && size < maxPollBytes {
 				underWay[i] = time.Now()
 				task.Go(ctx, func() {
 					defer func() { finished <- i }() // The poll must end after a panic too.
@@ -190,8 +204,9 @@ func (f *Feed) fetchAll(ctx context.Context, base *url.URL, entries []entry, pas
 		select {
 		case i := <-finished:
 			delete(underWay, i)
-			arrived, size = append(arrived, i), size+results[i].size
-		case <-look:
+			arrived = append(arrived, i)
+			size += results[i].size
+		case <-checkStalls:
 			if stalled() > 0 {
 				passArrived()
 			}
@@ -206,9 +221,9 @@ func (f *Feed) fetch(ctx context.Context, base *url.URL, link string) fetched {
 	}
 	message, err := f.get(ctx, u, validators{})
 	if err != nil {
-		return fetched{err: err, final: errors.Is(err, errTooBig) || errors.Is(err, errElsewhere)}
+		return fetched{err: err, final: errors.Is(err, errTooBig) || errors.Is(err, errOtherHost)}
 	}
 	alerts, err := capxml.Read(message.body)
-	// What is not CAP at all may be a server's apology, or a file that is still being written.
+	// A body that is not CAP at all may be an error page, or a file that is still being written, so it is fetched again.
 	return fetched{alerts: alerts, size: len(message.body), err: err, final: len(alerts) > 0}
 }

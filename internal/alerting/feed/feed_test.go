@@ -11,9 +11,11 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
@@ -22,7 +24,7 @@ func alertXML(identifier string) string {
 		`</identifier><sender>s</sender><sent>2030-01-31T12:00:00Z</sent><status>Actual</status><msgType>Alert</msgType><scope>Public</scope></alert>`
 }
 
-// agency serves pages by path, and notes what it has sent in full. A page that starts with "->" is a redirect.
+// agency serves pages by path, and records those that it has sent in full. A page that starts with "->" is a redirect.
 type agency struct {
 	*httptest.Server
 	mu    sync.Mutex
@@ -37,7 +39,8 @@ func newAgency(t *testing.T, pages map[string]string) (*agency, *Feed) {
 		defer a.mu.Unlock()
 		page, has := a.pages[r.URL.Path]
 		tag := fmt.Sprintf(`"%x"`, sha256.Sum256([]byte(page)))
-		switch w.Header().Set("ETag", tag); {
+		w.Header().Set("ETag", tag)
+		switch {
 		case !has:
 			w.Header().Set("Retry-After", "600")
 			w.WriteHeader(http.StatusServiceUnavailable)
@@ -61,7 +64,7 @@ func (a *agency) set(path, page string) {
 	a.pages[path] = page
 }
 
-// expect polls, and checks what was taken and what was sent for it.
+// expect polls once, and checks which alerts were taken and which pages were sent.
 func (a *agency) expect(t *testing.T, f *Feed, taken, sent string) {
 	t.Helper()
 	var got []string
@@ -73,7 +76,8 @@ func (a *agency) expect(t *testing.T, f *Feed, taken, sent string) {
 	}))
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if slices.Sort(a.sent); strings.Join(got, " ") != taken || strings.Join(a.sent, " ") != sent {
+	slices.Sort(a.sent)
+	if strings.Join(got, " ") != taken || strings.Join(a.sent, " ") != sent {
 		t.Errorf("took %q from %q, want %q from %q", got, a.sent, taken, sent)
 	}
 	a.sent = nil
@@ -89,11 +93,13 @@ func TestOnlyWhatIsNewIsFetched(t *testing.T) {
 	a.expect(t, f, "one", "/1 /feed")
 	a.expect(t, f, "", "")
 	a.set("/feed", atom(second, first))
-	if a.expect(t, f, "", "/feed"); f.refused == nil {
+	a.expect(t, f, "", "/feed")
+	if f.refused == nil {
 		t.Error("an entry that failed went unreported")
 	}
 	a.set("/2", alertXML("two"))
-	if a.expect(t, f, "two", "/2 /feed"); f.refused != nil {
+	a.expect(t, f, "two", "/2 /feed")
+	if f.refused != nil {
 		t.Error(f.refused)
 	}
 	a.set("/feed", atom(second, first+"<updated>2030-01-31T12:05:00Z</updated>"))
@@ -135,6 +141,27 @@ func TestLinksThatHangHoldUpNoOtherAlert(t *testing.T) {
 	}
 }
 
+func TestFetchesEndWhenTakingAnAlertPanics(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // It fails if a goroutine is left blocked.
+		f := New(Config{URL: &url.URL{Scheme: "http", Host: "agency.example"}})
+		f.client.Transport = hangingTransport{}
+		caught := task.Recover(func() {
+			f.fetchAll(t.Context(), f.config.URL, []entry{{link: "/slow"}}, func([]capxml.Alert) { panic("a fault") })
+		})
+		if caught == nil {
+			t.Error("the panic was swallowed")
+		}
+	})
+}
+
+// hangingTransport answers no request.
+type hangingTransport struct{}
+
+func (hangingTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	<-r.Context().Done()
+	return nil, r.Context().Err()
+}
+
 func TestShapesOfFeed(t *testing.T) {
 	for index, sent := range map[string]string{
 		"<rss><channel><item><link>\n/a\n</link></item></channel></rss>":                                                "/a /feed",
@@ -154,7 +181,8 @@ func TestShapesOfFeed(t *testing.T) {
 func TestLinksStayOnListedHosts(t *testing.T) {
 	other, _ := newAgency(t, map[string]string{"/a": alertXML("a")})
 	a, f := newAgency(t, map[string]string{"/feed": atom(`<link href="`+other.URL+`/a"/>`, `<link href="/moved"/>`), "/moved": "->" + other.URL + "/a"})
-	if a.expect(t, f, "", "/feed"); !errors.Is(f.refused, errElsewhere) || len(other.sent) > 0 {
+	a.expect(t, f, "", "/feed")
+	if !errors.Is(f.refused, errOtherHost) || len(other.sent) > 0 {
 		t.Errorf("%v; the other host sent %q", f.refused, other.sent)
 	}
 	a.expect(t, New(Config{URL: f.config.URL, Hosts: []string{other.Listener.Addr().String()}}), "a a", "/feed")
@@ -173,11 +201,13 @@ func TestWhatIsNoFeedFails(t *testing.T) {
 
 func TestLinksThatAreLeftOutBesideAnAlertAreReported(t *testing.T) {
 	a, f := newAgency(t, map[string]string{"/feed": atom(append(make([]string, maxEntries), alertXML("a"))...)})
-	if a.expect(t, f, "a", "/feed"); f.refused == nil {
+	a.expect(t, f, "a", "/feed")
+	if f.refused == nil {
 		t.Error("too many entries went unreported")
 	}
 	a.set("/feed", alertXML("b"))
-	if a.expect(t, f, "b", "/feed"); f.refused != nil {
+	a.expect(t, f, "b", "/feed")
+	if f.refused != nil {
 		t.Error(f.refused)
 	}
 }

@@ -16,17 +16,18 @@ import (
 )
 
 const (
-	patience     = 15 * time.Second
-	maxRedirects = 5
+	requestTimeout = 15 * time.Second
+	maxRedirects   = 5
 )
 
 // validators make a request conditional (RFC 9110 §13).
 type validators struct{ etag, modified string }
 
-// validatorsOf leaves out a date in whose second the page may change again unnoticed (§8.8.2.2).
+// validatorsOf returns a response's validators. It leaves out a Last-Modified from the same second as the
+// response, because the page could change again within that second (RFC 9110 §8.8.2.2).
 func validatorsOf(header http.Header) validators {
 	v := validators{header.Get("ETag"), header.Get("Last-Modified")}
-	modified, _ := http.ParseTime(v.modified) // one that is no date is the server's to understand
+	modified, _ := http.ParseTime(v.modified) // A value that is not a date is sent back as it is.
 	if date, err := http.ParseTime(header.Get("Date")); err == nil && !modified.Before(date) {
 		v.modified = ""
 	}
@@ -40,34 +41,35 @@ type page struct {
 	unchanged bool
 }
 
-// refusal is an answer that is not the page.
-type refusal struct {
+// statusError is an HTTP status other than 200 and 304.
+type statusError struct {
 	status     int
 	retryAfter time.Duration
 }
 
-func (r refusal) Error() string {
+func (r statusError) Error() string {
 	return fmt.Sprintf("HTTP %d %s", r.status, http.StatusText(r.status))
 }
 
 var (
 	errTooBig    = fmt.Errorf("more than %d bytes", capxml.MaxInput)
-	errElsewhere = errors.New("is not the feed's own, nor among its hosts")
+	errOtherHost = errors.New("is not the feed's own, nor among its hosts")
 )
 
-// allow keeps a feed from sending the PONA to addresses that the operator did not list, or out of TLS.
+// allow keeps a feed from sending the PONA to a host that the operator has not listed, or from downgrading it to plain HTTP.
 func (f *Feed) allow(u *url.URL) error {
 	own := f.config.URL
 	if !slices.ContainsFunc(append([]string{own.Host}, f.config.Hosts...), func(host string) bool { return strings.EqualFold(host, u.Host) }) {
-		return fmt.Errorf("the host %.100q %w", u.Host, errElsewhere)
+		return fmt.Errorf("the host %.100q %w", u.Host, errOtherHost)
 	} else if u.Scheme != "https" && u.Scheme != own.Scheme {
-		u.Scheme = own.Scheme // old feeds link to themselves without TLS
+		u.Scheme = own.Scheme // Old feeds link to themselves without TLS.
 	}
 	return nil
 }
 
 func (f *Feed) redirect(to *http.Request, via []*http.Request) error {
-	if to.Header.Del("Referer"); len(via) > maxRedirects { // the feed's query may hold a key
+	to.Header.Del("Referer") // The feed's query may contain a key.
+	if len(via) > maxRedirects {
 		return errors.New("too many redirects")
 	}
 	return f.allow(to.URL)
@@ -90,7 +92,7 @@ func (f *Feed) get(ctx context.Context, u *url.URL, known validators) (page, err
 	}
 	response, err := f.client.Do(request)
 	if wrapped, is := errors.AsType[*url.Error](err); is {
-		return page{}, wrapped.Err // without the URL, likewise
+		return page{}, wrapped.Err // The URL is left out, because its query may contain a key.
 	} else if err != nil {
 		return page{}, err
 	}
@@ -98,7 +100,7 @@ func (f *Feed) get(ctx context.Context, u *url.URL, known validators) (page, err
 	if response.StatusCode == http.StatusNotModified {
 		return page{unchanged: true}, nil
 	} else if response.StatusCode != http.StatusOK {
-		return page{}, refusal{response.StatusCode, retryAfter(response.Header.Get("Retry-After"))}
+		return page{}, statusError{response.StatusCode, retryAfter(response.Header.Get("Retry-After"))}
 	}
 	body, err := io.ReadAll(io.LimitReader(response.Body, capxml.MaxInput+1))
 	if len(body) > capxml.MaxInput {

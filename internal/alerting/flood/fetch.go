@@ -14,38 +14,38 @@ import (
 )
 
 const (
-	// An ask is given up after this much silence, and after twice as much each time that it brings nothing.
-	firstPatience, maxPatience = 50 * time.Millisecond, 1600 * time.Millisecond
-	// failuresPerSource in a row move a transfer to the next source that has its file.
+	// An ask times out after firstAskTimeout of silence. The timeout doubles with each ask that gets no answer, up to maxAskTimeout.
+	firstAskTimeout, maxAskTimeout = 50 * time.Millisecond, 1600 * time.Millisecond
+	// After failuresPerSource failures in a row, a transfer moves to the next source that has its file.
 	failuresPerSource = 3
 	fetchTick         = 10 * time.Millisecond
 )
 
-// wish is a file and who has it, best first.
-type wish struct {
+// fetchRequest is a file to fetch, and the sources that have it, best first.
+type fetchRequest struct {
 	file     link.File
 	from     sources
 	manifest bool
 }
 
-// transfer is a file on its way. It has one ask out at a time, so a slow link sets its own pace.
+// transfer is a file that is being fetched. It has one ask outstanding at a time, so a slow link sets its own pace.
 type transfer struct {
-	wish
-	id      chain.ConnectionID // which only those who see our frames can put on a piece
+	fetchRequest
+	id      chain.ConnectionID // random, so that only a device that sees this node's frames can answer
 	content []byte
 	have    []bool
-	hashed  int // pieces; hashing as they come keeps every step short
+	hashed  int // the number of pieces hashed so far; hashing them as they arrive keeps each step short
 	hash    hash.Hash
 
-	peer     Peer // that was asked last
+	peer     Peer // the peer that was asked last
 	asked    []uint16
 	answered bool
-	// barrier is the id of an empty ask, while pieces may still be on their way. Its answer
-	// comes behind them, so waiting for that keeps a slow link from carrying anything twice.
+	// barrier is the ID of an empty ask, sent after a timeout while pieces may still be in transit. Its answer
+	// arrives after those pieces, so waiting for it keeps a slow link from carrying a piece twice.
 	barrier  chain.ConnectionID
 	due      time.Time
 	failures int // in a row
-	turn     int // among the sources
+	turn     int // which source to ask, modulo their number
 }
 
 func (t *transfer) source() *source { return t.from[t.turn%len(t.from)] }
@@ -56,42 +56,43 @@ func pieceOf(content []byte, index int) []byte {
 	return content[min(index*link.PieceSize, len(content)):min((index+1)*link.PieceSize, len(content))]
 }
 
-func (t *transfer) patience() time.Duration {
-	return min(firstPatience<<min(t.failures, 8), maxPatience)
+func (t *transfer) timeout() time.Duration {
+	return min(firstAskTimeout<<min(t.failures, 8), maxAskTimeout)
 }
 
-// fetcher gets the files that are wished for.
+// fetcher fetches files piece by piece, within the rate limits.
 type fetcher struct {
-	rate      int
+	rate int
+	// random makes the IDs of transfers, and the jitter of retries.
 	random    *rand.Rand
-	transfers []*transfer // manifests first, and then the smallest
+	transfers []*transfer // manifests first, and then by size, smallest first
 	cookies   map[Peer]link.Cookie
-	budget    bucket
+	limit     bucket
 
-	fetched, corrupt uint64 // pieces; files
+	fetched, corrupt uint64 // the pieces fetched, and the files whose digest was wrong
 }
 
-// want replaces the wishes. A transfer that has no source for now keeps what it has.
-func (f *fetcher) want(wishes []wish) {
+// setRequests replaces the set of files to fetch. A transfer that has no source for the moment keeps the pieces that it has.
+func (f *fetcher) setRequests(requests []fetchRequest) {
 	old := f.transfers
 	f.transfers = nil
 	peers := map[Peer]bool{}
-	for _, w := range wishes {
-		same := func(t *transfer) bool { return t.file == w.file && t.manifest == w.manifest }
+	for _, r := range requests {
+		same := func(t *transfer) bool { return t.file == r.file && t.manifest == r.manifest }
 		if at := slices.IndexFunc(f.transfers, same); at >= 0 {
-			f.transfers[at].from = append(f.transfers[at].from, w.from...)
+			f.transfers[at].from = append(f.transfers[at].from, r.from...)
 		} else if at := slices.IndexFunc(old, same); at >= 0 {
-			old[at].wish = w
+			old[at].fetchRequest = r
 			f.transfers = append(f.transfers, old[at])
-		} else if w.file.Size > 0 {
-			f.transfers = append(f.transfers, &transfer{wish: w, id: chain.ConnectionID(f.random.Uint64())})
+		} else if r.file.Size > 0 {
+			f.transfers = append(f.transfers, &transfer{fetchRequest: r, id: chain.ConnectionID(f.random.Uint64())})
 		}
-		for _, s := range w.from {
+		for _, s := range r.from {
 			peers[s.peer] = true
 		}
 	}
 	for _, t := range f.transfers {
-		// Changing to a better source would waste what is on its way.
+		// Changing to a better source would waste the pieces that are in transit.
 		if at := slices.IndexFunc(t.from, func(s *source) bool { return s.peer == t.peer }); at >= 0 && t.asked != nil {
 			t.turn = at
 		}
@@ -112,12 +113,12 @@ func (f *fetcher) busy() bool {
 	return slices.ContainsFunc(f.transfers, func(t *transfer) bool { return len(t.from) > 0 })
 }
 
-// ask returns the asks that are due and within the budget, one at a time for each peer.
+// ask returns the asks that are due and within the rate limits. Each peer has at most one outstanding.
 func (f *fetcher) ask(now time.Time) (frames []Frame) {
 	occupied := map[Peer]bool{}
 	for _, t := range f.transfers {
 		if t.asked != nil && !now.Before(t.due) {
-			f.giveUp(now, t)
+			f.timeOut(now, t)
 		}
 		if t.asked != nil {
 			occupied[t.peer] = true
@@ -136,31 +137,37 @@ func (f *fetcher) ask(now time.Time) (frames []Frame) {
 			pieces = []uint16{}
 		}
 		cost := max(len(pieces), askCost)
-		if f.budget.has(now, f.rate, burstAt(f.rate)) < cost {
-			break // or small asks would starve a large one
+		if f.limit.tokens(now, f.rate, burstAt(f.rate)) < cost {
+			break // Otherwise small asks would starve a large one.
 		}
-		if s.budget.has(now, rate, burstAt(rate)) < cost {
+		if s.limit.tokens(now, rate, burstAt(rate)) < cost {
 			continue
 		}
-		f.budget.spend(now, f.rate, cost)
-		s.budget.spend(now, rate, cost)
-		t.peer, t.asked, t.answered, t.due, occupied[s.peer] = s.peer, pieces, false, now.Add(t.patience()), true
+		f.limit.spend(now, f.rate, cost)
+		s.limit.spend(now, rate, cost)
+		t.peer, t.asked, t.answered = s.peer, pieces, false
+		t.due = now.Add(t.timeout())
+		occupied[s.peer] = true
 		frames = append(frames, Frame{s.peer, cmp.Or(t.barrier, t.id), link.Ask{Cookie: f.cookies[s.peer], File: t.file, Pieces: pieces}.Encode()})
 	}
 	return frames
 }
 
-// giveUp rests a transfer that got no answer, which gives others their turn and spreads a crowd out.
-func (f *fetcher) giveUp(now time.Time, t *transfer) {
+// timeOut abandons a transfer's ask. If nothing arrived, the transfer waits for a random time,
+// which lets other transfers run and spreads out the retries of many terminals.
+func (f *fetcher) timeOut(now time.Time, t *transfer) {
 	t.barrier = cmp.Or(t.barrier, chain.ConnectionID(f.random.Uint64()))
-	if t.asked = nil; !t.answered {
-		t.due = now.Add(time.Duration(f.random.Int64N(int64(t.patience()))))
-		if t.failures++; t.failures%failuresPerSource == 0 {
+	t.asked = nil
+	if !t.answered {
+		t.due = now.Add(time.Duration(f.random.Int64N(int64(t.timeout()))))
+		t.failures++
+		if t.failures%failuresPerSource == 0 {
 			t.turn++
 		}
 	}
 }
 
+// missing returns the indexes of the first pieces that have not arrived. It allocates the transfer's buffers on first use.
 func (t *transfer) missing(most int) (pieces []uint16) {
 	if t.have == nil {
 		t.content, t.have = make([]byte, t.file.Size), make([]bool, (t.file.Size+link.PieceSize-1)/link.PieceSize)
@@ -174,7 +181,7 @@ func (t *transfer) missing(most int) (pieces []uint16) {
 	return pieces
 }
 
-// receive takes a cookie or a piece, and returns the transfer if that is now whole and right.
+// receive processes a cookie or a piece. It returns the transfer if that is now complete and its digest is right.
 func (f *fetcher) receive(now time.Time, from Peer, id chain.ConnectionID, message link.Message) *transfer {
 	at := slices.IndexFunc(f.transfers, func(t *transfer) bool {
 		return (t.id == id || t.barrier == id && id != 0) && t.have != nil && t.peer == from
@@ -186,13 +193,15 @@ func (f *fetcher) receive(now time.Time, from Peer, id chain.ConnectionID, messa
 	switch m := message.(type) {
 	case link.Cookie:
 		if f.cookies[from] != m || id == t.barrier {
-			f.cookies[from], t.asked, t.barrier, t.due = m, nil, 0, now
+			f.cookies[from] = m
+			t.asked, t.barrier, t.due = nil, 0, now
 		}
 	case link.Piece:
-		if !t.take(now, m) {
+		if !t.addPiece(now, m) {
 			return nil
 		}
-		if f.fetched++; t.hashed < len(t.have) {
+		f.fetched++
+		if t.hashed < len(t.have) {
 			return nil
 		}
 		if [sha256.Size]byte(t.hash.Sum(nil)) == t.file.Digest {
@@ -200,22 +209,27 @@ func (f *fetcher) receive(now time.Time, from Peer, id chain.ConnectionID, messa
 			return t
 		}
 		f.corrupt++
-		t.have, t.asked, t.due, t.turn = nil, nil, now.Add(maxPatience), t.turn+1
+		t.have, t.asked = nil, nil
+		t.due = now.Add(maxAskTimeout)
+		t.turn++
 	}
 	return nil
 }
 
-func (t *transfer) take(now time.Time, p link.Piece) bool {
+// addPiece stores a piece, and reports whether it was new and valid.
+func (t *transfer) addPiece(now time.Time, p link.Piece) bool {
 	index := int(p.Index)
 	if index >= len(t.have) || t.have[index] || len(p.Data) != len(t.piece(index)) {
 		return false
 	}
 	copy(t.piece(index), p.Data)
-	for t.have[index] = true; t.hashed < len(t.have) && t.have[t.hashed]; t.hashed++ {
+	t.have[index] = true
+	for t.hashed < len(t.have) && t.have[t.hashed] {
 		t.hash.Write(t.piece(t.hashed))
+		t.hashed++
 	}
-	t.answered, t.failures, t.due = true, 0, now.Add(firstPatience)
-	// A link keeps its order, so what has not come before the last is lost.
+	t.answered, t.failures, t.due = true, 0, now.Add(firstAskTimeout)
+	// A link delivers in order, so any piece that has not arrived before the last one is lost.
 	if len(t.asked) > 0 && p.Index == t.asked[len(t.asked)-1] {
 		t.asked, t.due = nil, now
 	}

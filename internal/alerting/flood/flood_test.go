@@ -47,7 +47,8 @@ func TestTheChangeCounter(t *testing.T) {
 	expect := func(want int, all ...bulletin.Bulletin) {
 		t.Helper()
 		pona.publish(all...)
-		if phone.expect(second, all...); int(announced) != want || int(relay.counter(phone)) != want {
+		phone.expect(second, all...)
+		if int(announced) != want || int(relay.counter(phone)) != want {
 			t.Fatalf("the counter is %d, not %d", announced, want)
 		}
 	}
@@ -88,7 +89,8 @@ func TestAlertsStartAndExpireOnTimeWithoutThePONA(t *testing.T) {
 	early.expect(2*second, later)
 	lower.off = true
 	early.expect(8*second, later)
-	if early.expect(2 * second); early.changes != 4 || len(upper.node.Memory(upper.time()).Alerts) > 0 {
+	early.expect(2 * second)
+	if early.changes != 4 || len(upper.node.Memory(upper.time()).Alerts) > 0 {
 		t.Errorf("%d changes, or the relay has kept what has expired", early.changes)
 	}
 }
@@ -123,7 +125,7 @@ func TestACancellationSticks(t *testing.T) {
 	other.publish(both, own)
 	phone.expect(second, both, own)
 	replay := relay.recording()
-	other.off = true // with its last word still listing the alert
+	other.off = true // Its last manifest still lists the alert.
 	first.publish()
 	phone.expect(second, own)
 
@@ -170,21 +172,21 @@ func TestAnAlertReturnsWhenThePONAsClockIsPutRight(t *testing.T) {
 	phone.expect(2*second, a)
 }
 
-func TestAnotherSitesAlertIsBelievedOnlyWithoutAPin(t *testing.T) {
+func TestAnotherSitesAlertIsAcceptedOnlyWithoutAPin(t *testing.T) {
 	w := newWorld(t, 0)
-	pona, stranger := w.pona(ours), w.pona(theirs)
+	pona, otherSite := w.pona(ours), w.pona(theirs)
 	relay := pona.relay()
 	pinned, rotated, open := relay.terminal(pin(ours, 2)), relay.terminal(pin(ours, 1)), relay.terminal(nil)
 	for _, h := range []*host{relay, pinned, rotated, open} {
-		stranger.join(h)
+		otherSite.join(h)
 	}
 	pona.setting.Publisher.Sealing = 2
 	pona.set()
 	genuine, forged := w.alert("genuine", 1000), w.alert("forged", 1000)
 	pona.publish(genuine)
-	stranger.publish(forged, genuine)
+	otherSite.publish(forged, genuine)
 	w.run(second / 50)
-	stranger.publish(forged) // which withdraws the other, as far as it can
+	otherSite.publish(forged) // which withdraws the other, as far as it can
 	pinned.expect(2*second, genuine)
 	rotated.expect(0, genuine)
 	relay.terminal(nil).expect(2*second, genuine)
@@ -206,10 +208,11 @@ func TestWhatIsAlteredOnTheWayIsRefused(t *testing.T) {
 	pona.publish(a)
 	phone.expect(second)
 	w.observe = nil
-	if phone.expect(4*second, a); relay.node.Counts().False == 0 {
+	phone.expect(4*second, a)
+	if relay.node.Counts().False == 0 {
 		t.Error("it was not counted")
 	}
-	signed := pona.node.shelf.editions[0].encoded
+	signed := pona.node.store.versions[0].encoded
 	for i := range signed {
 		altered := slices.Clone(signed)
 		altered[i] ^= 1
@@ -243,7 +246,7 @@ func TestAsksAmplifyNothingAndArePaced(t *testing.T) {
 	}
 }
 
-func TestALargeAlertComesThroughLossWithinTheBudgetAndAfterASmallOne(t *testing.T) {
+func TestALargeAlertComesThroughLossWithinTheRateLimitAndAfterASmallOne(t *testing.T) {
 	for _, rate := range []int{MaxRate, 100} {
 		w := newWorld(t, 0)
 		pona := w.pona(ours)
@@ -251,16 +254,17 @@ func TestALargeAlertComesThroughLossWithinTheBudgetAndAfterASmallOne(t *testing.
 		phone, large, small := relay.terminal(nil), w.alert("large", 447_255), w.alert("small", 2000)
 		relay.setting.Rate, w.loss = rate, 0.1
 		relay.set()
-		var budgets [2]bucket // the datapath's: for the uplink, and for one stranger
+		var limits [2]bucket // the datapath's rate limits: for the uplink, and for one unauthenticated sender
 		w.observe = func(f flight) {
-			b, perSecond := &budgets[0], 2*rate
+			b, perSecond := &limits[0], 2*rate
 			if f.from == phone {
-				b, perSecond = &budgets[1], max(rate/4, 100)
+				b, perSecond = &limits[1], max(rate/4, 100)
 			}
 			if f.to != relay {
 				return
 			}
-			if b.spend(w.now, perSecond, 1); b.has(w.now, perSecond, (perSecond/10+16)/2) < 0 {
+			b.spend(w.now, perSecond, 1)
+			if b.tokens(w.now, perSecond, (perSecond/10+16)/2) < 0 {
 				t.Fatalf("at rate %d, %s is over the budget", rate, f.from.address)
 			}
 		}
@@ -301,12 +305,14 @@ func TestWhatIsBeyondTheLimitsIsLeftOutAndCounted(t *testing.T) {
 		all = append(all, w.alert(fmt.Sprint(i), 100))
 	}
 	pona.publish(all...)
-	if phone.expect(5*second, all[1:1+bulletin.MaxActive]...); pona.node.LeftOut() != 2 {
+	phone.expect(5*second, all[1:1+bulletin.MaxActive]...)
+	if pona.node.LeftOut() != 2 {
 		t.Errorf("%d are left out", pona.node.LeftOut())
 	}
 }
 
-// In any mesh, whatever is lost and whoever restarts, terminals end with what is published. Without either, each piece reaches each node once.
+// In any mesh, with any loss and any restarts, the terminals end up with what is published.
+// Without loss or restarts, each piece reaches each node only once.
 func TestMeshesConverge(t *testing.T) {
 	for seed := range byte(24) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
@@ -327,7 +333,8 @@ func TestMeshesConverge(t *testing.T) {
 				piece string
 			}
 			seen := map[delivery]bool{}
-			if w.loss = 0.25 * chance.Float64(); calm {
+			w.loss = 0.25 * chance.Float64()
+			if calm {
 				w.loss, w.observe = 0, func(f flight) {
 					if d := (delivery{f.to, string(f.Payload)}); len(f.Payload) > link.PieceSize && f.Payload[2] > 2 {
 						if seen[d] {
@@ -364,7 +371,7 @@ func TestMeshesConverge(t *testing.T) {
 }
 
 func FuzzReceive(f *testing.F) {
-	m := &manifest{heading: heading{Site: ours.Public(), Serial: 1}, entries: make([]entry, 2), withdrawn: make([]key, 1)}
+	m := &manifest{header: header{Site: ours.Public(), Serial: 1}, entries: make([]entry, 2), withdrawn: make([]key, 1)}
 	m.sign(ours.Signer)
 	f.Add(link.Notice{Serving: true, Site: m.Site, Serial: 1, Manifest: m.file}.Encode(), m.encoded)
 	f.Add(link.Ask{File: m.file, Pieces: []uint16{0, 9}}.Encode(), link.Piece{Data: m.encoded}.Encode())

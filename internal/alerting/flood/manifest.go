@@ -1,9 +1,11 @@
-// Package flood brings alerts from the PONAs to every node and terminal. It has no
-// sockets and no clock: frames and ticks go in, and frames and changes come out.
+// Package flood distributes public alerts from the PONAs to every node and terminal. It does no I/O
+// and reads no clock: frames and ticks go in, and frames and changes come out.
 //
-// Each PONA signs a manifest that names its alerts by their digests. Nodes say which
-// manifests and alerts they have, and their neighbours ask for what they lack, so
-// nothing is pushed and nothing that is fetched needs a trusted source.
+// Each PONA signs a manifest that lists its alerts by their digests. Nodes announce in notices which manifests and
+// alerts they have, and their neighbours ask for the pieces that they lack. Nothing is pushed, and no source needs to
+// be trusted, because the signature and the digests verify everything that is fetched.
+//
+// A [Node] or a [Listener] must be used by one goroutine at a time.
 package flood
 
 import (
@@ -21,17 +23,17 @@ import (
 )
 
 const (
-	listing sitekey.Purpose = "manifest"
+	manifestPurpose sitekey.Purpose = "manifest"
 
 	maxWithdrawn = 256
 	maxManifest  = 16 << 10
-	// lease ends an alert without an expiry once its PONA has stopped signing for it.
+	// lease is how long an alert without an expiry lasts after its PONA last signed a manifest that lists it.
 	lease = 24 * time.Hour
 )
 
-var errFalseManifest = errors.New("the manifest is malformed, or not signed by its site")
+var errInvalidManifest = errors.New("the manifest is malformed, or not signed by its site")
 
-// key stands for an alert's ID, which is the same at every PONA.
+// key is a hash of an alert's ID, and so is the same at every PONA.
 type key [16]byte
 
 func keyOf(id string) key {
@@ -39,29 +41,29 @@ func keyOf(id string) key {
 	return key(sum[:])
 }
 
-// entry is one alert. Times here are Unix milliseconds by the PONA's clock.
+// entry is one alert in a manifest. Its times are Unix milliseconds by the PONA's clock.
 type entry struct {
 	Key                key
 	File               link.File
 	Effective, Expires int64 // 0 for none
 }
 
-type heading struct {
+type header struct {
 	Site sitekey.Key
-	// Endorsements of Site by the current sealing key and the one before are for terminals that pin one.
+	// Endorsements are signatures of Site by the current sealing key and by the previous one, for terminals that pin either.
 	Endorsements [2]sitekey.Signature
 	Origin       chain.MAC
-	Serial       uint64 // only grows
+	Serial       uint64 // increases with each manifest of an origin
 	Issued       int64
 }
 
-// manifest is all that one PONA has to say. Nodes pass it on unchanged.
+// manifest is one PONA's signed list of alerts. Nodes pass it on unchanged.
 type manifest struct {
-	heading
+	header
 	entries []entry
-	// withdrawn are void whichever PONA lists them. The oldest come first.
+	// withdrawn alerts are cancelled, even if another PONA still lists them. The oldest come first.
 	withdrawn []key
-	uri       string // under which the PONA serves the documents, if it does
+	uri       string // the base URI at which the PONA serves the documents, if it does
 
 	encoded []byte
 	file    link.File
@@ -76,33 +78,33 @@ func (m *manifest) sign(signer sitekey.Signer) {
 	var b bytes.Buffer
 	write := func(err error) {
 		if err != nil {
-			panic(err) // a part is not of fixed size
+			panic(err) // This happens only if a field has no fixed size.
 		}
 	}
-	write(binary.Write(&b, binary.BigEndian, m.heading))
+	write(binary.Write(&b, binary.BigEndian, m.header))
 	write(binary.Write(&b, binary.BigEndian, lengths{uint16(len(m.entries)), uint16(len(m.withdrawn)), uint8(len(m.uri))}))
 	write(binary.Write(&b, binary.BigEndian, m.entries))
 	write(binary.Write(&b, binary.BigEndian, m.withdrawn))
 	b.WriteString(m.uri)
-	signature := signer.Sign(listing, b.Bytes())
+	signature := signer.Sign(manifestPurpose, b.Bytes())
 	m.encoded = append(b.Bytes(), signature[:]...)
 	m.file = link.FileOf(m.encoded)
 }
 
-// openManifest checks that the site which a manifest names has signed it.
+// openManifest decodes a manifest, and verifies that the site that it names has signed it.
 func openManifest(encoded []byte) (*manifest, error) {
 	m := &manifest{encoded: encoded, file: link.FileOf(encoded)}
 	signed := encoded[:max(len(encoded)-len(sitekey.Signature{}), 0)]
 	in, n := bytes.NewReader(signed), lengths{}
-	if binary.Read(in, binary.BigEndian, &m.heading) != nil || binary.Read(in, binary.BigEndian, &n) != nil ||
+	if binary.Read(in, binary.BigEndian, &m.header) != nil || binary.Read(in, binary.BigEndian, &n) != nil ||
 		n.Entries > bulletin.MaxActive || n.Withdrawn > maxWithdrawn {
-		return nil, errFalseManifest
+		return nil, errInvalidManifest
 	}
 	m.entries, m.withdrawn = make([]entry, n.Entries), make([]key, n.Withdrawn)
 	uri := make([]byte, n.URI)
 	if binary.Read(in, binary.BigEndian, m.entries) != nil || binary.Read(in, binary.BigEndian, m.withdrawn) != nil ||
-		binary.Read(in, binary.BigEndian, uri) != nil || !m.Site.Verifies(listing, signed, sitekey.Signature(encoded[len(signed):])) {
-		return nil, errFalseManifest
+		binary.Read(in, binary.BigEndian, uri) != nil || !m.Site.Verifies(manifestPurpose, signed, sitekey.Signature(encoded[len(signed):])) {
+		return nil, errInvalidManifest
 	}
 	m.uri = string(uri)
 	return m, nil

@@ -10,11 +10,11 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// Memory is what a node or a terminal must be given again after a restart.
+// Memory is the state that a node or a terminal must save across a restart.
 type Memory struct {
 	Manifests []SavedManifest   `json:"manifests,omitempty"`
 	Ports     map[int]SavedPort `json:"ports,omitempty"`
-	// Alerts are to be kept apart, since they are large and never change.
+	// Alerts should be stored in separate files, because they are large and never change.
 	Alerts map[link.File][]byte `json:"-"`
 }
 
@@ -24,23 +24,23 @@ type SavedManifest struct {
 	Clock  int64  `json:"clock"`
 }
 
-// SavedPort is a change counter, and the alerts that it has counted as active.
+// SavedPort is a port's change counter, and the keys of the alerts that were active on it.
 type SavedPort struct {
 	Counter uint8    `json:"counter"`
 	Active  [][]byte `json:"active,omitempty"`
 }
 
-func (s *shelf) save(now time.Time) (saved []SavedManifest) {
-	for _, e := range s.editions {
+func (s *store) save(now time.Time) (saved []SavedManifest) {
+	for _, e := range s.versions {
 		saved = append(saved, SavedManifest{e.encoded, e.clock(now)})
 	}
 	return saved
 }
 
-// Memory shares nothing that will change.
+// Memory returns the state to save. It shares no memory that the node will modify.
 func (n *Node) Memory(now time.Time) Memory {
-	m := Memory{Manifests: n.shelf.save(now), Ports: map[int]SavedPort{}, Alerts: map[link.File][]byte{}}
-	for file, a := range n.shelf.alerts {
+	m := Memory{Manifests: n.store.save(now), Ports: map[int]SavedPort{}, Alerts: map[link.File][]byte{}}
+	for file, a := range n.store.alerts {
 		m.Alerts[file] = a.encoded
 	}
 	for number, p := range n.ports {
@@ -48,26 +48,28 @@ func (n *Node) Memory(now time.Time) Memory {
 		for k := range maps.Keys(p.active) {
 			saved.Active = append(saved.Active, k[:])
 		}
-		if slices.SortFunc(saved.Active, bytes.Compare); p.counter != 0 {
+		slices.SortFunc(saved.Active, bytes.Compare)
+		if p.counter != 0 {
 			m.Ports[number] = saved
 		}
 	}
 	return m
 }
 
-// Restore gives a new node what was saved at a time that is now then, as near as can be told. It must come before [Node.Set].
+// Restore gives a new node its saved state. then is the best estimate of when that
+// was saved, by the present clock. Call it before [Node.Set].
 func (n *Node) Restore(then time.Time, m Memory) {
 	for _, saved := range m.Manifests {
 		if manifest, err := openManifest(saved.Signed); err == nil && (n.site == manifest.Site || n.site == sitekey.Key{}) {
 			n.site = manifest.Site
-			n.shelf.shelve(then, manifest, saved.Clock)
+			n.store.addManifest(then, manifest, saved.Clock)
 		}
 	}
-	for _, e := range n.shelf.editions {
+	for _, e := range n.store.versions {
 		e.restored = true
 	}
 	for file, encoded := range m.Alerts {
-		n.shelf.keep(file, encoded)
+		n.store.addAlert(file, encoded)
 	}
 	for number, saved := range m.Ports {
 		p := &port{counter: saved.Counter, active: map[key]bool{}}
@@ -80,7 +82,7 @@ func (n *Node) Restore(then time.Time, m Memory) {
 	}
 }
 
-// Memory is the manifests alone: with them, what was cancelled cannot be replayed to the next process.
+// Memory returns the state to save, which is only the manifests. They keep a cancelled alert from being replayed to the next process.
 func (l *Listener) Memory(now time.Time) (m Memory) {
 	for _, s := range l.sites {
 		m.Manifests = append(m.Manifests, s.save(now)...)
@@ -88,11 +90,11 @@ func (l *Listener) Memory(now time.Time) (m Memory) {
 	return m
 }
 
-// Restore gives a new listener its memory. Nothing becomes active until a node says so.
+// Restore gives a new listener its saved state. No alert becomes active until a node announces it.
 func (l *Listener) Restore(now time.Time, m Memory) {
 	for _, saved := range m.Manifests {
 		if manifest, err := openManifest(saved.Signed); err == nil {
-			l.take(now, manifest, saved.Clock)
+			l.accept(now, manifest, saved.Clock)
 		}
 	}
 }

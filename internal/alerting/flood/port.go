@@ -12,25 +12,26 @@ import (
 )
 
 const (
-	// After news, notices start firstRepeat apart and slow down, so that loss delays it little.
+	// After a change, a notice is repeated after firstRepeat, and then ever more slowly up to
+	// noticeInterval. A lost notice therefore delays an alert little.
 	firstRepeat, noticeInterval = 100 * time.Millisecond, time.Second
-	// News goes out at once, this often a second.
-	newsRate, newsBurst = 4, 16
+	// A changed notice is sent at once, up to changeRate times a second.
+	changeRate, changeBurst = 4, 16
 )
 
 // Port is what a node needs to know of one of its ports.
 type Port struct {
 	Number  int
-	VLANs   []uint16 // to speak on, with 0 for untagged; none while the port is down
-	Serving bool     // no node nearer the PONA serves its terminals
+	VLANs   []uint16 // the VLANs to send notices on, with 0 for untagged; empty while the port is down
+	Serving bool     // no node nearer the PONA serves this port's terminals
 	Place   bulletin.Place
 }
 
 // Showing is what is active on a port.
 type Showing struct {
-	Alerts  []Shown // each PONA's in the order that it gave
-	Counter uint8   // 0 if there are none
-	URI     string  // under which their PONA serves them, if it does
+	Alerts  []Shown // each PONA's alerts, in that PONA's order
+	Counter uint8   // the change counter; 0 if there are no alerts
+	URI     string  // the base URI at which their PONA serves them, if it does
 }
 
 // Shown is an active alert.
@@ -41,27 +42,27 @@ type Shown struct {
 
 type port struct {
 	Port
-	counter uint8 // its last value, also while it is absent
+	counter uint8 // the change counter's last value, kept also while no alert is active
 	active  map[key]bool
-	reached map[link.File]bool // the areas that have been tested against this place
+	reached map[link.File]bool // for each alert tested so far, whether its area includes this port's location
 	shown   Showing
 
-	notices         map[chain.MAC]*notice
-	news, strangers bucket
+	notices                           map[chain.MAC]*notice
+	changeLimit, unauthenticatedLimit bucket
 }
 
 type notice struct {
 	link.Notice
-	of     *edition
-	news   bool
-	due    time.Time
-	repeat time.Duration
+	of      *manifestVersion
+	changed bool
+	due     time.Time
+	repeat  time.Duration
 }
 
-// decide works out which alerts are active on the port, and what to say of them. It reports whether any has changed.
-func (p *port) decide(editions []*edition, items []item, rate int) (changed bool) {
+// update works out which alerts are active on the port, and prepares its notices. It reports whether the set of active alerts has changed.
+func (p *port) update(versions []*manifestVersion, items []item, rate int) (changed bool) {
 	active, reached := map[key]bool{}, map[link.File]bool{}
-	held, shown := map[*edition]uint64{}, map[*edition]uint64{}
+	held, shown := map[*manifestVersion]uint64{}, map[*manifestVersion]uint64{}
 	p.shown = Showing{}
 	for _, i := range items {
 		if i.alert == nil {
@@ -71,8 +72,11 @@ func (p *port) decide(editions []*edition, items []item, rate int) (changed bool
 		if !tested {
 			reaches = i.alert.Area.Reaches(p.Place)
 		}
-		if held[i.of], reached[i.File] = held[i.of]|i.bit, reaches; reaches && !i.pending {
-			if shown[i.of] |= i.bit; !active[i.Key] {
+		held[i.of] |= i.bit
+		reached[i.File] = reaches
+		if reaches && !i.pending {
+			shown[i.of] |= i.bit
+			if !active[i.Key] {
 				active[i.Key] = true
 				p.shown.Alerts = append(p.shown.Alerts, Shown{i.alert.ID, i.alert.identifier()})
 				p.shown.URI = cmp.Or(p.shown.URI, i.of.uri)
@@ -83,13 +87,14 @@ func (p *port) decide(editions []*edition, items []item, rate int) (changed bool
 	for range difference(active, p.active) + difference(p.active, active) {
 		p.counter = p.counter%math.MaxUint8 + 1
 	}
-	if p.active, p.reached = active, reached; len(active) > 0 {
+	p.active, p.reached = active, reached
+	if len(active) > 0 {
 		p.shown.Counter = p.counter
 	}
 
 	notices := map[chain.MAC]*notice{}
-	for _, e := range editions {
-		says := link.Notice{
+	for _, e := range versions {
+		content := link.Notice{
 			Counter: p.shown.Counter, Serving: p.Serving, Rate: uint16(rate),
 			Site: e.Site, Origin: e.Origin, Serial: e.Serial, Manifest: e.file, Held: held[e], Active: shown[e],
 		}
@@ -97,7 +102,9 @@ func (p *port) decide(editions []*edition, items []item, rate int) (changed bool
 		if n == nil {
 			n = new(notice)
 		}
-		n.news, n.Notice, n.of, notices[e.Origin] = n.news || n.Notice != says, says, e, n
+		n.changed = n.changed || n.Notice != content
+		n.Notice, n.of = content, e
+		notices[e.Origin] = n
 	}
 	p.notices = notices
 	return changed
@@ -112,17 +119,17 @@ func difference(these, those map[key]bool) (count int) {
 	return count
 }
 
-// announce sends a notice if it is due, and returns when it will be again.
+// announce sends a notice if it is due, and returns when it is due next.
 func (p *port) announce(now time.Time, n *notice, frames *[]Frame) time.Time {
-	if n.news && p.news.has(now, newsRate, newsBurst) > 0 {
-		p.news.spend(now, newsRate, 1)
-		n.news, n.due, n.repeat = false, now, firstRepeat
+	if n.changed && p.changeLimit.tokens(now, changeRate, changeBurst) > 0 {
+		p.changeLimit.spend(now, changeRate, 1)
+		n.changed, n.due, n.repeat = false, now, firstRepeat
 	}
 	if !now.Before(n.due) {
-		says := n.Notice
-		says.Clock = n.of.clock(now)
+		content := n.Notice
+		content.Clock = n.of.clock(now)
 		for _, vlan := range p.VLANs {
-			*frames = append(*frames, Frame{To: Peer{p.Number, vlan, chain.Group()}, Payload: says.Encode()})
+			*frames = append(*frames, Frame{To: Peer{p.Number, vlan, chain.Group()}, Payload: content.Encode()})
 		}
 		n.repeat = max(n.repeat, firstRepeat)
 		n.due, n.repeat = now.Add(n.repeat), min(2*n.repeat, noticeInterval)

@@ -12,29 +12,29 @@ import (
 )
 
 const (
-	// A manifest with alerts in it is signed again this often, which renews their leases and sets the nodes' clocks.
+	// renewal is how often a manifest that lists alerts is signed again. That renews their leases, and sets the nodes' clocks.
 	renewal = time.Hour
-	// clockStep is how far the PONA's clock may jump before the nodes are told.
+	// clockStep is how far the PONA's clock may jump before it signs a new manifest to correct the nodes' clocks.
 	clockStep = 2 * time.Second
 )
 
-// Publisher is what a PONA signs as.
+// Publisher is the identity with which a PONA signs its manifests.
 type Publisher struct {
 	Node    chain.MAC
 	Secret  *sitekey.Secret
-	Sealing uint8  // the number in use
-	URI     string // under which it serves the documents; one of more than 255 bytes is left out
+	Sealing uint8  // the number of the sealing key in use
+	URI     string // the base URI at which it serves the documents; left out if longer than 255 bytes
 }
 
-// publication is what a PONA has been told to send.
+// publication is the set of alerts that a PONA has been given to send.
 type publication struct {
 	entries []entry
 	content map[link.File][]byte
-	named   map[key]bool // with those that were left out, which are not withdrawn for that
+	named   map[key]bool // all alerts, so that one that was left out for lack of room is not withdrawn
 	leftOut int
 }
 
-// Publish replaces a PONA's alerts. The first have room first.
+// Publish replaces a PONA's alerts. If they do not all fit, the earlier ones are preferred.
 func (n *Node) Publish(all []bulletin.Bulletin) {
 	p, room := &publication{content: map[link.File][]byte{}, named: map[key]bool{}}, bulletin.MaxTotal
 	for _, b := range all {
@@ -49,36 +49,39 @@ func (n *Node) Publish(all []bulletin.Bulletin) {
 			continue
 		}
 		e := entry{k, link.FileOf(encoded), milliseconds(b.Effective), milliseconds(b.Expires)}
-		p.entries, p.content[e.File], room = append(p.entries, e), encoded, room-len(encoded)
+		p.entries = append(p.entries, e)
+		p.content[e.File] = encoded
+		room -= len(encoded)
 	}
 	n.publication, n.stale = p, true
 }
 
-// publish signs a new manifest if the last is out of date. That may be one that a neighbour
-// has brought back after this PONA lost its disk, whose serial it must then exceed.
+// publish signs a new manifest if the last one is out of date. If this PONA has lost its disk, the last
+// one may have come back from a neighbour, and the new serial must exceed its serial.
 func (n *Node) publish(now time.Time) {
 	p, as, clock := n.publication, n.setting.Publisher, now.UnixMilli()
 	if p == nil || as.Secret == nil {
 		return
 	}
-	next := &manifest{heading: heading{Site: as.Secret.Public(), Origin: as.Node, Serial: uint64(max(clock, 1)), Issued: clock}}
+	next := &manifest{header: header{Site: as.Secret.Public(), Origin: as.Node, Serial: uint64(max(clock, 1)), Issued: clock}}
 	if len(as.URI) <= math.MaxUint8 {
 		next.uri = as.URI
 	}
 	next.entries = slices.DeleteFunc(slices.Clone(p.entries), func(e entry) bool { return next.expired(e, clock) })
-	last := n.shelf.edition(as.Node)
+	last := n.store.version(as.Node)
 	if last != nil {
 		next.Serial, next.withdrawn = max(next.Serial, last.Serial+1), p.withdraw(last, clock)
 	}
 	if last == nil && len(next.entries) > 0 || last != nil && (n.signedAs != as || last.outdated(now, next)) {
 		next.Endorsements = [2]sitekey.Signature{as.Secret.Endorse(as.Sealing), as.Secret.Endorse(max(as.Sealing-1, sitekey.FirstKeyNumber))}
 		next.sign(as.Secret.Signer)
-		n.shelf.shelve(now, next, clock)
+		n.store.addManifest(now, next, clock)
 		n.signedAs, n.unsaved = as, true
 	}
 }
 
-func (p *publication) withdraw(last *edition, clock int64) []key {
+// withdraw returns the withdrawn keys for the next manifest: the earlier ones, and the unexpired alerts that are no longer published.
+func (p *publication) withdraw(last *manifestVersion, clock int64) []key {
 	withdrawn := slices.DeleteFunc(slices.Clone(last.withdrawn), func(k key) bool { return p.named[k] })
 	for _, e := range last.entries {
 		if !p.named[e.Key] && (e.Expires == 0 || clock < e.Expires) {
@@ -88,11 +91,13 @@ func (p *publication) withdraw(last *edition, clock int64) []key {
 	return withdrawn[max(0, len(withdrawn)-maxWithdrawn):]
 }
 
-func (e *edition) outdated(now time.Time, next *manifest) bool {
+// outdated reports whether this manifest must be replaced by next.
+func (e *manifestVersion) outdated(now time.Time, next *manifest) bool {
 	if !slices.Equal(e.entries, next.entries) || !slices.Equal(e.withdrawn, next.withdrawn) {
 		return true
 	}
-	// A node that was switched off is behind the time, and must not start an alert late for that.
+	// An alert that has become effective needs a new manifest, or a node whose clock
+	// stood still while it was off would start the alert late.
 	started := slices.ContainsFunc(e.entries, func(listed entry) bool { return e.Issued < listed.Effective && listed.Effective <= next.Issued })
 	step := next.Issued - e.clock(now)
 	return len(e.entries) > 0 && (started || next.Issued-e.Issued >= renewal.Milliseconds() || max(step, -step) > clockStep.Milliseconds())

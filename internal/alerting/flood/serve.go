@@ -12,18 +12,18 @@ import (
 
 const (
 	cookieLife = time.Minute
-	// The strangers on a port together get this many times what one of them may have.
-	strangersPerPort = 4
-	// Askers share buckets by a keyed hash, so that there is no table to fill.
+	// All unauthenticated senders on a port together get this many times the rate limit of one.
+	unauthenticatedPerPort = 4
+	// Senders share the buckets by a keyed hash of their address, so that forged addresses cannot fill a table.
 	askerBuckets = 256
 )
 
 // server answers asks.
 type server struct {
-	secret     [32]byte
-	started    time.Time
-	strangers  [askerBuckets]bucket
-	neighbours [askerBuckets]bucket
+	secret          [32]byte
+	started         time.Time
+	unauthenticated [askerBuckets]bucket
+	authenticated   [askerBuckets]bucket
 }
 
 func (s *server) cookie(now time.Time, to Peer) link.Cookie {
@@ -33,9 +33,10 @@ func (s *server) cookie(now time.Time, to Peer) link.Cookie {
 	return link.Cookie(mac.Sum(nil))
 }
 
-// answer sends an address nothing longer than the ask, until it has shown that the ask was its own.
+// answer sends the pieces that an ask requests. Until the sender has returned a cookie, which proves its address,
+// it gets only the cookie. That is no longer than the ask, so a forged ask amplifies nothing.
 func (n *Node) answer(now time.Time, p *port, from Peer, id chain.ConnectionID, ask link.Ask) {
-	content := n.shelf.content(ask.File)
+	content := n.store.content(ask.File)
 	if content == nil {
 		return
 	}
@@ -45,21 +46,23 @@ func (n *Node) answer(now time.Time, p *port, from Peer, id chain.ConnectionID, 
 		return
 	}
 	rate, authenticated := n.fetcher.rate, n.setting.Authenticated[from]
-	burst, own := 2*burstAt(rate), &n.server.neighbours[cookie[0]] // twice, for asks that were bunched on the way
+	burst := 2 * burstAt(rate) // The burst is doubled for asks that have bunched up in transit.
+	own := &n.server.authenticated[cookie[0]]
 	if !authenticated {
-		own = &n.server.strangers[cookie[0]]
+		own = &n.server.unauthenticated[cookie[0]]
 	}
 	for _, index := range ask.Pieces {
 		data := pieceOf(content, int(index))
 		if len(data) == 0 {
 			return
 		}
-		if own.has(now, rate, burst) < 1 || !authenticated && p.strangers.has(now, strangersPerPort*rate, strangersPerPort*burst) < 1 {
+		if own.tokens(now, rate, burst) < 1 || !authenticated && p.unauthenticatedLimit.tokens(now, unauthenticatedPerPort*rate, unauthenticatedPerPort*burst) < 1 {
 			n.counts.Excess++
 			return
 		}
-		if own.spend(now, rate, 1); !authenticated {
-			p.strangers.spend(now, strangersPerPort*rate, 1)
+		own.spend(now, rate, 1)
+		if !authenticated {
+			p.unauthenticatedLimit.spend(now, unauthenticatedPerPort*rate, 1)
 		}
 		n.counts.Sent++
 		n.frames = append(n.frames, Frame{from, id, link.Piece{Index: index, Data: data}.Encode()})

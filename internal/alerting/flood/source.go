@@ -13,7 +13,7 @@ const (
 	maxSources = 256
 )
 
-// Peer is somebody on a link: a port of ours, a VLAN and its address.
+// Peer identifies a neighbour by the local port, the VLAN and its address.
 type Peer struct {
 	Port    int
 	VLAN    uint16
@@ -30,29 +30,32 @@ type Frame struct {
 // source is a neighbour's latest notice about one PONA.
 type source struct {
 	link.Notice
-	peer   Peer
-	heard  time.Time
-	budget bucket // of what we ask of it
-	// refused says that its manifest was fetched, and was no good.
+	peer  Peer
+	heard time.Time
+	limit bucket // limits the asks sent to it
+	// refused says that the manifest that it announces was fetched, and was invalid.
 	refused bool
 }
 
 func (s *source) clock(now time.Time) int64 { return s.Clock + now.Sub(s.heard).Milliseconds() }
 
-// sources are in the order in which they were first heard.
+// sources lists the sources in the order in which they were first heard.
 type sources []*source
 
-// hear reports whether a notice says more than the time. A flood of newcomers displaces only the newest.
-func (all *sources) hear(now time.Time, from Peer, n link.Notice) (news bool) {
+// hear records a notice, and reports whether anything but its clock has changed. When the list is full, a new source
+// replaces the newest, so that a flood of forged ones cannot displace the established ones.
+func (all *sources) hear(now time.Time, from Peer, n link.Notice) (changed bool) {
 	at := slices.IndexFunc(*all, func(s *source) bool { return s.peer == from && s.Site == n.Site && s.Origin == n.Origin })
 	if at < 0 {
 		*all = append((*all)[:min(len(*all), maxSources-1)], &source{Notice: n, peer: from, heard: now})
 		return true
 	}
 	s := (*all)[at]
-	s.Clock, s.heard, s.refused = n.Clock, now, s.refused && s.Manifest == n.Manifest
-	news, s.Notice = s.Notice != n, n
-	return news
+	s.Clock, s.heard = n.Clock, now
+	s.refused = s.refused && s.Manifest == n.Manifest
+	changed = s.Notice != n
+	s.Notice = n
+	return changed
 }
 
 func (all *sources) expire(now time.Time) {
@@ -68,28 +71,29 @@ func (all sources) where(is func(*source) bool) (some sources) {
 	return some
 }
 
-// holding returns those that have said that they have an alert.
+// holding returns the sources that announce that they have an alert.
 func (all sources) holding(i item) sources {
 	return all.where(func(s *source) bool { return s.Manifest == i.of.file && s.Held&i.bit != 0 })
 }
 
-// manifests returns the wishes for those that are news.
-func (all sources) manifests(news func(*source) bool) (wishes []wish) {
+// manifests returns a request for the manifest of each source for which isNew is true.
+func (all sources) manifests(isNew func(*source) bool) (requests []fetchRequest) {
 	for _, s := range all {
-		if !s.refused && s.Manifest.Size <= maxManifest && news(s) {
-			wishes = append(wishes, wish{file: s.Manifest, from: sources{s}, manifest: true})
+		if !s.refused && s.Manifest.Size <= maxManifest && isNew(s) {
+			requests = append(requests, fetchRequest{file: s.Manifest, from: sources{s}, manifest: true})
 		}
 	}
-	return wishes
+	return requests
 }
 
-// settle opens a manifest that has arrived, and gives it to take with the time that its source told. It is not fetched again.
-func (all sources) settle(now time.Time, t *transfer, take func(m *manifest, clock int64) bool) (taken bool) {
+// acceptManifest verifies a fetched manifest, and passes it to accept with the time that its source
+// announced. If it is not accepted, its sources are marked so that it is not fetched again.
+func (all sources) acceptManifest(now time.Time, t *transfer, accept func(m *manifest, clock int64) bool) (accepted bool) {
 	m, err := openManifest(t.content)
-	taken = err == nil && take(m, t.source().clock(now))
+	accepted = err == nil && accept(m, t.source().clock(now))
 	for _, s := range all {
-		// A source may also have lied about the serial of a good one.
-		s.refused = s.refused || s.Manifest == t.file && (!taken || s.Site != m.Site || s.Origin != m.Origin || s.Serial != m.Serial)
+		// A source may also have announced a valid manifest with a false site, origin or serial.
+		s.refused = s.refused || s.Manifest == t.file && (!accepted || s.Site != m.Site || s.Origin != m.Origin || s.Serial != m.Serial)
 	}
-	return taken
+	return accepted
 }

@@ -21,7 +21,7 @@ var (
 	boulder, albany = bulletin.Point{Latitude: 40.02, Longitude: -105.27}, bulletin.Point{Latitude: 42.65, Longitude: -73.75}
 )
 
-// world is hosts on point-to-point links, where every frame takes one step.
+// world simulates hosts on point-to-point links, where every frame takes one step.
 type world struct {
 	*testing.T
 	random  *rand.ChaCha8
@@ -74,7 +74,7 @@ func (w *world) pona(secret *sitekey.Secret) *host {
 	return h
 }
 
-// relay adds one whose clock is decades out.
+// relay adds a relay below h, whose clock may be decades off.
 func (h *host) relay() *host {
 	r := h.host()
 	r.skew = time.Duration(len(h.hosts)%3-1) * 50 * 365 * 24 * time.Hour
@@ -94,7 +94,8 @@ func (h *host) terminal(pinned *sitekey.Key) *host {
 func (h *host) join(other *host) {
 	for _, ends := range [][2]*host{{h, other}, {other, h}} {
 		near, far := ends[0], ends[1]
-		if near.links = append(near.links, far); near.node != nil {
+		near.links = append(near.links, far)
+		if near.node != nil {
 			near.setting.Ports = append(near.setting.Ports, Port{Number: len(near.links) - 1, VLANs: []uint16{0}, Serving: true})
 			near.setting.Authenticated[near.peer(far)] = far.node != nil && far.setting.Site == near.setting.Site
 			near.set()
@@ -138,7 +139,7 @@ func (h *host) receive(from Peer, f Frame) {
 	}
 }
 
-// tick keeps to [Output.Next], so that a forgotten timer shows.
+// tick calls Tick only when [Output.Next] says to, so that a forgotten timer fails a test.
 func (h *host) tick() []Frame {
 	if h.node != nil {
 		if h.next.IsZero() || h.time().Before(h.next) {
@@ -154,7 +155,8 @@ func (h *host) tick() []Frame {
 			h.Errorf("%s was reported twice", c.ID)
 		}
 		h.changes++
-		if delete(h.active, c.ID); c.Active {
+		delete(h.active, c.ID)
+		if c.Active {
 			h.active[c.ID] = c.Document
 		}
 	}
@@ -192,7 +194,8 @@ func (h *host) has(want ...bulletin.Bulletin) bool {
 // expect lets some time pass, and checks what a terminal then has active.
 func (h *host) expect(after time.Duration, want ...bulletin.Bulletin) {
 	h.Helper()
-	if h.run(after); !h.has(want...) {
+	h.run(after)
+	if !h.has(want...) {
 		h.Fatalf("%s has %q, and not the %d expected", h.address, slices.Sorted(maps.Keys(h.active)), len(want))
 	}
 }
@@ -209,7 +212,7 @@ func around(p bulletin.Point) bulletin.Area {
 
 func pin(secret *sitekey.Secret, number uint8) *sitekey.Key { return new(secret.Sealing(number).Key) }
 
-// recording returns a node that goes on saying what h says now, to whoever joins it.
+// recording returns a node that replays h's present manifests and alerts to whoever joins it.
 func (h *host) recording() *host {
 	r := h.host()
 	r.node, r.setting = NewNode(h.now, h.random), Setting{Site: h.setting.Site, Rate: MaxRate, Authenticated: map[Peer]bool{}, Uplink: Peer{Port: -1}}

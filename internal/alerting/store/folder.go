@@ -12,8 +12,8 @@ import (
 
 var fileFormat = statefile.Format[Message]{Name: "emsvc alert", Version: 1}
 
-// folder has a file for each message. A command and the daemon need no lock to share it,
-// because whichever of two copies of a message is left, the ledger comes to the same.
+// folder is the directory that has one file for each message. A command and the daemon share it without a lock,
+// because the table reaches the same state whichever of two copies of a message survives.
 type folder string
 
 func folderIn(stateDir string) folder { return folder(filepath.Join(stateDir, "alerts")) }

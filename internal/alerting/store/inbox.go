@@ -13,11 +13,13 @@ import (
 
 const (
 	maxPieces = maxLive + 2*maxLiveBytes/pieceSize
-	// strayLife outlasts the ten minutes after which the cluster gives every record again.
-	strayLife = 15 * time.Minute
+	// orphanLife is how long a record waits for the rest of its message. It exceeds the ten
+	// minutes after which the cluster delivers every record again.
+	orphanLife = 15 * time.Minute
 )
 
-// inbox has the records that wait for the rest of their message, by key.
+// inbox holds the cluster records that are waiting for the rest of their message, by key. The goroutine that
+// merges calls' bindings also puts records here, so the lock is held only to work on the maps.
 type inbox struct {
 	mu            sync.Mutex
 	heads, pieces map[string]arrival
@@ -28,6 +30,7 @@ type arrival struct {
 	at time.Time
 }
 
+// put adds a record, unless the inbox is full or has a later version of it.
 func (b *inbox) put(now time.Time, r cluster.Record) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -35,50 +38,75 @@ func (b *inbox) put(now time.Time, r cluster.Record) {
 	if r.Kind == PieceKind {
 		into, room = b.pieces, maxPieces
 	}
-	if old, has := into[r.Key]; has && r.Version.Compare(old.Version) >= 0 || !has && len(into) < room {
+	old, has := into[r.Key]
+	if has && r.Version.Compare(old.Version) >= 0 || !has && len(into) < room {
 		r.Value = bytes.Clone(r.Value)
 		into[r.Key] = arrival{r, now}
 	}
 }
 
-func (b *inbox) takeWhole(now time.Time) (messages []Message) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for key, arrived := range b.heads {
+// takeComplete removes and returns the messages whose records have all arrived.
+// An alert that has expired is returned even without its document. Decoding and copying happen without the lock.
+func (b *inbox) takeComplete(now time.Time) (messages []Message) {
+	heads, pieces := b.snapshot()
+	for key, arrived := range heads {
 		var h head
-		if json.Unmarshal(arrived.Value, &h) != nil || len(h.Pieces) > bulletin.MaxDocument/pieceSize {
-			delete(b.heads, key)
-		} else if b.has(h.Pieces) || !now.Before(h.Expires) {
-			delete(b.heads, key)
-			h.Document = b.take(h.Pieces)
-			messages = append(messages, h.Message)
+		if err := json.Unmarshal(arrived.Value, &h); err != nil || len(h.Pieces) > bulletin.MaxDocument/pieceSize {
+			b.remove(key, arrived, nil)
+			continue
 		}
+		document, complete := assemble(pieces, h.Pieces)
+		switch {
+		case complete:
+			b.remove(key, arrived, h.Pieces)
+		case !now.Before(h.Expires):
+			b.remove(key, arrived, nil)
+		default:
+			continue
+		}
+		h.Document = document
+		messages = append(messages, h.Message)
 	}
-	stray := func(_ string, a arrival) bool { return now.Sub(a.at) > strayLife }
-	maps.DeleteFunc(b.heads, stray)
-	maps.DeleteFunc(b.pieces, stray)
+	b.dropOrphans(now)
 	return messages
 }
 
-func (b *inbox) has(keys []string) bool {
-	for _, key := range keys {
-		if _, has := b.pieces[key]; !has {
-			return false
-		}
-	}
-	return true
+func (b *inbox) snapshot() (heads, pieces map[string]arrival) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return maps.Clone(b.heads), maps.Clone(b.pieces)
 }
 
-// take returns nothing unless it has every piece, as for an alert that has expired.
-func (b *inbox) take(keys []string) (document []byte) {
-	if !b.has(keys) {
-		return nil
+// remove deletes a head and its pieces. If a later version of the head has arrived meanwhile, they all stay for that.
+func (b *inbox) remove(key string, taken arrival, pieces []string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.heads[key].Version != taken.Version {
+		return
+	}
+	delete(b.heads, key)
+	for _, piece := range pieces {
+		delete(b.pieces, piece)
+	}
+}
+
+func (b *inbox) dropOrphans(now time.Time) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	orphaned := func(_ string, a arrival) bool { return now.Sub(a.at) > orphanLife }
+	maps.DeleteFunc(b.heads, orphaned)
+	maps.DeleteFunc(b.pieces, orphaned)
+}
+
+// assemble joins the pieces of a document, if all of them are there.
+func assemble(pieces map[string]arrival, keys []string) (document []byte, complete bool) {
+	for _, key := range keys {
+		if _, has := pieces[key]; !has {
+			return nil, false
+		}
 	}
 	for _, key := range keys {
-		document = append(document, b.pieces[key].Value...)
+		document = append(document, pieces[key].Value...)
 	}
-	for _, key := range keys { // only now, since a piece may come twice in one document
-		delete(b.pieces, key)
-	}
-	return document
+	return document, true
 }

@@ -1,4 +1,7 @@
-// Package store keeps the CAP messages that a PONA has been given, and knows which are in force.
+// Package store keeps the Common Alerting Protocol (CAP) messages that a PONA has been given, and works out which are in force.
+//
+// A [Store] has three locks. One serialises Load and Save, is held across disk I/O, and is taken before the second. The second
+// guards the table of messages, and the third the inbox of cluster records. Neither of those is held across I/O or parsing.
 package store
 
 import (
@@ -13,18 +16,18 @@ import (
 )
 
 const (
-	// defaultLife is for an alert that does not say when it expires, which CAP leaves to the recipient.
+	// defaultLife is how long an alert without an expiry lasts. CAP leaves that to the recipient.
 	defaultLife = 24 * time.Hour
-	// memory is how long a message is kept after it has expired or arrived, for an alert that it ends to turn up.
-	memory = 7 * 24 * time.Hour
+	// retention is how long a message is kept after it has expired or arrived, in case an alert that it ends arrives late.
+	retention = 7 * 24 * time.Hour
 
 	maxHeadline = 200
 )
 
-// State is what has become of a message.
+// State is a message's stage in its life cycle.
 type State string
 
-// Only the first two go down the plane.
+// These are the states. Only Active and Pending alerts are sent to the relays.
 const (
 	Active    State = "active"
 	Pending   State = "pending" // until its effective time
@@ -32,10 +35,10 @@ const (
 	Updated   State = "updated"
 	Cancelled State = "cancelled"
 	Withheld  State = "withheld" // it is not both Actual and Public
-	Noted     State = "noted"    // it is no warning itself: a Cancel, an Ack, an Error, or a message with no <info>
+	Noted     State = "noted"    // it is not a warning itself: a Cancel, an Ack, an Error, or a message without <info>
 )
 
-// Summary is what is listed of a message.
+// Summary is the part of a message that lists show.
 type Summary struct {
 	capxml.Reference
 	Status    string    `json:"status"`
@@ -53,7 +56,7 @@ type Summary struct {
 type Message struct {
 	Summary
 	References []capxml.Reference `json:"references,omitempty"`
-	// Ended is Updated or Cancelled. It is kept here because it must outlast the message that said so.
+	// Ended is Updated or Cancelled once another message has ended this one. It is stored here because that message may be removed first.
 	Ended State `json:"ended,omitempty"`
 	// Document is dropped once the message cannot become active.
 	Document []byte `json:"document,omitempty"`
@@ -61,7 +64,7 @@ type Message struct {
 	area bulletin.Area
 }
 
-// NewMessage is active from when its first info is, until its last expires.
+// NewMessage converts an alert for storing. The message is active from the earliest effective time of its infos to their latest expiry.
 func NewMessage(a capxml.Alert, source string, now time.Time) Message {
 	m := Message{
 		Summary:    Summary{Reference: a.Reference, Status: a.Status, Type: a.Type, Scope: a.Scope, Source: source, Received: now.UTC()},
@@ -82,7 +85,7 @@ func NewMessage(a capxml.Alert, source string, now time.Time) Message {
 	return m
 }
 
-// endOfTime is what senders' "9999-12-31" becomes, so that it can be counted in nanoseconds.
+// endOfTime caps expiries such as "9999-12-31", so that they fit into Unix nanoseconds.
 var endOfTime = time.Date(2200, 1, 1, 0, 0, 0, 0, time.UTC)
 
 func later(a, b time.Time) time.Time {
@@ -92,7 +95,7 @@ func later(a, b time.Time) time.Time {
 	return b
 }
 
-// readArea takes from the document what is not stored beside it.
+// readArea parses the area from the document, because it is not stored separately.
 func (m *Message) readArea() error {
 	if m.Document == nil {
 		return nil
@@ -106,14 +109,14 @@ func (m *Message) readArea() error {
 
 func (m Message) real() bool { return m.Status == capxml.Actual && m.Scope == capxml.Public }
 
-// name is the same for duplicates. A draft does not take the name of the real alert that it becomes,
-// nor a Cancel that of the alert that it copies, time and all.
+// name returns the message's key, which is the same for duplicates. A draft's name differs from that of the real alert
+// that it becomes. So does the name of a Cancel that copies its alert's sender, identifier and time.
 func (m Message) name() string {
 	digest := sha256.Sum256(fmt.Appendf(nil, "%t,%t,%s", m.real(), m.Type == capxml.TypeCancel, m.Reference))
 	return hex.EncodeToString(digest[:16])
 }
 
-// State is what has become of the message by some time.
+// State returns the message's state at a time.
 func (m Message) State(now time.Time) State {
 	switch {
 	case !m.real():
@@ -133,21 +136,22 @@ func (m Message) State(now time.Time) State {
 // Live reports whether the state is, or will become, active.
 func (s State) Live() bool { return s == Active || s == Pending }
 
-func (m Message) keepUntil() time.Time { return later(m.Expires, m.Received).Add(memory) }
+func (m Message) keepUntil() time.Time { return later(m.Expires, m.Received).Add(retention) }
 
-// alias is how references name a message. Its time is left out, because senders get that wrong.
+// alias identifies the messages that a reference refers to. It leaves out the reference's time, because senders get that wrong.
 type alias struct{ sender, identifier string }
 
 func aliasOf(r capxml.Reference) alias { return alias{r.Sender, r.Identifier} }
 
-// ending says that the messages of an alias are over, if they were sent no later than a time.
+// ending says that the messages of an alias have ended, if they were sent no later than upTo.
 type ending struct {
 	alias
 	upTo time.Time
 	as   State
 }
 
-// endings include the message's own earlier selves, for senders who keep one identifier for an event.
+// endings returns what an Update or a Cancel ends. That includes earlier messages with its own
+// identifier, because some senders keep one identifier for a whole event.
 func (m Message) endings() []ending {
 	as := map[string]State{capxml.TypeUpdate: Updated, capxml.TypeCancel: Cancelled}[m.Type]
 	if as == "" || !m.real() {
@@ -166,7 +170,7 @@ func (m Message) endings() []ending {
 	return all
 }
 
-// matters reports whether another PONA would act differently for having the message.
-func (m Message) matters(now time.Time) bool {
+// worthSharing reports whether another PONA would act differently if it had the message.
+func (m Message) worthSharing(now time.Time) bool {
 	return m.State(now).Live() || m.Ended != "" || m.endings() != nil
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/emsvc/emsvc/internal/alerting/bulletin"
 	"github.com/emsvc/emsvc/internal/alerting/capxml"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/pona/cluster"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
@@ -72,13 +74,13 @@ func TestTimes(t *testing.T) {
 	expect(t, s, at(10), "soon active, open active")
 	expect(t, s, at(60), "soon expired, open active")
 	expect(t, s, at(1).Add(defaultLife), "soon expired, open expired")
-	s.Live(at(2).Add(defaultLife + memory))
-	s.Live(at(2).Add(defaultLife + memory + clockGrace))
+	s.Live(at(2).Add(defaultLife + retention))
+	s.Live(at(2).Add(defaultLife + retention + clockGrace))
 	expect(t, s, noon, "")
 }
 
 func TestAClockThatJumpsAheadAndBackLosesNothing(t *testing.T) {
-	for _, jump := range []time.Duration{2 * time.Hour, 100 * memory} {
+	for _, jump := range []time.Duration{2 * time.Hour, 100 * retention} {
 		dir, gone, ahead := t.TempDir(), sent(1, "Alert", "gone"), noon.Add(jump)
 		s, restarted := NewStore(dir), NewStore(dir)
 		add(t, s, noon, sent(0, "Alert", "kept"), sent(2, "Cancel", "cancel", gone))
@@ -133,7 +135,7 @@ func TestSendersHabits(t *testing.T) {
 }
 
 func TestALongAlertOutlivesItsCancel(t *testing.T) {
-	s, long, later := NewStore(""), sent(0, "Alert", "long"), noon.Add(2*memory)
+	s, long, later := NewStore(""), sent(0, "Alert", "long"), noon.Add(2*retention)
 	long.Infos[0].Expires = time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC)
 	add(t, s, noon, long, sent(1, "Cancel", "cancel", long))
 	s.Live(later.Add(-clockGrace))
@@ -218,7 +220,8 @@ func TestPONAsConverge(t *testing.T) {
 					s.Merge(noon)
 				}
 			}
-			if quiet = len(news) == 0; round > 5 {
+			quiet = len(news) == 0
+			if round > 5 {
 				t.Fatalf("seed %d: they keep talking", seed)
 			}
 		}
@@ -235,7 +238,8 @@ func TestALargeAlertIsSharedInPieces(t *testing.T) {
 	large.Infos[0].Description = strings.Repeat("x", bulletin.MaxDocument-2000)
 	add(t, from, noon, large)
 	for _, r := range shuffled(rand.New(rand.NewPCG(1, 1)), from.Records(noon)) {
-		if to.Receive(noon, r); len(r.Value) > pieceSize {
+		to.Receive(noon, r)
+		if len(r.Value) > pieceSize {
 			t.Errorf("a record of %d bytes", len(r.Value))
 		}
 		to.Merge(noon)
@@ -244,6 +248,40 @@ func TestALargeAlertIsSharedInPieces(t *testing.T) {
 	if got, _ := to.Live(noon); len(got) != 1 || !bytes.Equal(got[0].Document, want[0].Document) || !cmp.Equal(got[0].Area, want[0].Area) {
 		t.Errorf("%d arrived, or not as sent", len(got))
 	}
+}
+
+func TestAHeadThatArrivesDuringAMergeKeepsItsPieces(t *testing.T) {
+	s := NewStore("")
+	later, earlier := message(t, at(1), sent(0, "Alert", "a")), message(t, noon, sent(0, "Alert", "a"))
+	for _, r := range later.records() {
+		s.Receive(noon, r)
+	}
+	heads, pieces := s.inbox.snapshot()
+	winning := earlier.records()
+	s.Receive(noon, winning[len(winning)-1])
+	s.inbox.remove(later.name(), heads[later.name()], slices.Collect(maps.Keys(pieces)))
+
+	added := s.Merge(noon)
+	if entries := s.List(noon); added != 1 || entries[0].State != Active || !entries[0].Received.Equal(noon) {
+		t.Errorf("%d were added: %+v", added, entries)
+	}
+}
+
+func TestAChangeThatPanicsIsStillSaved(t *testing.T) {
+	dir := t.TempDir()
+	s, restarted := NewStore(dir), NewStore(dir)
+	m := message(t, noon, sent(0, "Alert", "a"))
+	caught := task.Recover(func() {
+		s.change(func(tb *table) {
+			tb.put(m.name(), m)
+			panic("a fault")
+		})
+	})
+	if caught == nil {
+		t.Fatal("the panic was swallowed")
+	}
+	testenv.Check(t, errors.Join(s.Save(), restarted.Load(noon)))
+	expect(t, restarted, noon, "a active")
 }
 
 func TestRestart(t *testing.T) {
@@ -261,8 +299,8 @@ func TestRestart(t *testing.T) {
 	if got, _ := after.Live(noon); !cmp.Equal(got, want) {
 		t.Error(cmp.Diff(want, got))
 	}
-	after.Live(noon.Add(2 * memory))
-	after.Live(noon.Add(2*memory + clockGrace))
+	after.Live(noon.Add(2 * retention))
+	after.Live(noon.Add(2*retention + clockGrace))
 	testenv.Check(t, after.Save())
 	if files, _ := os.ReadDir(filepath.Join(dir, "alerts")); len(files) != 1 {
 		t.Errorf("left: %v", files)
@@ -273,7 +311,8 @@ func TestSavingIsTriedAgain(t *testing.T) {
 	dir := t.TempDir()
 	s, obstacle := NewStore(dir), filepath.Join(dir, "alerts")
 	testenv.Check(t, os.WriteFile(obstacle, nil, 0o600))
-	if add(t, s, noon, sent(0, "Alert", "a")); s.Save() == nil {
+	add(t, s, noon, sent(0, "Alert", "a"))
+	if s.Save() == nil {
 		t.Fatal("it was saved")
 	}
 	testenv.Check(t, errors.Join(os.Remove(obstacle), s.Save()))
