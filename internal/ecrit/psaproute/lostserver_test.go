@@ -49,11 +49,7 @@ func newPoster(t *testing.T, handler http.Handler) (post func(request string) st
 		})
 		t.Run("RELAX NG", func(t *testing.T) {
 			schema := testenv.Corpus(t, "schemas/lost.rnc")
-			jing, err := exec.LookPath("jing")
-			if err != nil {
-				t.Skip("needs jing")
-			}
-			check(t, jing, "-c", schema)
+			check(t, testenv.Program(t, "jing"), "-c", schema)
 		})
 	}
 	post = func(request string) string {
