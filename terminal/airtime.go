@@ -11,33 +11,35 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/nl80211"
 )
 
-// airtimeWish is what the call, if it is on Wi-Fi, wants of its access point.
+// airtimeWish returns the airtime reservation that the call needs from its access point. It is zero unless the call is
+// on Wi-Fi.
 func (p *phone) airtimeWish() (wish airtime.Wish) {
 	ifindex, inCall := p.inUse()
-	a, attached := p.finder.attachment(ifindex)
-	if !inCall || !attached || wish.BSSID.UnmarshalText([]byte(p.around.sights[ifindex].bssid)) != nil {
+	a, attached := p.finder.netInterface(ifindex)
+	if !inCall || !attached || wish.BSSID.UnmarshalText([]byte(p.inputs.observations[ifindex].bssid)) != nil {
 		return airtime.Wish{}
 	}
-	wish.Ifindex, wish.Station, wish.Association, wish.Precedence = ifindex, a.address, a.joined, airtime.EmergencyCall
+	wish.Ifindex, wish.Station, wish.Association, wish.Precedence = ifindex, a.address, a.linkEpoch, airtime.EmergencyCall
 	switch request := p.call.request; {
 	case request == nil:
-	case request.Type == connection.Post, !p.call.told[Calling]: // only the PONA knows whether 933 is a test
+	case request.Type == connection.Post, !p.call.emitted[Calling]: // only the PONA knows whether 933 is a test
 		return airtime.Wish{}
-	case p.call.test: // which must displace nobody
+	case p.call.test: // a test must not displace another station
 		wish.Precedence = airtime.Routine
 	}
 	return wish
 }
 
-// claimant asks for airtime, out of the way of the call, which goes on whatever comes of it.
-type claimant struct {
+// airtimeRequester asks the access point to reserve airtime. It runs in its own goroutine, and the call goes on
+// whatever the answer is.
+type airtimeRequester struct {
 	*Terminal
 	claim  airtime.Claim
-	kernel *nl80211.Conn // from the first call on Wi-Fi
+	kernel *nl80211.Conn // opened for the first call on Wi-Fi
 }
 
-func (t *Terminal) claimAirtime(ctx context.Context) {
-	c := claimant{Terminal: t}
+func (t *Terminal) runAirtimeRequests(ctx context.Context) {
+	c := airtimeRequester{Terminal: t}
 	for {
 		var (
 			due    <-chan time.Time
@@ -48,14 +50,14 @@ func (t *Terminal) claimAirtime(ctx context.Context) {
 		}
 		select {
 		case <-ctx.Done():
-			if c.change(airtime.Wish{}); c.kernel != nil {
+			c.change(airtime.Wish{})
+			if c.kernel != nil {
 				c.kernel.Close()
 			}
 			return
-		case <-t.surveyed:
-			t.mu.Lock()
-			wish := t.phone.airtimeWish()
-			t.mu.Unlock()
+		case <-t.observed:
+			var wish airtime.Wish
+			t.locked(func() { wish = t.phone.airtimeWish() })
 			c.change(wish)
 		case <-due:
 			c.ask()
@@ -67,10 +69,11 @@ func (t *Terminal) claimAirtime(ctx context.Context) {
 	}
 }
 
-func (c *claimant) change(wish airtime.Wish) {
+func (c *airtimeRequester) change(wish airtime.Wish) {
 	if c.kernel == nil && wish != (airtime.Wish{}) {
 		var err error
-		if c.kernel, err = nl80211.Open(); err != nil {
+		c.kernel, err = nl80211.Open()
+		if err != nil {
 			c.config.Log.Debug("cannot ask for airtime", "error", err)
 			return
 		}
@@ -81,7 +84,7 @@ func (c *claimant) change(wish airtime.Wish) {
 	}
 }
 
-func (c *claimant) ask() {
+func (c *airtimeRequester) ask() {
 	ifindex := c.claim.Wish().Ifindex
 	var problems []error
 	for _, action := range []airtime.Action{airtime.Response, airtime.Delete} {

@@ -11,7 +11,7 @@ import (
 )
 
 func TestOnlyRealCallsOnWiFiClaimPrecedence(t *testing.T) {
-	radio := attachment{ifindex: 3, address: chain.MAC{2, 0, 0, 0, 0, 1}, joined: 5}
+	radio := netInterface{ifindex: 3, address: chain.MAC{2, 0, 0, 0, 0, 1}, linkEpoch: 5}
 	bssid := chain.MAC{2, 0, 0, 0, 0, 2}
 	wish := func(p airtime.Precedence) airtime.Wish {
 		return airtime.Wish{Ifindex: 3, Station: radio.address, BSSID: bssid, Association: 5, Precedence: p}
@@ -26,13 +26,13 @@ func TestOnlyRealCallsOnWiFiClaimPrecedence(t *testing.T) {
 		{Request{Dial: "112", Text: "help"}, "urn:service:sos", bssid.String(), airtime.Wish{}},
 		{Request{Dial: "112"}, "urn:service:sos", "", airtime.Wish{}},
 	} {
-		p := phone{finder: finder{attachments: []attachment{radio}}, around: surroundings{sights: map[int]sight{3: {bssid: c.bssid}}}}
+		p := phone{finder: pathFinder{interfaces: []netInterface{radio}}, inputs: locationInputs{observations: map[int]observation{3: {bssid: c.bssid}}}}
 		message, err := c.request.message()
 		testenv.Check(t, err)
 		testenv.Check(t, p.dial(time.Time{}, message))
-		p.call.line = &line{way: way{attachment: radio}}
+		p.call.line = &line{path: path{netInterface: radio}}
 		early := p.airtimeWish()
-		p.progress(time.Time{}, p.call, connection.Message{Type: connection.Proceeding, Target: c.service})
+		p.call.handleMessage(time.Time{}, connection.Message{Type: connection.Proceeding, Target: c.service})
 		if early != (airtime.Wish{}) || p.airtimeWish() != c.want {
 			t.Errorf("a call to %s wishes %+v, and then %+v", c.service, early, p.airtimeWish())
 		}

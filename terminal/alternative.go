@@ -14,8 +14,8 @@ const maxResponse = 64 << 10
 
 var sosURN = regexp.MustCompile(`(?i)(?:^|<)\s*urn:service:(sos(?:\.[a-z0-9-]{1,32}){0,4})\s*(?:$|[>;])`)
 
-// AlternativeService reads a SIP response as it came. If it is a 380 by which a provider sends an emergency
-// call to another way of calling (3GPP TS 24.229), the result is that call, to give to [Terminal.Call].
+// AlternativeService reads a raw SIP response. If it is a 380 by which a provider redirects an emergency call to
+// another means of calling (3GPP TS 24.229), the result is the request to give to [Terminal.Call].
 //
 // Such a 380 says "emergency" in its body, or has a URN under urn:service:sos as its Contact or its To.
 func AlternativeService(response []byte) (_ Request, isEmergency bool) {
@@ -29,7 +29,8 @@ func AlternativeService(response []byte) (_ Request, isEmergency bool) {
 			return Request{Dial: strings.ToLower(found[1])}, true
 		}
 	}
-	if kind := cmp.Or(message.Header.Get("Content-Type"), message.Header.Get("c")); !strings.Contains(strings.ToLower(kind), "application/3gpp-ims+xml") || !saysEmergency(message.Body) {
+	contentType := cmp.Or(message.Header.Get("Content-Type"), message.Header.Get("c"))
+	if !strings.Contains(strings.ToLower(contentType), "application/3gpp-ims+xml") || !saysEmergency(message.Body) {
 		return Request{}, false
 	}
 	return Request{Dial: "sos"}, true

@@ -12,13 +12,13 @@ import (
 const packetTime = 20 * time.Millisecond
 
 // twoLinks is a call over wlan0, with eth0 standing by.
-func twoLinks(t *testing.T) (n *fakeNetwork, air, wire *fakeNode) {
+func twoLinks(t *testing.T) (n *fakeNetwork, wifi, wired *fakeNode) {
 	n, pona := newNetwork(t), newPONA(1)
-	air, wire = n.addNode(1, pona), n.addNode(2, pona)
-	air.ifindex = wlan0.ifindex
-	n.phone.relink(n.now, []attachment{eth0, wlan0})
+	wifi, wired = n.addNode(1, pona), n.addNode(2, pona)
+	wifi.ifindex = wlan0.ifindex
+	n.phone.relink(n.now, []netInterface{eth0, wlan0})
 	n.call(atOnce)
-	return n, air, wire
+	return n, wifi, wired
 }
 
 // converse has the PONA speak for a while, and returns how much of that the phone missed.
@@ -33,59 +33,59 @@ func (n *fakeNetwork) converse(d time.Duration) (missed time.Duration) {
 
 func TestHandover(t *testing.T) {
 	for name, test := range map[string]struct {
-		event   func(n *fakeNetwork, air, wire *fakeNode) (to *fakeNode)
+		event   func(n *fakeNetwork, wifi, wired *fakeNode) (to *fakeNode)
 		silence time.Duration
 	}{
-		"carrier lost": {func(n *fakeNetwork, air, wire *fakeNode) *fakeNode {
-			air.gone = true
-			n.phone.relink(n.now, []attachment{eth0})
-			return wire
+		"carrier lost": {func(n *fakeNetwork, wifi, wired *fakeNode) *fakeNode {
+			wifi.gone = true
+			n.phone.relink(n.now, []netInterface{eth0})
+			return wired
 		}, packetTime},
-		"node dies": {func(_ *fakeNetwork, air, wire *fakeNode) *fakeNode {
-			air.gone = true
-			return wire
+		"node dies": {func(_ *fakeNetwork, wifi, wired *fakeNode) *fakeNode {
+			wifi.gone = true
+			return wired
 		}, 4 * packetTime},
-		"way dies above the node": {func(_ *fakeNetwork, air, wire *fakeNode) *fakeNode {
-			air.silent = true
-			return wire
+		"path fails above the node": {func(_ *fakeNetwork, wifi, wired *fakeNode) *fakeNode {
+			wifi.silent = true
+			return wired
 		}, 4 * packetTime},
-		"roam that nothing tells of": {func(n *fakeNetwork, air, wire *fakeNode) *fakeNode {
-			next := n.addNode(1, air.pona)
-			air.gone, wire.gone, next.ifindex = true, true, wlan0.ifindex
+		"roam that is not reported": {func(n *fakeNetwork, wifi, wired *fakeNode) *fakeNode {
+			next := n.addNode(1, wifi.pona)
+			wifi.gone, wired.gone, next.ifindex = true, true, wlan0.ifindex
 			return next
 		}, 4 * packetTime},
-		"roam": {func(n *fakeNetwork, air, wire *fakeNode) *fakeNode {
-			next, roamed := n.addNode(1, air.pona), wlan0
-			air.gone, wire.gone, next.ifindex, roamed.joined = true, true, wlan0.ifindex, 1
-			n.phone.relink(n.now, []attachment{roamed})
+		"roam": {func(n *fakeNetwork, wifi, wired *fakeNode) *fakeNode {
+			next, roamed := n.addNode(1, wifi.pona), wlan0
+			wifi.gone, wired.gone, next.ifindex, roamed.linkEpoch = true, true, wlan0.ifindex, 1
+			n.phone.relink(n.now, []netInterface{roamed})
 			return next
 		}, 2 * packetTime},
 	} {
 		t.Run(name, func(t *testing.T) {
-			n, air, wire := twoLinks(t)
-			equal(t, "silence before", n.converse(2*offerLife), 0)
-			to := test.event(n, air, wire)
+			n, wifi, wired := twoLinks(t)
+			equal(t, "silence before", n.converse(2*offerLifetime), 0)
+			to := test.event(n, wifi, wired)
 			if silence := n.converse(time.Second); silence > test.silence {
 				t.Errorf("%v of silence, want at most %v", silence, test.silence)
 			}
 			equal(t, "moves", len(n.moves), 1)
 			equal(t, "node", n.moves[0].Node, to.address)
-			equal(t, "messages", len(air.pona.messages), 1)
+			equal(t, "messages", len(wifi.pona.messages), 1)
 		})
 	}
 }
 
-func TestHeldCallMovesOnlyWhenItsWayDies(t *testing.T) {
-	n, air, wire := twoLinks(t)
+func TestHeldCallMovesOnlyWhenItsPathFails(t *testing.T) {
+	n, wifi, wired := twoLinks(t)
 	n.converse(time.Second)
 	n.frames = 0
 	n.run(time.Minute)
-	equal(t, "frames to the standby", wire.handed, 0)
+	equal(t, "frames to the standby", wired.upFrames, 0)
 	if perSecond := n.frames / 60; perSecond > 7 {
 		t.Errorf("%d frames a second", perSecond)
 	}
-	air.silent = true
-	n.run(callPing + answerGap + answerPatience + 2*lead)
+	wifi.silent = true
+	n.run(callPing + answerGap + answerHoldTime + 2*minLead)
 	equal(t, "moves", len(n.moves), 1)
 }
 
@@ -100,7 +100,8 @@ func TestLossyLinksHardlyFlap(t *testing.T) {
 			n.run(time.Minute)
 			moves += len(n.moves)
 		}
-		if t.Logf("%d moves at a loss of %v", moves, loss); moves > most {
+		t.Logf("%d moves at a loss of %v", moves, loss)
+		if moves > most {
 			t.Errorf("want at most %d", most)
 		}
 	}
@@ -112,7 +113,7 @@ func TestNewAddress(t *testing.T) {
 	change := func(address chain.MAC) {
 		changed := eth0
 		changed.address = address
-		n.phone.relink(n.now.Add(time.Millisecond), []attachment{changed})
+		n.phone.relink(n.now.Add(time.Millisecond), []netInterface{changed})
 		n.run(2 * busyTick)
 		equal(t, "source", pona.latest.Chain().Hop(0).Source, address)
 	}
@@ -124,7 +125,7 @@ func TestNewAddress(t *testing.T) {
 }
 
 func TestIdleLineFollowsALinkThatComesUp(t *testing.T) {
-	for _, between := range [][]attachment{nil, {eth0}} {
+	for _, between := range [][]netInterface{nil, {eth0}} {
 		n, pona := oneNode(t)
 		n.call(atOnce)
 		n.hangUp()

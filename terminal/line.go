@@ -9,35 +9,35 @@ import (
 )
 
 const (
-	// A way is given up when a question has gone unanswered on it for this long.
-	moveOnAfter = 600 * time.Millisecond
-	// A line that has had no answer for this long asks.
+	// pathTimeout is how long a ping or a message may go unanswered before its path is given up.
+	pathTimeout = 600 * time.Millisecond
+	// A line pings its PONA once it has had no answer for callPing in a call, or for idlePing between calls.
 	callPing, idlePing = 200 * time.Millisecond, 10 * time.Second
-	// Unanswered, it asks again this often, and when idle soon slows down.
+	// An unanswered ping is repeated every repeatPing. An idle line soon slows down to slowPing.
 	repeatPing, slowPing = 100 * time.Millisecond, 2 * time.Second
 )
 
-// line is a connection, and the way that it takes now. Each call gets a new
-// one, so that its first frame can be the whole set-up.
+// line is one connection to a PONA, and the path that it takes at present. Each call gets a new line, so that its
+// first frame can carry the whole set-up.
 type line struct {
 	conn    *connection.Conn
 	siteKey sitekey.SealingKey
 	window  time.Duration
 	expires time.Time
-	// target and number are those of its call, if this process made that.
+	// target and number are those of the line's call, if this process made the call.
 	target, number string
 	pages          paging
-	avoid          chain.Mark // of the PONA that had no room for its call
+	avoid          chain.Mark // names the PONA that had no free call slot for this call
 
-	way      way
-	attached time.Time // zero without a way
-	asking   time.Time // since when nothing has answered; zero if all is well
-	pinged   time.Time
-	roused   time.Time // when it was last given cause to look for its PONA
-	hurried  bool      // it has not long been looking for a way
+	path            path
+	attached        time.Time // when the line took its path; zero if it has none
+	unansweredSince time.Time // zero while the PONA answers
+	pinged          time.Time
+	woken           time.Time // when a page or a link change last made the line check its path
+	searchingFast   bool      // its search for a path has only just begun
 }
 
-// newLine returns nil if the key is no point on the curve.
+// newLine returns a line to a site, or nil if the site's key is not a point on the curve.
 func newLine(now time.Time, to sitekey.SealingKey) *line {
 	keys, err := connection.NewKeys(to)
 	if err != nil {
@@ -46,8 +46,8 @@ func newLine(now time.Time, to sitekey.SealingKey) *line {
 	return &line{conn: connection.Dial(keys), siteKey: to, window: assumedWindow, expires: now.Add(assumedWindow)}
 }
 
-func (l *line) attach(now time.Time, w way) {
-	l.way, l.attached, l.pinged = w, now, time.Time{}
+func (l *line) attach(now time.Time, w path) {
+	l.path, l.attached, l.pinged = w, now, time.Time{}
 	l.conn.HandTo(connection.Handover{Node: w.Node, Port: w.Port})
 }
 
@@ -56,14 +56,14 @@ func (l *line) ping(now time.Time) {
 	l.conn.Ping()
 }
 
-// fits reports whether a way may lead to the line's PONA. A key with another number may be its
-// site's after a rotation, and it does no harm to ask: only that PONA can answer.
-func (l *line) fits(w way) bool {
+// fits reports whether a path may lead to the line's PONA. A key with another number may be the same site's key after
+// a rotation. Trying it does no harm, because only that PONA can answer.
+func (l *line) fits(w path) bool {
 	return w.SiteKey == l.siteKey || w.SiteKey.Number != l.siteKey.Number
 }
 
-// watch pings a quiet line, and reports whether it needs another way.
-func (l *line) watch(now time.Time, inCall bool) (stranded bool) {
+// watch pings the PONA if the line has been quiet, and reports whether the line needs another path.
+func (l *line) watch(now time.Time, inCall bool) (needsPath bool) {
 	if l.attached.IsZero() {
 		return true
 	}
@@ -71,31 +71,68 @@ func (l *line) watch(now time.Time, inCall bool) (stranded bool) {
 	if inCall || l.conn.Pending() {
 		quiet = callPing
 	}
-	if echoed := l.conn.Echoed(); now.Sub(echoed) < quiet && !echoed.Before(l.attached) && !echoed.Before(l.roused) {
-		l.asking = time.Time{}
+	if echoed := l.conn.Echoed(); now.Sub(echoed) < quiet && !echoed.Before(l.attached) && !echoed.Before(l.woken) {
+		l.unansweredSince = time.Time{}
 		return false
 	}
-	if l.asking.IsZero() {
-		l.asking = now
+	if l.unansweredSince.IsZero() {
+		l.unansweredSince = now
 	}
 	repeat := repeatPing
-	if !inCall && now.Sub(l.asking) > slowPing {
+	if !inCall && now.Sub(l.unansweredSince) > slowPing {
 		repeat = slowPing
 	}
-	// A message that waits for its acknowledgement is question enough.
+	// A message that awaits its acknowledgement already tests the path.
 	if !l.conn.Pending() && now.Sub(l.pinged) >= repeat {
 		l.ping(now)
 	}
-	patience := max(moveOnAfter, repeat)
-	return !inCall && l.attached.Before(l.roused) && l.conn.Echoed().Before(l.roused) || now.Sub(l.asking) > patience && now.Sub(l.attached) > patience
+	timeout := max(pathTimeout, repeat)
+	unconfirmed := !inCall && l.attached.Before(l.woken) && l.conn.Echoed().Before(l.woken)
+	timedOut := now.Sub(l.unansweredSince) > timeout && now.Sub(l.attached) > timeout
+	return unconfirmed || timedOut
 }
 
-func (l *line) saved() saved {
-	return saved{Keys: l.conn.Keys(), SiteKey: l.siteKey, Expires: l.expires, Avoid: l.avoid}
+func (l *line) snapshot() savedConnection {
+	return savedConnection{Keys: l.conn.Keys(), SiteKey: l.siteKey, Expires: l.expires, Avoid: l.avoid}
 }
 
 func (l *line) setWindow(window time.Duration) {
 	if window > 0 {
 		l.window = min(window, maxWindow)
 	}
+}
+
+// watchIdle keeps a working path under a line that waits for a callback.
+func (l *line) watchIdle(now time.Time, finder *pathFinder, out *output) {
+	l.searchingFast = false
+	if !l.watch(now, false) {
+		return
+	}
+	if l.unansweredSince.IsZero() {
+		l.unansweredSince = now
+	}
+	l.searchingFast = now.Sub(l.unansweredSince) < idleSolicit
+	interval := idleSolicit
+	if l.searchingFast {
+		interval = fastSolicit
+	}
+	finder.solicit(now, interval, out)
+	if w, ok := finder.next(now, l, l.fits); ok {
+		l.attach(now, w)
+		l.watch(now, false)
+	}
+}
+
+// flush sends the connection's due frames. Without a path it drops them, because speech that waited would arrive too late.
+func (l *line) flush(now time.Time, out *output) {
+	for _, f := range l.conn.Flush(now) {
+		if !l.attached.IsZero() {
+			l.send(l.path, f, out)
+		}
+	}
+}
+
+func (l *line) send(w path, f chain.Frame, out *output) {
+	f.Avoid = l.avoid
+	out.send(w.netInterface, w.nextHop, f)
 }

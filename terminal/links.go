@@ -16,26 +16,29 @@ import (
 	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
-// The kernel may sit on the news of a lost carrier for up to a second, so a call that hears no speech polls its own.
+// The kernel may delay its report of a lost carrier for up to a second, so a call that receives no speech polls its
+// own interface every carrierPoll. Between calls, all interfaces are read again every linkResync.
 const carrierPoll, linkResync = 20 * time.Millisecond, 10 * time.Second
 
-// links asks the kernel about the interfaces, and hears of their changes.
+// links lists the interfaces through netlink, and is notified when they change.
 type links struct {
-	wanted      []string
-	query       *nl.SocketHandle
-	news, radio *nl.NetlinkSocket // radio is nil without nl80211
-	changed     chan struct{}
+	wanted            []string
+	query             *nl.SocketHandle
+	linkEvents, radio *nl.NetlinkSocket // radio is nil without nl80211
+	changed           nowait.Signal
 
 	mu    sync.Mutex
 	roams map[int]uint32 // by ifindex
 }
 
 func openLinks(wanted []string) (l *links, err error) {
-	l = &links{wanted: wanted, query: new(nl.SocketHandle), changed: make(chan struct{}, 1), roams: map[int]uint32{}}
-	if l.query.Socket, err = nl.Subscribe(unix.NETLINK_ROUTE); err != nil {
+	l = &links{wanted: wanted, query: new(nl.SocketHandle), changed: nowait.NewSignal(), roams: map[int]uint32{}}
+	l.query.Socket, err = nl.Subscribe(unix.NETLINK_ROUTE)
+	if err != nil {
 		return nil, fmt.Errorf("listing the interfaces: %w", err)
 	}
-	if l.news, err = nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK); err != nil {
+	l.linkEvents, err = nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK)
+	if err != nil {
 		l.query.Close()
 		return nil, fmt.Errorf("watching the interfaces: %w", err)
 	}
@@ -56,12 +59,13 @@ func subscribeToRadios() *nl.NetlinkSocket {
 	return socket
 }
 
-// list returns the wanted Ethernet interfaces that have a link: all of them, or only the one with an index.
-func (l *links) list(only int) (usable []attachment, err error) {
+// list returns the wanted Ethernet interfaces that have a link. If only is not 0, it looks at that ifindex alone.
+func (l *links) list(only int) (usable []netInterface, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	request, which := nl.NewNetlinkRequest(unix.RTM_GETLINK, 0), nl.NewIfInfomsg(unix.AF_UNSPEC)
-	if which.Index = int32(only); only == 0 {
+	which.Index = int32(only)
+	if only == 0 {
 		request.Flags |= unix.NLM_F_DUMP
 	}
 	request.AddData(which)
@@ -69,20 +73,22 @@ func (l *links) list(only int) (usable []attachment, err error) {
 	messages, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWLINK)
 	for _, message := range messages {
 		link, values := nl.DeserializeIfInfomsg(message), genl.Parse(message[unix.SizeofIfInfomsg:])
-		a := attachment{ifindex: int(link.Index), name: unix.ByteSliceToString(values[unix.IFLA_IFNAME]), joined: l.roams[int(link.Index)]}
-		if link.Flags&(unix.IFF_LOWER_UP|unix.IFF_LOOPBACK) != unix.IFF_LOWER_UP || len(values[unix.IFLA_ADDRESS]) != len(a.address) ||
-			len(l.wanted) > 0 && !slices.Contains(l.wanted, a.name) {
+		a := netInterface{ifindex: int(link.Index), name: unix.ByteSliceToString(values[unix.IFLA_IFNAME]), linkEpoch: l.roams[int(link.Index)]}
+		hasLink := link.Flags&(unix.IFF_LOWER_UP|unix.IFF_LOOPBACK) == unix.IFF_LOWER_UP
+		isEthernet := len(values[unix.IFLA_ADDRESS]) == len(a.address)
+		isWanted := len(l.wanted) == 0 || slices.Contains(l.wanted, a.name)
+		if !hasLink || !isEthernet || !isWanted {
 			continue
 		}
-		a.joined += uint32(values.Number(unix.IFLA_CARRIER_CHANGES))
+		a.linkEpoch += uint32(values.Number(unix.IFLA_CARRIER_CHANGES))
 		a.address = chain.MAC(values[unix.IFLA_ADDRESS])
 		usable = append(usable, a)
 	}
 	return usable, err
 }
 
-// hearRoams counts each association, since a radio may change its access point and keep its carrier.
-func (l *links) hearRoams(ctx context.Context) {
+// countRoams counts each association, since a radio may change its access point and keep its carrier.
+func (l *links) countRoams(ctx context.Context) {
 	for ctx.Err() == nil {
 		messages, _, _ := l.radio.Receive()
 		for _, m := range messages {
@@ -93,33 +99,39 @@ func (l *links) hearRoams(ctx context.Context) {
 				l.mu.Lock()
 				l.roams[ifindex]++
 				l.mu.Unlock()
-				nowait.Wake(l.changed)
+				l.changed.Raise()
 			}
 		}
 	}
 }
 
+// watchLinks runs until ctx ends, and gives the phone its interfaces whenever they change.
 func (t *Terminal) watchLinks(ctx context.Context) {
 	l := t.links
-	defer l.news.Close()
-	t.tasks.Go(func() {
+	defer l.linkEvents.Close()
+	t.spawn(func() {
 		for ctx.Err() == nil {
-			_, _, _ = l.news.Receive() // even an overrun only says that something changed
-			nowait.Wake(l.changed)
+			_, _, _ = l.linkEvents.Receive() // even an overrun only says that something changed
+			l.changed.Raise()
 		}
 	})
 	if l.radio != nil {
 		defer l.radio.Close()
-		t.tasks.Go(func() { l.hearRoams(ctx) })
+		t.spawn(func() { l.countRoams(ctx) })
 	}
 	for {
-		t.mu.Lock()
-		ifindex, _ := t.phone.inUse()
-		used, polled := t.phone.finder.attachment(ifindex)
-		hearing := t.phone.hearing()
-		t.mu.Unlock()
+		var (
+			ifindex                 int
+			used                    netInterface
+			polled, receivingSpeech bool
+		)
+		t.locked(func() {
+			ifindex, _ = t.phone.inUse()
+			used, polled = t.phone.finder.netInterface(ifindex)
+			receivingSpeech = t.phone.receivingSpeech()
+		})
 		wait := linkResync
-		if hearing {
+		if receivingSpeech {
 			wait = idleTick
 		} else if ifindex != 0 {
 			wait = carrierPoll
@@ -137,27 +149,27 @@ func (t *Terminal) watchLinks(ctx context.Context) {
 	}
 }
 
-func (l *links) has(a attachment) bool {
-	found, _ := l.list(a.ifindex) // it fails for one that is gone
+func (l *links) has(a netInterface) bool {
+	found, _ := l.list(a.ifindex) // it fails if the interface is gone
 	return slices.Contains(found, a)
 }
 
 func (t *Terminal) relink() {
-	attachments, err := t.links.list(0)
+	interfaces, err := t.links.list(0)
 	if errors.Is(err, nl.ErrDumpInterrupted) {
-		nowait.Wake(t.links.changed)
+		t.links.changed.Raise()
 		return
 	} else if err != nil {
 		t.config.Log.Error("listing the interfaces", "error", err)
 		return
 	}
 	t.act(func(now time.Time) {
-		for _, a := range attachments {
-			if !slices.Contains(t.phone.finder.attachments, a) {
-				_ = t.socket.Join(a.ifindex) // many interfaces pass the group anyway
-				nowait.Wake(t.resurvey)
+		for _, a := range interfaces {
+			if !slices.Contains(t.phone.finder.interfaces, a) {
+				_ = t.socket.Join(a.ifindex) // many interfaces receive the multicast group without joining
+				t.observeNow.Raise()
 			}
 		}
-		t.phone.relink(now, attachments)
+		t.phone.relink(now, interfaces)
 	})
 }

@@ -14,19 +14,21 @@ import (
 const (
 	// MaxText is the longest text that can be sent at once, in bytes.
 	MaxText = connection.MaxText
-	// videoPace spreads a picture's frames, so that they keep within the relays' budget for a call: about 2 Mbit/s.
+	// SendVideo pauses for videoPace after every videoBurst frames, to stay within the relays' rate limit for a call:
+	// about 2 Mbit/s.
 	videoPace, videoBurst = 8 * time.Millisecond, 5
-	// maxUnsent messages may wait for the PONA.
-	maxUnsent = 1024
+	// maxQueuedMessages is how many messages may wait to be sent to the PONA.
+	maxQueuedMessages = 1024
 )
 
-// The errors of sending.
+// These are the errors of [Terminal.Type], [Terminal.Send] and [Terminal.Press].
 var (
 	ErrNoCall  = errors.New("there is no call")
 	ErrTooMuch = errors.New("too much text at once")
 )
 
-// Codec is an audio format that the program codes itself. It is passed through if the PSAP has it too.
+// Codec is an audio format that the program encodes and decodes itself. It is passed through if the PSAP supports it
+// too.
 type Codec struct {
 	PayloadType uint8
 	Encoding    string // as in SDP: "G722/8000", "opus/48000/2"
@@ -35,7 +37,7 @@ type Codec struct {
 
 var profilePattern = regexp.MustCompile(`^[0-9A-Fa-f]{6}$`)
 
-// codecs lists all that the terminal takes, best first.
+// codecs lists every format that the terminal supports, best first.
 func (c Config) codecs() (all []codec.Codec, err error) {
 	for _, own := range c.Codecs {
 		if own.PayloadType == uint8(codec.MuLaw) || own.PayloadType == uint8(codec.ALaw) {
@@ -43,7 +45,8 @@ func (c Config) codecs() (all []codec.Codec, err error) {
 		}
 		all = append(all, codec.Codec{PayloadType: own.PayloadType, Encoding: own.Encoding, Parameters: own.Parameters})
 	}
-	if all = append(all, codec.MuLaw.Codec(), codec.ALaw.Codec(), codec.Text); c.Video != "" {
+	all = append(all, codec.MuLaw.Codec(), codec.ALaw.Codec(), codec.Text)
+	if c.Video != "" {
 		all = append(all, codec.Video(c.Video))
 	}
 	if len(codec.Codecs(codec.Describe(all...))) != len(all) || c.Video != "" && !profilePattern.MatchString(c.Video) {
@@ -52,7 +55,7 @@ func (c Config) codecs() (all []codec.Codec, err error) {
 	return all, nil
 }
 
-// Audio brings what the other side says, with silence in place of what was lost.
+// Audio delivers what the other side says, with silence in place of lost packets. The channel is never closed.
 func (t *Terminal) Audio() <-chan []int16 { return t.audio }
 
 // Speak sends audio at once, or drops it if nobody is listening yet. Call it
@@ -61,23 +64,28 @@ func (t *Terminal) Speak(samples *[PacketSamples]int16) {
 	t.act(func(time.Time) { t.phone.speak(samples[:]) })
 }
 
-// Packets takes the place of Audio while [Event.Codec] names one of [Config.Codecs]. It brings RTP packets.
+// Packets delivers RTP packets. It replaces Audio while [Event.Codec] names one of [Config.Codecs]. The channel is
+// never closed.
 func (t *Terminal) Packets() <-chan []byte { return t.packets }
 
-// SendPacket takes the place of Speak likewise. It takes an RTP packet of up to 1500 bytes.
+// SendPacket sends an RTP packet of up to 1500 bytes. It replaces Speak while [Event.Codec] names one of
+// [Config.Codecs].
 func (t *Terminal) SendPacket(packet []byte) {
 	t.act(func(time.Time) { t.phone.sendMedia(codec.AudioStream, packet) })
 }
 
-// Video brings the other side's H.264, as a byte stream (Annex B) in whole NAL units.
+// Video delivers the other side's H.264, as a byte stream (Annex B) in whole NAL units. The channel is never closed.
 func (t *Terminal) Video() <-chan []byte { return t.video }
 
-// SendVideo sends an H.264 access unit (Annex B) that is to be shown at a time since the first, or
-// drops it if the PSAP takes no video. It paces a large one, and so may take a while.
+// SendVideo sends an H.264 access unit (Annex B), or drops it if the PSAP takes no video. at is when the picture is to
+// be shown, counted from the first. A large picture is paced, so SendVideo may take a while.
 func (t *Terminal) SendVideo(picture []byte, at time.Duration) {
-	t.filming.Lock()
-	defer t.filming.Unlock()
-	for i, packet := range t.camera.Encode(bytes.Clone(picture), at) {
+	t.videoMu.Lock()
+	defer t.videoMu.Unlock()
+	if t.videoEncoder == nil {
+		t.videoEncoder = codec.NewVideoEncoder()
+	}
+	for i, packet := range t.videoEncoder.Encode(bytes.Clone(picture), at) {
 		t.act(func(time.Time) { t.phone.sendMedia(codec.VideoStream, packet) })
 		if i%videoBurst == videoBurst-1 {
 			time.Sleep(videoPace)
@@ -88,77 +96,27 @@ func (t *Terminal) SendVideo(picture []byte, at time.Duration) {
 // Type sends text as it is typed: "\n" starts a line, and "\b" erases a character. Nothing is lost if
 // the call is not answered yet, and a PSAP without real-time text gets it line by line.
 func (t *Terminal) Type(text string) error {
-	return t.say(connection.Message{Type: connection.Text, Text: text})
+	return t.sendMessage(connection.Message{Type: connection.Text, Text: text})
 }
 
 // Send sends a whole message within the call. For one outside a call, see [Request.Text].
 func (t *Terminal) Send(message string) error {
-	return t.say(connection.Message{Type: connection.Text, Text: message, Whole: true})
+	return t.sendMessage(connection.Message{Type: connection.Text, Text: message, Whole: true})
 }
 
 // Press sends the keys 0 to 9, *, # and A to D as DTMF.
 func (t *Terminal) Press(keys string) error {
-	return t.say(connection.Message{Type: connection.Digits, Text: keys})
+	return t.sendMessage(connection.Message{Type: connection.Digits, Text: keys})
 }
 
-func (t *Terminal) say(m connection.Message) (err error) {
-	t.act(func(time.Time) { err = t.phone.say(m) })
+func (t *Terminal) sendMessage(m connection.Message) error {
+	err := ErrNoCall // A closed terminal has no call.
+	t.act(func(time.Time) { err = t.phone.sendMessage(m) })
 	return err
 }
 
-func (p *phone) say(m connection.Message) error {
-	c := p.call
-	switch {
-	case c == nil || c.ringing():
-		return ErrNoCall
-	case len(m.Text) > MaxText || len(c.said) >= maxUnsent || c.line != nil && c.line.conn.Queued() >= maxUnsent:
-		return ErrTooMuch
-	}
-	// Until the answer it is kept, since the call may yet be made anew elsewhere.
-	if m.CallID = c.id; c.told[Answered] {
-		c.line.conn.Send(m)
-	} else {
-		c.said = append(c.said, m)
-	}
-	return nil
-}
-
-func (p *phone) sendMedia(stream uint8, packet []byte) {
-	if c := p.call; c != nil {
-		if _, agreed := codec.First(c.codecs, stream); agreed {
-			c.line.conn.SendMedia(stream, packet)
-		}
-	}
-}
-
-func (p *phone) speak(samples []int16) {
-	if c := p.call; c != nil {
-		audio, _ := codec.First(c.codecs, codec.AudioStream)
-		if law, ok := audio.Law(); ok {
-			p.sendMedia(codec.AudioStream, c.encoder.Encode(law, samples))
-		}
-	}
-}
-
-func (p *phone) hear(c *call, stream uint8, packet []byte) {
-	const payloadTypeMask = 0x7F
-	switch {
-	case stream == codec.VideoStream:
-		if units := c.screen.Decode(packet); len(units) > 0 {
-			p.output.video = append(p.output.video, units)
-		}
-	case stream != codec.AudioStream || len(packet) < 2:
-	case codec.IsLaw(packet[1]&payloadTypeMask) && p.around.proxied == nil:
-		if lost, samples := c.decoder.Decode(packet); len(samples) > 0 {
-			p.output.audio = append(p.output.audio, append(make([]int16, lost), samples...))
-		}
-	default:
-		p.output.packets = append(p.output.packets, packet)
-	}
-}
-
-// agreement describes the call's media in an event.
-func (c *call) agreement(kind Kind) Event {
+// mediaEvent returns an event that describes the call's media.
+func (c *call) mediaEvent(kind Kind) Event {
 	e := Event{Kind: kind}
 	if audio, ok := codec.First(c.codecs, codec.AudioStream); ok {
 		if _, isLaw := audio.Law(); !isLaw {
@@ -170,11 +128,69 @@ func (c *call) agreement(kind Kind) Event {
 	return e
 }
 
-// agree follows the PONA's word on the media, and tells the program what it must act on.
-func (p *phone) agree(now time.Time, c *call, formats []connection.Format) {
-	was := c.agreement(Media)
+// sendMessage sends text or DTMF in the call.
+func (p *phone) sendMessage(m connection.Message) error {
+	c := p.call
+	if c == nil || c.ringing() {
+		return ErrNoCall
+	}
+	backedUp := len(c.heldMessages) >= maxQueuedMessages || c.line != nil && c.line.conn.Queued() >= maxQueuedMessages
+	if len(m.Text) > MaxText || backedUp {
+		return ErrTooMuch
+	}
+	m.CallID = c.id
+	if c.emitted[Answered] {
+		c.line.conn.Send(m)
+	} else { // It is held until the answer, since the call may yet be made again at another PONA.
+		c.heldMessages = append(c.heldMessages, m)
+	}
+	return nil
+}
+
+// sendMedia sends an RTP packet. It drops the packet if there is no call, or no codec is agreed for the stream.
+func (p *phone) sendMedia(stream uint8, packet []byte) {
+	if c := p.call; c != nil {
+		if _, agreed := codec.First(c.codecs, stream); agreed {
+			c.line.conn.SendMedia(stream, packet)
+		}
+	}
+}
+
+// speak encodes and sends audio, if the call uses G.711.
+func (p *phone) speak(samples []int16) {
+	if c := p.call; c != nil {
+		audio, _ := codec.First(c.codecs, codec.AudioStream)
+		if law, ok := audio.Law(); ok {
+			p.sendMedia(codec.AudioStream, c.encoder.Encode(law, samples))
+		}
+	}
+}
+
+// receiveMedia decodes G.711 and video for the program. Other codecs, and all of a proxy's audio, pass through as RTP.
+func (c *call) receiveMedia(stream uint8, packet []byte) {
+	const payloadTypeMask = 0x7F
+	switch {
+	case stream == codec.VideoStream:
+		if units := c.videoDecoder.Decode(packet); len(units) > 0 {
+			c.out.video = append(c.out.video, units)
+		}
+	case stream != codec.AudioStream || len(packet) < 2:
+	case codec.IsLaw(packet[1]&payloadTypeMask) && c.inputs.proxied == nil:
+		if lost, samples := c.decoder.Decode(packet); len(samples) > 0 {
+			c.out.audio = append(c.out.audio, append(make([]int16, lost), samples...))
+		}
+	default:
+		c.out.packets = append(c.out.packets, packet)
+	}
+}
+
+// setFormats takes the media formats that the PONA has agreed, and emits a Media event if the program must act on the change.
+func (c *call) setFormats(now time.Time, formats []connection.Format) {
+	before := c.mediaEvent(Media)
 	c.codecs = codec.Codecs(formats)
-	if is := c.agreement(Media); is.Codec != was.Codec || c.told[Answered] && (is.RealTimeText != was.RealTimeText || is.Video != was.Video) {
-		p.emit(now, is)
+	after := c.mediaEvent(Media)
+	streamsChanged := after.RealTimeText != before.RealTimeText || after.Video != before.Video
+	if after.Codec != before.Codec || c.emitted[Answered] && streamsChanged {
+		c.out.emit(now, after)
 	}
 }

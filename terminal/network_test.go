@@ -20,15 +20,15 @@ import (
 const fakeWindow = time.Hour
 
 var (
-	eth0  = attachment{ifindex: 2, name: "eth0", address: chain.MAC{2, 0, 0, 0, 1, 0}}
-	wlan0 = attachment{ifindex: 3, name: "wlan0", address: chain.MAC{2, 0, 0, 0, 1, 1}}
+	eth0  = netInterface{ifindex: 2, name: "eth0", address: chain.MAC{2, 0, 0, 0, 1, 0}}
+	wlan0 = netInterface{ifindex: 3, name: "wlan0", address: chain.MAC{2, 0, 0, 0, 1, 1}}
 )
 
 // fakePONA answers every new call at once, in A-law, and echoes its audio.
 type fakePONA struct {
 	secret   *sitekey.Secret
 	conns    map[chain.ConnectionID]*connection.Conn
-	latest   *connection.Conn // which had the last call
+	latest   *connection.Conn // the connection of the latest call
 	messages []connection.Message
 }
 
@@ -75,7 +75,8 @@ func (p *fakePONA) calls() (ids []uint32) {
 func (p *fakePONA) restart(keepBindings bool) {
 	p.messages, p.latest = nil, nil
 	for id, conn := range p.conns {
-		if p.conns[id] = connection.Resume(conn.Keys(), conn.Chain()); !keepBindings {
+		p.conns[id] = connection.Resume(conn.Keys(), conn.Chain())
+		if !keepBindings {
 			delete(p.conns, id)
 		}
 	}
@@ -86,13 +87,13 @@ func (p *fakePONA) callBack(id chain.ConnectionID, callID uint32) {
 }
 
 type fakeNode struct {
-	address chain.MAC
-	ifindex int // of the phone's interface that reaches it
-	rank    uint8
-	pona    *fakePONA
-	silent  bool // offers, but carries nothing
-	gone    bool
-	handed  int // up frames
+	address  chain.MAC
+	ifindex  int // of the phone's interface that reaches it
+	rank     uint8
+	pona     *fakePONA
+	silent   bool // offers, but carries nothing
+	gone     bool
+	upFrames int // received from the phone
 }
 
 // fakeNetwork is one LAN of nodes around a phone, in simulated time.
@@ -107,7 +108,7 @@ type fakeNetwork struct {
 	events []Event
 	moves  []Event
 	audio  [][]int16
-	saves  []saved
+	saves  []savedConnection
 	frames int            // from the phone
 	voice  *codec.Encoder // the PONA's
 }
@@ -120,8 +121,8 @@ func newNetwork(t *testing.T) *fakeNetwork {
 
 func (n *fakeNetwork) newPhone() {
 	codecs, _ := Config{}.codecs()
-	n.phone = &phone{codecs: codecs}
-	n.phone.relink(n.now, []attachment{eth0})
+	n.phone = new(newPhone(nil, codecs))
+	n.phone.relink(n.now, []netInterface{eth0})
 }
 
 func (n *fakeNetwork) addNode(rank uint8, pona *fakePONA) *fakeNode {
@@ -144,7 +145,7 @@ func (n *fakeNetwork) step() {
 		}
 	}
 	for _, f := range out.frames {
-		from, _ := n.phone.finder.attachment(f.ifindex)
+		from, _ := n.phone.finder.netInterface(f.ifindex)
 		if _, err := f.Append(nil, chain.Ethertype); err != nil || f.Source != from.address {
 			n.Fatalf("cannot send %+v: %v", f, err)
 		}
@@ -167,7 +168,10 @@ func (n *fakeNetwork) up(node *fakeNode, source chain.MAC, f chain.Frame) {
 	if f.Kind == chain.Link {
 		f.Payload = link.Offer{Rank: node.rank, Node: node.address, Port: port, SiteKey: node.pona.secret.Keys().Sealing}.Encode()
 		n.toPhone(node, f)
-	} else if node.handed++; !node.silent {
+		return
+	}
+	node.upFrames++
+	if !node.silent {
 		f.Chain = f.Chain.Push(chain.Hop{Node: node.address, Port: port, Source: source, Edge: true}, chain.Key{}, f.Connection)
 		n.down(node.pona.receive(n.now, f))
 	}
@@ -176,7 +180,7 @@ func (n *fakeNetwork) up(node *fakeNode, source chain.MAC, f chain.Frame) {
 func (n *fakeNetwork) down(frames []chain.Frame) {
 	for _, f := range frames {
 		node := n.nodes[f.Chain.Hop(0).Node[5]-1]
-		if to, _ := n.phone.finder.attachment(node.ifindex); !node.gone && !node.silent && to.address == f.Chain.Hop(0).Source {
+		if to, _ := n.phone.finder.netInterface(node.ifindex); !node.gone && !node.silent && to.address == f.Chain.Hop(0).Source {
 			f.Chain = nil
 			n.toPhone(node, f)
 		}
@@ -201,7 +205,8 @@ func (n *fakeNetwork) await(limit time.Duration, kinds ...Kind) (last Event) {
 	deadline := n.now.Add(limit)
 	for _, kind := range kinds {
 		for len(n.events) == 0 {
-			if n.step(); n.now.After(deadline) {
+			n.step()
+			if n.now.After(deadline) {
 				n.Fatalf("no %s event within %v", kind, limit)
 			}
 		}

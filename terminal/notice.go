@@ -6,13 +6,12 @@ import (
 
 	"github.com/emsvc/emsvc/internal/alerting/capxml"
 	"github.com/emsvc/emsvc/internal/plane/link"
-	"github.com/emsvc/emsvc/internal/util/nowait"
 )
 
-// PublicAlert is the kind of event that has a [Notice]. It comes in and out of calls.
+// PublicAlert is the kind of event that has a [Notice]. It may come during a call or between calls.
 const PublicAlert Kind = "alert"
 
-// Notice says that a public warning has become active here, or is so no longer. It is always a real one.
+// Notice says that a public warning has become active here, or is no longer active. It is never a test or an exercise.
 // Its texts are plain, with no control characters but line breaks.
 type Notice struct {
 	Identifier string    `json:"identifier"`
@@ -21,7 +20,7 @@ type Notice struct {
 	Sent       time.Time `json:"sent"`
 	Expires    time.Time `json:"expires,omitzero"`
 	Advice
-	// More is what it says besides in the same language, usually of other areas.
+	// More holds the alert's other info blocks in the same language, which are usually about other areas.
 	More []Advice `json:"more,omitempty"`
 	// Document is the CAP XML, as the sender wrote it.
 	Document []byte `json:"-"`
@@ -49,19 +48,19 @@ func adviceOf(i capxml.Info) Advice {
 	}
 }
 
-// announcer tells of each alert once, and of its end in the same words.
+// announcer makes one notice when an alert becomes active, and one with the same text when it ends.
 type announcer struct {
 	languages []string
-	// shown goes by the document, since a false site can borrow a real alert's ID.
+	// shown is keyed by the document's hash, since a rogue site can reuse a real alert's ID.
 	shown map[link.File]*shownAlert
 }
 
 type shownAlert struct {
 	Notice
-	sites int // that have it active
+	sites int // how many sites have it active
 }
 
-// announce returns nil if there is nothing to tell.
+// announce returns the notice for a change, or nil if the program need not be told.
 func (a *announcer) announce(now time.Time, change alertChange) (*Notice, error) {
 	file := link.FileOf(change.Document)
 	switch shown := a.shown[file]; {
@@ -82,7 +81,7 @@ func (a *announcer) announce(now time.Time, change alertChange) (*Notice, error)
 
 func (a *announcer) begin(now time.Time, file link.File, change alertChange) (*Notice, error) {
 	alerts, err := capxml.Read(change.Document)
-	if err != nil || !alerts[0].Real() || len(alerts[0].Infos) == 0 { // no PONA of ours sends those
+	if err != nil || !alerts[0].Real() || len(alerts[0].Infos) == 0 { // a genuine PONA sends no such alert
 		return nil, err
 	}
 	alert := alerts[0]
@@ -100,7 +99,8 @@ func (a *announcer) begin(now time.Time, file link.File, change alertChange) (*N
 	return &notice, nil
 }
 
-// announceAlerts reads documents outside the lock, since a large one would hold up a call's audio.
+// announceAlerts turns alerts into events. It parses the documents outside the lock, since a large one would delay a
+// call's audio.
 func (t *Terminal) announceAlerts() {
 	a := announcer{languages: t.config.Languages, shown: map[link.File]*shownAlert{}}
 	for {
@@ -111,7 +111,7 @@ func (t *Terminal) announceAlerts() {
 			if notice, err := a.announce(time.Now(), change); err != nil {
 				t.config.Log.Error("an alert cannot be read", "id", change.ID, "error", err)
 			} else if notice != nil {
-				nowait.Send(t.events, Event{Kind: PublicAlert, Time: time.Now(), Notice: notice})
+				t.act(func(now time.Time) { t.phone.output.emit(now, Event{Kind: PublicAlert, Notice: notice}) })
 			}
 		}
 	}

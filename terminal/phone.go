@@ -1,12 +1,12 @@
 package terminal
 
 import (
-	"math/rand/v2"
+	"cmp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/alerting/flood"
 	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/internal/plane/link"
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
@@ -15,255 +15,244 @@ import (
 )
 
 const (
-	// assumedWindow holds until the PONA has named its own.
+	// assumedWindow is the callback window until the PONA has named its own.
 	assumedWindow = 3 * time.Hour
 	maxWindow     = 7 * 24 * time.Hour
-	// testWindow is only for the hang-up to get through: nobody calls a test back.
+	// testWindow only lets a test's hang-up get through, since a test is never called back.
 	testWindow = 2 * time.Second
 	maxLines   = 16
-	// lostAfter is the silence that ends a call which a PONA once had.
-	lostAfter = 30 * time.Second
-	// otherSiteAfter is the silence after which such a call is made anew at another site.
-	otherSiteAfter = 5 * time.Second
 )
 
-// phone is all of a terminal's logic. It has no sockets and no clock.
+// phone is a terminal's protocol logic. It has no sockets and no clock: frames and the time go in, and an output comes out.
+// It owns the lines, starts and ends the call, and passes each frame to the part that it is for.
 type phone struct {
-	pinned *sitekey.Key
-	codecs []codec.Codec
+	codecs []codec.Codec // that the terminal supports
 
-	finder finder
-	around surroundings
-	lines  []*line
-	call   *call
-	output output
-
-	listening *flood.Listener
-	questions []*question
+	finder  pathFinder
+	inputs  locationInputs
+	alerts  alertReceiver
+	queries []*serviceQuery
+	lines   []*line
+	call    *call // nil between calls
+	output  output
 }
 
-type output struct {
-	frames         []outgoing
-	events         []Event
-	audio          [][]int16
-	packets, video [][]byte
-	saves          []saved
-	alerts         []alertChange
-	manifests      *flood.Memory // to be stored
+func newPhone(pinnedKey *sitekey.Key, codecs []codec.Codec) phone {
+	return phone{codecs: codecs, finder: pathFinder{pinnedKey: pinnedKey}, alerts: newAlertReceiver(pinnedKey)}
 }
 
-type outgoing struct {
-	ifindex int
-	ether.Frame
-}
-
-// pace is how soon the phone must be advanced again. While it talks, the speech does that.
-func (p *phone) pace(now time.Time) time.Duration {
-	busy := func(l *line) bool { return l.conn.Pending() || l.hurried || l.pages.waiting }
-	switch c := p.call; {
-	case c != nil && (c.codecs == nil || !c.doubt.since.IsZero() || c.line.attached.IsZero()), slices.ContainsFunc(p.lines, busy), p.listener().Busy(), len(p.questions) > 0:
-		return busyTick
-	case p.hearing():
-		return max(c.doubt.spoken.Add(speechGap).Sub(now), time.Millisecond)
-	case c != nil:
-		return talkTick
-	}
-	return idleTick
-}
-
-// hearing reports whether speech is coming in, which shows that the link is there.
-func (p *phone) hearing() bool { return p.call != nil && !p.call.doubt.spoken.IsZero() }
-
-func (p *phone) resume(s saved) {
-	p.addLine(&line{conn: connection.Redial(s.Keys), siteKey: s.SiteKey, window: assumedWindow, expires: s.Expires, avoid: s.Avoid})
-}
-
-// addLine makes room by dropping the line whose window would close first.
-func (p *phone) addLine(l *line) {
-	if p.lines = append(p.lines, l); len(p.lines) > maxLines {
-		slices.MinFunc(p.lines, func(a, b *line) int { return a.expires.Compare(b.expires) }).expires = time.Time{}
-	}
-}
-
-func (p *phone) receive(now time.Time, ifindex int, f ether.Frame) {
-	if _, ours := p.finder.attachment(ifindex); ours && f.Kind == chain.Link {
-		switch message, _ := link.Decode(f.Payload); m := message.(type) {
-		case link.Offer:
-			if f.Connection == p.finder.token && f.Source.Unicast() && p.pin(&m) {
-				p.finder.hear(now, ifindex, f.Source, m)
-			}
-		case link.Page:
-			p.hearPage(m)
-		case link.Notice, link.Cookie, link.Piece:
-			p.hearAlerts(now, ifindex, f, m)
-		}
-	}
-	for _, q := range p.questions {
-		q.receive(now, f.Frame)
-	}
-	for _, l := range p.lines {
-		if f.Kind == chain.Down && f.Connection == l.conn.Keys().ID() && !l.attached.IsZero() {
-			received, err := l.conn.Receive(now, f.Frame) // what is refused brings nothing
-			if err == nil && p.inCall(l) {
-				p.witness(now, p.call, ifindex, f.Source, received)
-			}
-			p.handle(now, l, received)
-		}
-	}
-	if c := p.call; c != nil && f.Kind == chain.Down {
-		p.hearScouts(now, c, f.Frame)
-	}
-}
-
-// pin reports whether an offer may be the pinned site's. One with a later key may be, after a
-// rotation. It is tried last, and with the pinned key, so that no other site can take the call.
-func (p *phone) pin(offer *link.Offer) bool {
-	if p.pinned == nil || *p.pinned == offer.SiteKey.Key {
-		return true
-	}
-	offer.SiteKey, offer.Rank = sitekey.SealingKey{Number: offer.SiteKey.Number - 1, Key: *p.pinned}, link.NoRank
-	return offer.SiteKey.Number >= sitekey.FirstKeyNumber
-}
-
-// advance does what is due, and returns all that has come of this and earlier steps.
+// advance does what is due, and returns the output of this step and of the steps since the last advance.
 func (p *phone) advance(now time.Time) output {
 	p.lines = slices.DeleteFunc(p.lines, func(l *line) bool {
-		over := now.After(l.expires) && !p.inCall(l)
-		if over {
-			p.output.saves = append(p.output.saves, saved{Keys: l.conn.Keys()})
+		expired := now.After(l.expires) && !p.inCall(l)
+		if expired {
+			p.output.save(savedConnection{Keys: l.conn.Keys()})
 		}
-		return over
+		return expired
 	})
 	if c := p.call; c != nil {
 		p.watchCall(now, c)
 	}
-	if c := p.call; c != nil {
-		p.report(now, c)
-		p.scout(now, c)
+	if c := p.call; c != nil { // watchCall may have ended it
+		c.reportLocation(now)
+		c.capacity.advance(now, c)
 	}
 	for _, l := range p.lines {
-		if p.answerPage(now, l); !p.inCall(l) {
-			p.watchIdle(now, l)
+		if l.pages.takeDue(now) {
+			p.wake(now, l)
 		}
-		p.flush(now, l)
+		if !p.inCall(l) {
+			l.watchIdle(now, &p.finder, &p.output)
+		}
+		l.flush(now, &p.output)
 	}
-	p.fetchAlerts(now)
-	for _, q := range p.questions {
-		p.ask(now, q)
+	p.alerts.advance(now, &p.finder, &p.output)
+	for _, q := range p.queries {
+		q.advance(now, &p.finder, &p.output)
 	}
 	out := p.output
 	p.output = output{}
 	return out
 }
 
-func (p *phone) flush(now time.Time, l *line) {
-	for _, f := range l.conn.Flush(now) {
-		if f.Avoid = l.avoid; !l.attached.IsZero() { // speech that waited for a way would come too late
-			p.send(l.way, f)
+// nextAdvance returns how soon the phone must be advanced again. While speech arrives, each packet advances it.
+func (p *phone) nextAdvance(now time.Time) time.Duration {
+	c := p.call
+	callBusy := c != nil && (c.codecs == nil || c.monitor.checking() || c.line.attached.IsZero())
+	lineBusy := func(l *line) bool { return l.conn.Pending() || l.searchingFast || l.pages.waiting }
+	switch {
+	case callBusy, slices.ContainsFunc(p.lines, lineBusy), p.alerts.listener.Busy(), len(p.queries) > 0:
+		return busyTick
+	case p.receivingSpeech():
+		return max(c.monitor.lastSpeech.Add(speechGap).Sub(now), time.Millisecond)
+	case c != nil:
+		return talkTick
+	}
+	return idleTick
+}
+
+// receivingSpeech reports whether speech is arriving, which shows that the link is up.
+func (p *phone) receivingSpeech() bool { return p.call != nil && !p.call.monitor.lastSpeech.IsZero() }
+
+func (p *phone) inCall(l *line) bool { return p.call != nil && p.call.line == l }
+
+// inUse returns the ifindex that the call uses, or 0, and whether there is a call.
+func (p *phone) inUse() (ifindex int, inCall bool) {
+	if p.call != nil && p.call.line != nil {
+		ifindex = p.call.line.path.ifindex
+	}
+	return ifindex, p.call != nil
+}
+
+// resume adds a line for a saved connection, to wait for its callback.
+func (p *phone) resume(s savedConnection) {
+	p.addLine(&line{conn: connection.Redial(s.Keys), siteKey: s.SiteKey, window: assumedWindow, expires: s.Expires, avoid: s.Avoid})
+}
+
+// addLine adds a line. If there are too many, it expires the line whose callback window would close first.
+func (p *phone) addLine(l *line) {
+	p.lines = append(p.lines, l)
+	if len(p.lines) > maxLines {
+		first := slices.MinFunc(p.lines, func(a, b *line) int { return a.expires.Compare(b.expires) })
+		first.expires = time.Time{}
+	}
+}
+
+func (p *phone) receive(now time.Time, ifindex int, f ether.Frame) {
+	if _, ours := p.finder.netInterface(ifindex); ours && f.Kind == chain.Link {
+		p.receiveLinkFrame(now, ifindex, f)
+	}
+	if f.Kind != chain.Down {
+		return
+	}
+	for _, q := range p.queries {
+		q.receive(now, f.Frame)
+	}
+	for _, l := range p.lines {
+		if f.Connection == l.conn.Keys().ID() && !l.attached.IsZero() {
+			received, err := l.conn.Receive(now, f.Frame) // a rejected frame has no message and no media
+			if err == nil && p.inCall(l) {
+				p.call.notePath(now, ifindex, f.Source, received)
+			}
+			p.dispatch(now, l, received)
+		}
+	}
+	if c := p.call; c != nil {
+		if l := c.capacity.receive(now, f.Frame); l != nil {
+			p.moveToFreePONA(now, c, l)
 		}
 	}
 }
 
-func (p *phone) send(w way, f chain.Frame) {
-	p.output.frames = append(p.output.frames, outgoing{w.ifindex, ether.Frame{Destination: w.nextHop, Source: w.address, Frame: f}})
+func (p *phone) receiveLinkFrame(now time.Time, ifindex int, f ether.Frame) {
+	message, _ := link.Decode(f.Payload) // a malformed message is nil
+	switch m := message.(type) {
+	case link.Offer:
+		if f.Connection == p.finder.token && f.Source.Unicast() && p.finder.checkPinnedKey(&m) {
+			p.finder.addOffer(now, ifindex, f.Source, m)
+		}
+	case link.Page:
+		for _, l := range p.lines {
+			l.receivePage(m)
+		}
+	case link.Notice, link.Cookie, link.Piece:
+		p.alerts.receive(now, ifindex, f, m)
+	}
 }
 
-// watchIdle keeps a way under a line that waits for a callback.
-func (p *phone) watchIdle(now time.Time, l *line) {
-	if l.hurried = false; !l.watch(now, false) {
+// dispatch acts on what a line has received from its PONA.
+func (p *phone) dispatch(now time.Time, l *line, received connection.Received) {
+	c, m := p.call, received.Message
+	switch {
+	case m != nil && m.Type == connection.Callback:
+		p.ring(now, l, *m)
+	case m != nil && m.Type == connection.Text: // it may come outside a call, or just after one
+		p.output.emit(now, Event{Kind: Text, Text: strings.ToValidUTF8(m.Text, "\uFFFD"), Whole: m.Whole})
+	case !p.inCall(l):
+	case received.Restarted:
+		c.resendState(now, p.codecs)
+	case received.Media != nil && !c.ringing():
+		c.receiveMedia(received.Stream, received.Media)
+	case m == nil || m.CallID != c.id:
+	case m.Type == connection.End:
+		p.finishCall(now, cmp.Or(reasons[m.Reason], Lost))
+	default:
+		c.handleMessage(now, *m)
+	}
+}
+
+var reasons = map[connection.Reason]Reason{
+	connection.HungUp: RemoteHungUp, connection.Unreachable: Unreachable, connection.Delivered: Delivered, connection.Busy: Displaced,
+}
+
+func (p *phone) beginCall(now time.Time, id uint32) *call {
+	p.call = &call{
+		id: id, started: now, emitted: map[Kind]bool{}, encoder: codec.NewEncoder(),
+		finder: &p.finder, inputs: &p.inputs, out: &p.output,
+	}
+	return p.call
+}
+
+func (p *phone) dial(now time.Time, request connection.Message) error {
+	if p.call != nil {
+		return ErrBusy
+	}
+	if request.Type == connection.Call {
+		request.Formats = codec.Describe(p.codecs...)
+	}
+	c := p.beginCall(now, request.CallID)
+	c.request = &request
+	p.finder.forgetTries()
+	return nil
+}
+
+// ring starts a callback that has arrived on a line, or refuses it if another line has a call.
+func (p *phone) ring(now time.Time, l *line, m connection.Message) {
+	switch {
+	case p.inCall(l) && p.call.id == m.CallID:
+		return
+	case p.inCall(l):
+		p.finishCall(now, Lost) // the PONA no longer has the earlier call on this line
+	case p.call != nil:
+		l.conn.Send(connection.Message{Type: connection.End, CallID: m.CallID, Reason: connection.Busy})
 		return
 	}
-	if l.asking.IsZero() {
-		l.asking = now
-	}
-	interval := idleAsk
-	if l.hurried = now.Sub(l.asking) < idleAsk; l.hurried {
-		interval = firstAsk
-	}
-	p.solicit(now, interval)
-	if w, ok := p.finder.next(now, l, l.fits); ok {
-		l.attach(now, w)
-		l.watch(now, false)
+	c := p.beginCall(now, m.CallID)
+	c.line, c.provenPath = l, l.path
+	l.searchingFast = false
+	l.setWindow(m.Window)
+	l.conn.Send(connection.Message{Type: connection.Ringing, CallID: c.id})
+	c.emitOnce(now, Event{Kind: Callback})
+}
+
+func (p *phone) answer(now time.Time) {
+	if c := p.call; c != nil && c.ringing() {
+		c.codecs = []codec.Codec{codec.MuLaw.Codec()} // until the PONA sends the agreed formats
+		c.line.conn.Send(connection.Message{Type: connection.Answer, CallID: c.id, Formats: codec.Describe(p.codecs...)})
+		c.emitOnce(now, Event{Kind: Answered})
 	}
 }
 
-func (p *phone) inCall(l *line) bool { return p.call != nil && p.call.line == l }
-
-// watchCall keeps a way under the call, and ends a call that has long had none.
-func (p *phone) watchCall(now time.Time, c *call) {
-	old, silence := c.line, time.Duration(0)
-	stranded := old == nil || old.watch(now, true)
-	reached := old != nil && !old.conn.Heard().IsZero()
-	if reached && !old.attached.IsZero() {
-		p.inquire(now, c)
-	}
-	if !stranded || old != nil && old.attached.Equal(now) {
-		return
-	}
-	if reached {
-		silence = now.Sub(old.conn.Echoed())
-	}
-	if reached && now.Sub(c.heard()) > lostAfter {
-		p.end(now, Lost, connection.Lost)
-		return
-	}
-	interval := firstAsk
-	if now.Sub(c.started) > idleAsk && !reached {
-		interval = patientAsk
-	}
-	p.solicit(now, interval)
-	anySite := c.request != nil && (!reached || silence > otherSiteAfter)
-	w, ok := p.finder.next(now, nil, func(w way) bool { return anySite || old.fits(w) })
-	if !ok {
-		return
-	}
-	if old == nil || anySite && w.SiteKey != old.siteKey {
-		p.changeSite(now, c, w)
-	} else {
-		c.line.attach(now, w)
-		c.doubt.inquiry = inquiry{}
-		c.line.watch(now, true)
+func (p *phone) hangup(now time.Time) {
+	if p.call != nil {
+		p.endCall(now, HungUp, connection.HungUp)
 	}
 }
 
-// changeSite makes the call on a line to a site, the same line as before if it has been there.
-func (p *phone) changeSite(now time.Time, c *call, w way) {
-	key := w.SiteKey
-	at := slices.IndexFunc(c.tried, func(l *line) bool { return l.siteKey == key && slices.Contains(p.lines, l) })
-	if at >= 0 {
-		p.changeLine(now, c, c.tried[at], w)
-	} else if l := newLine(now, key); l != nil {
-		p.keepLine(c, l)
-		p.changeLine(now, c, l, w)
+// endCall ends the call from this side, and tells the PONA.
+func (p *phone) endCall(now time.Time, why Reason, toPONA connection.Reason) {
+	if p.call.line != nil {
+		p.call.sendEnd(toPONA)
 	}
+	p.finishCall(now, why)
 }
 
-func (p *phone) keepLine(c *call, l *line) {
-	p.addLine(l)
-	p.output.saves, c.tried = append(p.output.saves, l.saved()), append(c.tried, l)
-}
-
-func (p *phone) changeLine(now time.Time, c *call, l *line, w way) {
-	if c.line != nil {
-		c.leave(connection.Lost)
+// finishCall reports the end of the call, and starts its line's callback window.
+func (p *phone) finishCall(now time.Time, why Reason) {
+	if l := p.call.line; l != nil {
+		l.expires = now.Add(l.window)
+		p.output.save(l.snapshot())
 	}
-	c.line, c.codecs, c.doubt, c.crowded = l, nil, doubt{}, crowded{}
-	l.conn.Abandon()
-	l.attach(now, w)
-	p.redial(now, c)
-}
-
-func (p *phone) solicit(now time.Time, interval time.Duration) {
-	f := &p.finder
-	if now.Sub(f.asked) < interval {
-		return
-	}
-	if now.Sub(f.asked) > offerLife {
-		f.token = chain.ConnectionID(rand.Uint64())
-	}
-	f.asked = now
-	for _, a := range f.attachments {
-		solicit := chain.Frame{Kind: chain.Link, Connection: f.token, Payload: link.Solicit{}.Encode()}
-		p.output.frames = append(p.output.frames, outgoing{a.ifindex, ether.Frame{Destination: chain.Group(), Source: a.address, Frame: solicit}})
-	}
+	p.call.emitOnce(now, Event{Kind: Ended, Reason: why})
+	p.call = nil
 }

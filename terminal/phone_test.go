@@ -36,7 +36,7 @@ func TestCall(t *testing.T) {
 		{Type: connection.Call, CallID: id, Target: "112", Formats: codec.Describe(n.phone.codecs...)},
 		{Type: connection.End, CallID: id},
 	})
-	equal(t, "pace", n.phone.pace(n.now), idleTick)
+	equal(t, "pace", n.phone.nextAdvance(n.now), idleTick)
 }
 
 func TestFullestRequestFitsTheFirstFrame(t *testing.T) {
@@ -52,7 +52,7 @@ func TestFullestRequestFitsTheFirstFrame(t *testing.T) {
 	for range 2 { // to solicit, and to set up
 		n.step()
 	}
-	equal(t, "up frames", n.nodes[0].handed, 1)
+	equal(t, "up frames", n.nodes[0].upFrames, 1)
 	m.Formats = codec.Describe(n.phone.codecs...)
 	equal(t, "messages", pona.messages, []connection.Message{m})
 }
@@ -63,7 +63,7 @@ func TestBestOfferFirst(t *testing.T) {
 	n.dial()
 	event := n.await(atOnce, Calling)
 	equal(t, "event", event, Event{Kind: Calling, Time: event.Time, Service: "urn:service:sos", Interface: eth0.name, Node: near.address})
-	equal(t, "frames to the others", stale.handed+far.handed, 0)
+	equal(t, "frames to the others", stale.upFrames+far.upFrames, 0)
 }
 
 func TestMovesOnFromASilentNode(t *testing.T) {
@@ -73,8 +73,8 @@ func TestMovesOnFromASilentNode(t *testing.T) {
 			silent, working := n.addNode(0, newPONA(secret)), n.addNode(2, newPONA(1))
 			silent.silent = true
 			n.dial()
-			equal(t, "node", n.await(moveOnAfter+atOnce, Calling).Node, working.address)
-			equal(t, "tried the silent one", silent.handed > 0, true)
+			equal(t, "node", n.await(pathTimeout+atOnce, Calling).Node, working.address)
+			equal(t, "tried the silent one", silent.upFrames > 0, true)
 			n.await(atOnce, Ringing, Answered)
 			n.talk(atOnce)
 		})
@@ -86,19 +86,19 @@ func TestKeepsLookingForANetwork(t *testing.T) {
 	n.dial()
 	n.run(2 * lostAfter)
 	n.addNode(0, newPONA(1))
-	n.await(patientAsk+atOnce, Calling, Ringing, Answered)
+	n.await(slowSolicit+atOnce, Calling, Ringing, Answered)
 }
 
 func TestPinnedSiteKey(t *testing.T) {
 	n := newNetwork(t)
 	other, own := n.addNode(0, newPONA(2)), n.addNode(5, newPONA(1))
-	n.phone.pinned = new(own.pona.secret.Keys().Sealing.Key)
+	n.phone.finder.pinnedKey = new(own.pona.secret.Keys().Sealing.Key)
 	own.gone = true
 	n.dial()
 	n.run(2 * otherSiteAfter)
 	own.gone = false
-	equal(t, "node", n.await(patientAsk+atOnce, Calling).Node, own.address)
-	equal(t, "frames to the other site", other.handed, 0)
+	equal(t, "node", n.await(slowSolicit+atOnce, Calling).Node, own.address)
+	equal(t, "frames to the other site", other.upFrames, 0)
 }
 
 func TestStrayOffersAreIgnored(t *testing.T) {
@@ -144,7 +144,7 @@ func TestCallSurvivesAMove(t *testing.T) {
 	n.call(atOnce)
 	n.nodes[0].gone = true
 	next := n.addNode(1, pona)
-	n.talk(callPing + 2*moveOnAfter + atOnce) // the old offer is still fresh, and may be tried again
+	n.talk(callPing + 2*pathTimeout + atOnce) // the old offer is still fresh, and may be tried again
 	equal(t, "node", pona.latest.Chain().Hop(0).Node, next.address)
 	equal(t, "messages", len(pona.messages), 1)
 	equal(t, "events", n.events, nil)
@@ -156,7 +156,7 @@ func TestCallIsMadeAnewAtAnotherSite(t *testing.T) {
 	n.nodes[0].gone = true
 	other := n.addNode(0, newPONA(2))
 	n.run(otherSiteAfter - atOnce)
-	equal(t, "frames to the other site", other.handed, 0)
+	equal(t, "frames to the other site", other.upFrames, 0)
 	n.talk(time.Second)
 	equal(t, "calls", len(other.pona.calls()), 1)
 }
@@ -194,7 +194,8 @@ func TestCallback(t *testing.T) {
 				n.phone.resume(n.saves[len(n.saves)-1])
 			}
 			n.run(time.Minute)
-			if pona.messages = nil; strings.Contains(restarted, "PONA") {
+			pona.messages = nil
+			if strings.Contains(restarted, "PONA") {
 				pona.restart(true)
 			}
 			pona.callBack(id, 7)
@@ -292,7 +293,7 @@ func TestCallbackWindowCloses(t *testing.T) {
 
 	n.now, n.saves, n.frames = kept.Expires, nil, 0
 	n.run(time.Minute)
-	equal(t, "saves", n.saves, []saved{{Keys: kept.Keys}})
+	equal(t, "saves", n.saves, []savedConnection{{Keys: kept.Keys}})
 	equal(t, "frames", n.frames, 0)
 }
 
@@ -301,12 +302,14 @@ func TestTextThatIsTypedBeforeTheAnswerArrivesOnceThroughLoss(t *testing.T) {
 	n.addNode(0, newPONA(2)).silent = true
 	n.addNode(1, pona)
 	n.loss = 0.3
-	say := func(text string) error { return n.phone.say(connection.Message{Type: connection.Text, Text: text}) }
-	equal(t, "without a call", errors.Is(say("x"), ErrNoCall), true)
+	sendMessage := func(text string) error {
+		return n.phone.sendMessage(connection.Message{Type: connection.Text, Text: text})
+	}
+	equal(t, "without a call", errors.Is(sendMessage("x"), ErrNoCall), true)
 	n.dial()
-	equal(t, "error", say("cannot "), nil)
+	equal(t, "error", sendMessage("cannot "), nil)
 	n.await(10*time.Second, Calling, Ringing, Answered)
-	equal(t, "error", say("speak"), nil)
+	equal(t, "error", sendMessage("speak"), nil)
 	n.phone.hangup(n.now)
 	n.run(10 * time.Second)
 	var text string

@@ -12,7 +12,7 @@ import (
 
 // Services is what the network offers where the terminal is. Its text is free of control characters.
 type Services struct {
-	// Reachable says that the site has a way to a PSAP just now. Call even if it has none.
+	// Reachable says that the site has a route to a PSAP at present. Call even if it has none.
 	Reachable bool      `json:"reachable"`
 	Numbers   []string  `json:"numbers"`
 	Services  []Service `json:"services"`
@@ -28,33 +28,38 @@ type Service struct {
 	URIs  []string `json:"uris"`
 }
 
-// Services asks the network, until one answers or ctx ends. It calls nobody, and disturbs no call.
+// Services asks the network what it offers, and waits until a PONA answers or ctx ends. It places no call, and
+// disturbs none. It returns [ErrClosed] if the terminal is closed first.
 func (t *Terminal) Services(ctx context.Context) (Services, error) {
 	answer := make(chan Services, 1)
-	q := &question{answer: answer}
-	t.act(func(time.Time) { t.phone.questions = append(t.phone.questions, q) })
+	q := &serviceQuery{answer: answer}
+	t.act(func(time.Time) { t.phone.queries = append(t.phone.queries, q) })
 	defer t.act(func(time.Time) {
-		t.phone.questions = slices.DeleteFunc(t.phone.questions, func(other *question) bool { return other == q })
+		t.phone.queries = slices.DeleteFunc(t.phone.queries, func(other *serviceQuery) bool { return other == q })
 	})
 	select {
 	case services := <-answer:
 		return services, nil
+	case <-t.done:
+		return Services{}, ErrClosed
 	case <-ctx.Done():
 		return Services{}, ctx.Err()
 	}
 }
 
-// question has a line of its own, which is never saved: nobody calls it back.
-type question struct {
+// serviceQuery is one call of [Terminal.Services]. It has a line of its own, which is never saved because no callback
+// can follow.
+type serviceQuery struct {
 	line   line
 	answer chan<- Services
 }
 
-func (p *phone) ask(now time.Time, q *question) {
+// advance finds a path for the query and sends it. If the path stays silent, the query starts again on another.
+func (q *serviceQuery) advance(now time.Time, finder *pathFinder, out *output) {
 	l := &q.line
 	if l.watch(now, true) {
-		p.solicit(now, patientAsk)
-		w, ok := p.finder.next(now, l, func(way) bool { return true })
+		finder.solicit(now, slowSolicit, out)
+		w, ok := finder.next(now, l, func(path) bool { return true })
 		if !ok {
 			return
 		}
@@ -66,16 +71,14 @@ func (p *phone) ask(now time.Time, q *question) {
 		l.attach(now, w)
 		l.conn.Send(connection.Message{Type: connection.AskServices})
 	}
-	for _, f := range l.conn.Flush(now) {
-		p.send(l.way, f)
-	}
+	l.flush(now, out)
 }
 
-func (q *question) receive(now time.Time, f chain.Frame) {
+func (q *serviceQuery) receive(now time.Time, f chain.Frame) {
 	if conn := q.line.conn; conn == nil || f.Kind != chain.Down || f.Connection != conn.Keys().ID() {
 		return
 	}
-	received, _ := q.line.conn.Receive(now, f) // what is refused brings nothing
+	received, _ := q.line.conn.Receive(now, f) // a rejected frame has no message
 	if received.Restarted {
 		q.line.attached = time.Time{}
 	}

@@ -21,36 +21,35 @@ import (
 	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// saved is a connection on disk. One that has expired is removed.
-type saved struct {
+// savedConnection is a connection on disk. Saving one with a zero Expires removes its file.
+type savedConnection struct {
 	Keys    connection.Keys    `json:"keys"`
 	SiteKey sitekey.SealingKey `json:"site_key"`
 	Expires time.Time          `json:"expires"`
 	Avoid   chain.Mark         `json:"avoid,omitempty"`
 }
 
-var savedFormat = statefile.Format[saved]{Name: "terminal connection", Version: 1}
+var savedFormat = statefile.Format[savedConnection]{Name: "terminal connection", Version: 1}
 
 const savedSuffix = ".json"
 
-// store is a directory with a file for each connection. A process locks those
-// that it uses, so `sos call` can run beside `sos listen` and leave it the callback.
-// No failure here stops a call.
+// store is a directory with a file for each connection. A process locks the connections that it uses, so `sos call`
+// can run beside `sos listen` and leave the callback to it. No failure of the store stops a call.
 type store struct {
 	dir     string
 	log     *slog.Logger
-	locks   *os.File // nil if nothing can be kept
-	changed chan struct{}
+	locks   *os.File // nil if nothing can be saved
+	changed nowait.Signal
 	seen    map[chain.ConnectionID]bool // claimed, or unreadable
 
 	manifests atomic.Pointer[flood.Memory]
 
 	mu      sync.Mutex
-	pending []saved
+	pending []savedConnection
 }
 
 func openStore(dir string, log *slog.Logger) *store {
-	s := &store{dir: dir, log: log, changed: make(chan struct{}, 1), seen: map[chain.ConnectionID]bool{}}
+	s := &store{dir: dir, log: log, changed: nowait.NewSignal(), seen: map[chain.ConnectionID]bool{}}
 	if dir == "" {
 		return s
 	}
@@ -79,32 +78,35 @@ func (s *store) claim(id chain.ConnectionID) bool {
 	return s.seen[id]
 }
 
-// claimFree returns the connections that no process is using, and takes them.
-func (s *store) claimFree() (free []saved) {
+// claimFree locks and returns the connections that no process is using.
+func (s *store) claimFree() (free []savedConnection) {
 	if s.locks == nil {
 		return nil
 	}
-	entries, _ := os.ReadDir(s.dir) // the next look may do better
+	entries, _ := os.ReadDir(s.dir) // the next scan tries again
 	for _, entry := range entries {
 		name, isSaved := strings.CutSuffix(entry.Name(), savedSuffix)
 		number, err := strconv.ParseUint(name, 16, 64)
-		if id := chain.ConnectionID(number); isSaved && err == nil && !s.seen[id] && s.claim(id) {
-			if connection, err := savedFormat.Read(s.path(id)); err == nil {
-				free = append(free, connection)
-			} else {
-				s.log.Warn("skipping a saved connection", "error", err)
-			}
+		id := chain.ConnectionID(number)
+		if !isSaved || err != nil || s.seen[id] || !s.claim(id) {
+			continue
 		}
+		connection, err := savedFormat.Read(s.path(id))
+		if err != nil {
+			s.log.Warn("skipping a saved connection", "error", err)
+			continue
+		}
+		free = append(free, connection)
 	}
 	return free
 }
 
-func (s *store) queue(connection saved) {
+func (s *store) queue(connection savedConnection) {
 	if s.locks != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.pending = append(s.pending, connection)
-		nowait.Wake(s.changed)
+		s.changed.Raise()
 	}
 }
 

@@ -29,13 +29,13 @@ const (
 }`
 )
 
-var version1 = saved{
+var version1 = savedConnection{
 	Keys:    connection.Keys{SiteKeyNumber: 1, Encapsulated: sitekey.Key{0xAB, 1}, Secret: sitekey.Key{2}},
 	SiteKey: sitekey.SealingKey{Number: 1, Key: sitekey.Key{3}},
 	Expires: time.Date(2030, 1, 2, 3, 4, 5, 0, time.UTC),
 }
 
-// process stands for one, since the locks belong to the open file.
+// process opens a store as a separate process would, since the locks belong to the open file.
 func process(t *testing.T, dir string) *store {
 	s := openStore(dir, slog.New(slog.DiscardHandler))
 	t.Cleanup(func() { _ = s.close() })
@@ -54,7 +54,7 @@ func TestVersion1ConnectionOpensBesideBrokenOnes(t *testing.T) {
 	writeFile(t, dir, version1Name, version1File)
 	writeFile(t, dir, "0000000000000010.json", version1File[:100])
 	writeFile(t, dir, "notes.json", version1File)
-	equal(t, "connections", process(t, dir).claimFree(), []saved{version1})
+	equal(t, "connections", process(t, dir).claimFree(), []savedConnection{version1})
 }
 
 func TestOneProcessHasAConnection(t *testing.T) {
@@ -66,7 +66,7 @@ func TestOneProcessHasAConnection(t *testing.T) {
 	equal(t, "taken from its maker", first.claimFree(), nil)
 
 	equal(t, "closing", caller.close(), nil)
-	equal(t, "left behind", first.claimFree(), []saved{version1})
+	equal(t, "left behind", first.claimFree(), []savedConnection{version1})
 	equal(t, "taken twice", first.claimFree(), nil)
 	equal(t, "taken by both", second.claimFree(), nil)
 }
@@ -80,7 +80,7 @@ func TestKeysArePrivateAndExpire(t *testing.T) {
 	equal(t, "error", err, nil)
 	equal(t, "mode", info.Mode(), 0o600)
 
-	s.queue(saved{Keys: version1.Keys})
+	s.queue(savedConnection{Keys: version1.Keys})
 	equal(t, "closing", s.close(), nil)
 	equal(t, "connections", process(t, dir).claimFree(), nil)
 }

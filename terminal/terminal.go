@@ -1,8 +1,3 @@
-// Package terminal makes emergency calls from a device that has a link and
-// nothing else, and takes the PSAP's callbacks. It needs CAP_NET_RAW.
-//
-// A program opens a [Terminal], calls [Terminal.Call], and follows
-// [Terminal.Events]. Audio is 16-bit mono at 8000 samples a second.
 package terminal
 
 import (
@@ -26,21 +21,29 @@ const (
 	// PacketSamples is how many samples [Terminal.Speak] takes at a time: 20 ms.
 	PacketSamples = codec.PacketSamples
 
+	// The timers run every busyTick while an answer is awaited, every talkTick in a call, and otherwise every idleTick.
 	busyTick, talkTick, idleTick = 10 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond
-	// farewell is how long Close waits for a hang-up to be acknowledged.
-	farewell = 2 * time.Second
+	// shutdownGrace is how long Close waits for a hang-up to be acknowledged.
+	shutdownGrace = 2 * time.Second
 	// A program that is this far behind in reading loses the newest events and audio.
 	eventBacklog, audioBacklog = 4096, 256
 )
 
+var (
+	// ErrBusy means that a call or a callback is going on already.
+	ErrBusy = errors.New("the terminal is in a call")
+	// ErrClosed means that [Terminal.Close] has been called.
+	ErrClosed = errors.New("the terminal is closed")
+)
+
 // Config configures a [Terminal].
 type Config struct {
-	// Interfaces are tried together. With none, all Ethernet interfaces are.
+	// Interfaces are tried together. If there are none, all Ethernet interfaces are tried.
 	Interfaces []string
-	// StateDir keeps connections, so that another process can take their
+	// StateDir is where connections are saved, so that another process can take their
 	// callbacks. Without it they last as long as the Terminal.
 	StateDir string
-	// SiteKey, if set, is the only site that is called.
+	// SiteKey, if set, is the public key of the only site that is called.
 	SiteKey *[32]byte
 	// Ethertype is [chain.Ethertype] if zero.
 	Ethertype uint16
@@ -52,36 +55,55 @@ type Config struct {
 	GPSD string
 	// Languages are those that public alerts are wanted in, best first.
 	Languages []string
-	Log       *slog.Logger
+	// Log may be nil, for no logging.
+	Log *slog.Logger
 }
+
+// lifecycle is how far a terminal is from having stopped.
+type lifecycle int
+
+const (
+	running lifecycle = iota
+	closing           // Close waits for the hang-up to be acknowledged, and no call may start
+	stopped           // the protocol no longer runs, and the events channel is closed
+)
 
 // Terminal is one device's phone. It is safe for concurrent use.
 type Terminal struct {
-	config         Config
-	socket         *ether.Socket // a proxy may have neither this nor links
-	links          *links
-	through        func(ifindex int, f ether.Frame) error // in their place
-	store          *store
+	config  Config
+	isProxy bool
+	// A terminal has either its own socket and links, or a gateway's sendFrame.
+	socket    *ether.Socket
+	links     *links
+	sendFrame func(ifindex int, f Frame) error
+	store     *store
+
 	events         chan Event
 	alertChanges   chan alertChange
 	audio          chan []int16
 	packets, video chan []byte
-	resurvey       chan struct{}
-	surveyed       chan struct{}
-	due            *time.Timer
-	stopLooking    context.CancelFunc
-	done           chan struct{}
-	tasks          sync.WaitGroup
 
-	filming sync.Mutex
-	camera  *codec.VideoEncoder
+	observeNow nowait.Signal // wakes the link observer
+	observed   nowait.Signal // wakes the airtime requester, after the link observer has published
+	due        *time.Timer   // fires when the phone must be advanced
+
+	done         chan struct{} // closed when the terminal has stopped
+	stopWatchers context.CancelFunc
+	goroutines   sync.WaitGroup
+	closeOnce    sync.Once
+
+	videoMu      sync.Mutex
+	videoEncoder *codec.VideoEncoder // made for the first picture
 
 	mu    sync.Mutex
+	state lifecycle
 	phone phone
 }
 
-// Open starts a terminal, which at once listens for the callbacks of earlier calls.
-func Open(config Config) (*Terminal, error) {
+// Open starts a terminal, which at once listens for the callbacks of earlier calls. It places no call.
+func Open(config Config) (*Terminal, error) { return open(config, false) }
+
+func open(config Config, isProxy bool) (*Terminal, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	codecs, err := config.codecs()
 	if err != nil {
@@ -91,47 +113,59 @@ func Open(config Config) (*Terminal, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Every call on the LAN solicits. Without the filter that only costs time.
+	// The filter drops the solicitations of other terminals on the LAN. Without it they only cost time.
 	_ = socket.IgnoreLink(link.Solicit{}.Encode()[0])
 	links, err := openLinks(config.Interfaces)
 	if err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
+	ctx, stopWatchers := context.WithCancel(context.Background())
 	t := &Terminal{
-		config: config, socket: socket, links: links, store: openStore(config.StateDir, config.Log),
-		events: make(chan Event, eventBacklog), audio: make(chan []int16, audioBacklog),
-		packets: make(chan []byte, audioBacklog), video: make(chan []byte, audioBacklog), camera: codec.NewVideoEncoder(),
-		due: time.NewTimer(0), resurvey: make(chan struct{}, 1), surveyed: make(chan struct{}, 1), done: make(chan struct{}),
-		alertChanges: make(chan alertChange, eventBacklog),
+		config: config, isProxy: isProxy, socket: socket, links: links, store: openStore(config.StateDir, config.Log),
+		events: make(chan Event, eventBacklog), alertChanges: make(chan alertChange, eventBacklog),
+		audio: make(chan []int16, audioBacklog), packets: make(chan []byte, audioBacklog), video: make(chan []byte, audioBacklog),
+		observeNow: nowait.NewSignal(), observed: nowait.NewSignal(), due: time.NewTimer(0),
+		done: make(chan struct{}), stopWatchers: stopWatchers,
+		phone: newPhone((*sitekey.Key)(config.SiteKey), codecs),
 	}
-	t.phone = phone{pinned: (*sitekey.Key)(config.SiteKey), codecs: codecs}
-	t.phone.listener().Restore(time.Now(), t.store.readManifests())
+	t.phone.alerts.listener.Restore(time.Now(), t.store.readManifests())
 	t.relink()
-	var ctx context.Context
-	ctx, t.stopLooking = context.WithCancel(context.Background())
-	t.tasks.Go(func() { t.watchLinks(ctx) })
-	t.tasks.Go(func() { t.survey(ctx) })
-	t.tasks.Go(func() { t.claimAirtime(ctx) })
+	t.spawn(func() { t.watchLinks(ctx) })
+	t.spawn(func() { t.observeLinks(ctx) })
+	t.spawn(func() { t.runAirtimeRequests(ctx) })
 	if config.GPSD != "" {
-		t.tasks.Go(func() { t.followGPSD(ctx) })
+		t.spawn(func() { t.followGPSD(ctx) })
 	}
-	t.resume()
-	t.tasks.Go(t.receive)
-	t.tasks.Go(t.tick)
-	t.tasks.Go(func() { t.keepStore(time.Tick(idleTick)) })
-	t.tasks.Go(t.announceAlerts)
+	t.resumeSaved()
+	t.spawn(t.receiveLoop)
+	t.spawn(t.timerLoop)
+	t.spawn(func() { t.storeLoop(time.Tick(idleTick)) })
+	t.spawn(t.announceAlerts)
 	return t, nil
 }
 
-// Events tells how calls and callbacks go.
+// Events reports how calls and callbacks go. [Terminal.Close] closes the channel. The events that
+// it holds by then, such as the [Ended] of a call that Close has hung up, can still be read.
 func (t *Terminal) Events() <-chan Event { return t.events }
 
 // Call starts a call, and keeps looking for a network until [Terminal.Hangup].
+//
+// Any dial string that is not a test places a real emergency call, even one that is no emergency number
+// and names no service. Dial "test" to try a program out.
+//
+// Call returns [ErrBusy] during another call, and [ErrClosed] after [Terminal.Close].
+// It also refuses an address such as a SIP URI, and a near miss of "test".
 func (t *Terminal) Call(request Request) error {
 	message, err := request.message()
-	if err == nil {
-		t.act(func(now time.Time) { err = t.phone.dial(now, message) })
+	if err != nil {
+		return err
 	}
+	err = ErrClosed
+	t.act(func(now time.Time) {
+		if t.state == running {
+			err = t.phone.dial(now, message)
+		}
+	})
 	return err
 }
 
@@ -153,123 +187,51 @@ func (t *Terminal) CallbackUntil() (until time.Time) {
 	return until
 }
 
-// Close hangs up, saves the connections and stops the terminal. It must be called once.
-func (t *Terminal) Close() error {
-	t.Hangup()
-	poll := time.NewTicker(busyTick)
-	for deadline := time.Now().Add(farewell); t.unsettled() && time.Now().Before(deadline); {
-		<-poll.C
+// Close hangs up, saves the connections, stops the terminal and closes the channel of [Terminal.Events].
+// It waits up to 2 s for the network to acknowledge the hang-up. A second Close waits for the first, and returns nil.
+//
+// After Close, [Terminal.Call] and [Terminal.Services] return [ErrClosed].
+// The other methods behave as they do when there is no call.
+func (t *Terminal) Close() (err error) {
+	t.closeOnce.Do(func() { err = t.shutDown() })
+	return err
+}
+
+func (t *Terminal) shutDown() (err error) {
+	t.act(func(now time.Time) {
+		t.state = closing
+		t.phone.hangup(now)
+	})
+	deadline := time.Now().Add(shutdownGrace)
+	for t.awaitsAcknowledgement() && time.Now().Before(deadline) {
+		time.Sleep(busyTick)
 	}
-	if close(t.done); t.links == nil {
-		t.tasks.Wait()
-		return t.store.close()
+	t.stop()
+	if t.links != nil {
+		t.stopWatchers()
+		err = t.socket.Close()
+		defer t.links.query.Close()
 	}
-	t.stopLooking()
-	err := t.socket.Close()
-	t.tasks.Wait()
-	t.links.query.Close()
+	t.goroutines.Wait()
 	return errors.Join(err, t.store.close())
 }
 
-func (t *Terminal) unsettled() bool {
+// awaitsAcknowledgement reports whether a PONA that has answered before has yet to acknowledge a message.
+func (t *Terminal) awaitsAcknowledgement() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return slices.ContainsFunc(t.phone.lines, func(l *line) bool { return l.conn.Pending() && !l.conn.Heard().IsZero() })
+	unacknowledged := func(l *line) bool { return l.conn.Pending() && !l.conn.Heard().IsZero() }
+	return t.state != stopped && slices.ContainsFunc(t.phone.lines, unacknowledged)
 }
 
-// act runs f on the phone, and carries out what comes of it.
-func (t *Terminal) act(f func(now time.Time)) {
+// stop ends the protocol for good. It may be called more than once.
+func (t *Terminal) stop() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	now := time.Now()
-	took, called := t.phone.inUse()
-	f(now)
-	output := t.phone.advance(now)
-	if takes, calls := t.phone.inUse(); calls && t.links != nil && (!called || takes != took) {
-		nowait.Wake(t.resurvey)
-		nowait.Wake(t.links.changed)
-	}
-	for _, frame := range output.frames {
-		t.send(frame)
-	}
-	for _, event := range output.events {
-		nowait.Send(t.events, event)
-	}
-	for _, change := range output.alerts {
-		nowait.Send(t.alertChanges, change)
-	}
-	for _, samples := range output.audio {
-		nowait.Send(t.audio, samples)
-	}
-	for _, packet := range output.packets {
-		nowait.Send(t.packets, packet)
-	}
-	for _, units := range output.video {
-		nowait.Send(t.video, units)
-	}
-	for _, s := range output.saves {
-		t.store.queue(s)
-	}
-	t.store.queueManifests(output.manifests)
-	t.due.Reset(t.phone.pace(now))
-}
-
-func (t *Terminal) send(f outgoing) {
-	if t.through != nil {
-		_ = t.through(f.ifindex, f.Frame) // as below
-		return
-	}
-	if f.Kind == chain.Link && link.CarriesAlerts(f.Payload) {
-		t.socket.SetPriority(ether.Background)
-		defer t.socket.SetPriority(ether.Voice)
-	}
-	_ = t.socket.Send(f.ifindex, f.Frame) // a link that is down just stays silent
-}
-
-func (t *Terminal) tick() {
-	for {
-		select {
-		case <-t.done:
-			return
-		case <-t.due.C:
-			t.act(func(time.Time) {})
-		}
+	if t.state != stopped {
+		t.state = stopped
+		t.due.Stop()
+		close(t.done)
+		close(t.events)
 	}
 }
-
-func (t *Terminal) receive() {
-	for {
-		ifindex, f, err := t.socket.Receive()
-		select {
-		case <-t.done:
-			return
-		default:
-		}
-		if err == nil {
-			t.act(func(now time.Time) { t.phone.receive(now, ifindex, f) })
-		}
-	}
-}
-
-// keepStore writes connections out of the way of calls, and takes up those that another process has let go of.
-func (t *Terminal) keepStore(scan <-chan time.Time) {
-	for {
-		select {
-		case <-t.done:
-			return
-		case <-t.store.changed:
-			t.store.flush()
-		case <-scan:
-			t.resume()
-		}
-	}
-}
-
-func (t *Terminal) resume() {
-	for _, s := range t.store.claimFree() {
-		t.act(func(time.Time) { t.phone.resume(s) })
-	}
-}
-
-// ErrBusy means that a call or a callback is going on already.
-var ErrBusy = errors.New("the terminal is in a call")

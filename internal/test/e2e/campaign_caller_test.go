@@ -61,7 +61,10 @@ func (c *caller) handleEvents() {
 			if slices.Max(samples) > 0 {
 				c.heard.Add(1)
 			}
-		case event := <-c.Events():
+		case event, open := <-c.Events():
+			if !open {
+				return
+			}
 			if event.Kind == terminal.Callback && c.wanted.Load() {
 				c.Answer()
 			} else if event.Kind == terminal.Callback {

@@ -7,8 +7,8 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/genl"
 )
 
-// stations returns a function that tells whether an interface is a radio, and the BSSID that it has joined.
-func stations() func(ifindex int) (bssid string, radio bool) {
+// bssidReader returns a function that reports whether an interface is a radio, and the BSSID that it has joined.
+func bssidReader() func(ifindex int) (bssid string, radio bool) {
 	family, missing := genl.Find("nl80211")
 	return func(ifindex int) (string, bool) {
 		if missing != nil {
