@@ -1,204 +1,120 @@
 package gateway
 
 import (
-	"bytes"
 	"cmp"
+	"crypto/sha256"
 	"net/netip"
-	"regexp"
 	"slices"
-	"strings"
-
-	sipmsg "github.com/emiago/sipgo/sip"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/ecrit/pidf"
+	"github.com/emsvc/emsvc/internal/gateway/lan"
 	"github.com/emsvc/emsvc/location"
-	"github.com/emsvc/emsvc/sip"
+	"github.com/emsvc/emsvc/terminal"
 )
 
-// phoneHeader is how a PBX names the phone: by its IP address, its MAC, or both with a space between.
-const phoneHeader = "Emsvc-Phone"
+// Route is how a call came to the gateway.
+type Route string
 
-// route is how a call came to the gateway.
-type route string
-
+// The routes.
 const (
-	direct     route = "direct"
-	byPBX      route = "pbx"
-	byStranger route = "unlisted-pbx"
+	Direct         Route = "direct"       // from the phone itself
+	ViaPBX         Route = "pbx"          // through a PBX that [Config.PBXs] lists
+	ViaUnlistedPBX Route = "unlisted-pbx" // through any other PBX, which is not trusted to name the phone
 )
 
-// caller is what is known of a call's phone. It is kept for the callback.
-type caller struct {
+// Caller is what is known of a call's phone. It is saved for the callback.
+// The front fills it in, except where a comment says that the gateway does.
+type Caller struct {
+	// Front is the name under which the caller's front is attached. It is empty for SIP.
+	Front     string            `json:"front,omitempty"`
 	Target    string            `json:"target"`
 	Name      string            `json:"name,omitempty"`
 	Number    string            `json:"number,omitempty"`
 	Languages []string          `json:"languages,omitempty"`
-	Claim     location.Location `json:"claim,omitzero"`
-	Text      bool              `json:"text,omitempty"`
-	SRTP      bool              `json:"srtp,omitempty"`
-	Posted    bool              `json:"posted,omitempty"` // it sent a MESSAGE, and made no call
+	Claim     location.Location `json:"claim,omitzero"`   // self-reported
+	Text      bool              `json:"text,omitempty"`   // the phone offered real-time text
+	SRTP      bool              `json:"srtp,omitempty"`   // the phone offered encrypted media
+	TextOnly  bool              `json:"posted,omitempty"` // set by the gateway: the phone sent a text, and made no call
 
-	// A callback goes to Peer, for the Contact's user there or else the From's, or through a PBX for the address of record.
-	Route     route          `json:"route"`
+	// A callback goes to Peer, which is the phone or its PBX. The front addresses a phone as one of Users,
+	// with the Params by which some phones tell their lines apart. Through a PBX it uses Record, the address of record.
+	Route     Route          `json:"route"`
 	Peer      netip.AddrPort `json:"peer"`
-	Transport string         `json:"transport"`
+	Transport string         `json:"transport"` // such as "udp"
 	Users     []string       `json:"users,omitempty"`
-	Params    string         `json:"params,omitempty"` // the Contact's, by which some phones know their lines
+	Params    string         `json:"params,omitempty"`
 	Record    string         `json:"record,omitempty"`
 
+	// Address is the phone's own IP address, if it is known.
 	Address netip.Addr `json:"address,omitzero"`
-	// Source is whom the call counts against. It is the MAC if that was seen on the wire or named by a PBX.
-	Source    chain.MAC `json:"source,omitzero"`
-	MAC       chain.MAC `json:"mac,omitzero"`
-	Interface string    `json:"interface,omitempty"` // of ours, on whose link it is
-	Own       bool      `json:"own,omitempty"`       // a program on this machine, which has no node
+	// Source is the address that limits count the call against. It is the phone's MAC if a listed PBX named that,
+	// or the gateway saw it on a link. Otherwise the gateway makes one up. MAC may also be self-reported.
+	Source chain.MAC `json:"source,omitzero"`
+	MAC    chain.MAC `json:"mac,omitzero"`
+	// The gateway sets Interface to its interface on the phone's link.
+	// It sets Local for a program on this machine, if the machine has no node.
+	Interface string `json:"interface,omitempty"`
+	Local     bool   `json:"own,omitempty"`
 }
 
-var (
-	// pbxAgent knows common PBXs that make each call anew. Nothing else tells one from a phone in the server room.
-	pbxAgent = regexp.MustCompile(`(?i)^(asterisk|fpbx-|freepbx|freeswitch|3cxphonesystem|cisco-cucm)`)
-	// instanceMAC is the node of a version 1 UUID, which desk phones make of their MAC (RFC 5626 §4.1).
-	instanceMAC = regexp.MustCompile(`(?i)urn:uuid:[0-9a-f]{8}-[0-9a-f]{4}-1[0-9a-f]{3}-[0-9a-f]{4}-([0-9a-f]{12})`)
-)
+// locate adds what the network shows of a caller.
+func (g *Gateway) locate(c *Caller) {
+	if c.Route == ViaUnlistedPBX {
+		pbx := c.Peer.Addr().WithZone("")
+		g.health.raise(unlistedPBX, "a call had no room, because it came through a PBX that --pbx does not list: "+pbx.String())
+	}
+	var host lan.Host
+	if c.Address.IsValid() {
+		host = g.network.Locate(c.Address, c.Route == Direct)
+	}
+	c.Local = host.ThisMachine && !g.network.Uplink().NodeSeen
+	if host.MAC.Unicast() {
+		c.Source, c.MAC, c.Interface = host.MAC, host.MAC, host.Interface
+	}
+	if !c.Source.Unicast() {
+		c.Source = c.syntheticMAC()
+	}
+}
 
-// isPhoneOf reports whether two requests came from one line of one phone.
-func (c caller) isPhoneOf(other caller) bool {
+// syntheticMAC returns a locally administered MAC for a phone whose own was not seen.
+// It is derived from nothing that the phone can choose freely.
+func (c Caller) syntheticMAC() chain.MAC {
+	who := cmp.Or(c.Address, c.Peer.Addr()).String()
+	if c.Route == ViaPBX && !c.Address.IsValid() {
+		who += " " + c.Record
+	}
+	const multicast, locallyAdministered = 1, 2
+	sum := sha256.Sum256([]byte(who))
+	sum[0] = sum[0]&^multicast | locallyAdministered
+	return chain.MAC(sum[:])
+}
+
+// forgeable reports whether the caller's address may be forged: it has no MAC on a link, made no handshake, and is no listed PBX.
+func (c Caller) forgeable() bool {
+	return c.Transport == "udp" && c.Route != ViaPBX && c.Interface == "" && !c.Local
+}
+
+// samePhone reports whether two requests came from one line of one phone.
+func (c Caller) samePhone(other Caller) bool {
 	return c.Source == other.Source && c.Record == other.Record
 }
 
-// recall fills in what a MESSAGE does not say from the phone's latest call, whose callback number it takes over.
-func (c *caller) recall(lines []*line) {
+// inheritFromLastCall fills in what a text does not say from the phone's latest call, whose callback number the text takes over.
+func (c *Caller) inheritFromLastCall(lines []*line) {
 	for _, l := range slices.Backward(lines) {
-		if was := l.caller; c.isPhoneOf(was) && was.Route == c.Route {
-			if c.Text, c.SRTP = was.Text, was.SRTP; was.Peer == c.Peer {
-				c.Users, c.Params = was.Users, was.Params
-			}
-			return
+		last := l.caller
+		if !c.samePhone(last) || last.Route != c.Route {
+			continue
 		}
+		c.Text, c.SRTP = last.Text, last.SRTP
+		if last.Peer == c.Peer {
+			c.Users, c.Params = last.Users, last.Params
+		}
+		return
 	}
 }
 
-// readCaller takes what an INVITE says. Nothing that is wrong in it stops the call.
-func readCaller(invite *sipmsg.Request, listed bool) caller {
-	source, _ := netip.ParseAddrPort(invite.Source()) // as the socket gave it
-	c := caller{
-		Route: direct, Peer: source, Transport: strings.ToLower(invite.Transport()),
-		Text: bytes.Contains(invite.Body(), []byte("\nm=text ")), SRTP: bytes.Contains(invite.Body(), []byte(" RTP/SAVP")),
-	}
-	named, vias := header(invite, phoneHeader), invite.GetHeaders("Via")
-	switch {
-	case listed:
-		c.Route = byPBX
-		c.readNamed(named, vias)
-	case named != "" || len(vias) > 1 || pbxAgent.MatchString(header(invite, "User-Agent")):
-		c.Route = byStranger
-	default:
-		c.Address = source.Addr()
-	}
-	c.readWayBack(invite)
-	c.readIdentity(invite)
-	for tag := range strings.SplitSeq(header(invite, "Accept-Language"), ",") {
-		tag, _, _ = strings.Cut(tag, ";")
-		c.Languages = sip.LanguageTags(append(c.Languages, strings.TrimSpace(tag)))
-	}
-	if found := instanceMAC.FindStringSubmatch(header(invite, "Contact")); found != nil {
-		c.MAC = cmp.Or(c.MAC, parseMAC(found[1]))
-	}
-	return c
-}
-
-func header(r *sipmsg.Request, name string) string {
-	if h := r.GetHeader(name); h != nil {
-		return h.Value()
-	}
-	return ""
-}
-
-// parseMAC returns zeros for what is no station's.
-func parseMAC(text string) chain.MAC {
-	if mac, err := chain.ParseMAC(text); err == nil && mac.Unicast() {
-		return mac
-	}
-	return chain.MAC{}
-}
-
-// readNamed believes a PBX's header, or else the Via that a proxy has noted the phone's address in.
-func (c *caller) readNamed(named string, vias []sipmsg.Header) {
-	if named == "" && len(vias) > 1 {
-		if via, ok := vias[1].(*sipmsg.ViaHeader); ok {
-			named = cmp.Or(via.Params.GetOr("received", ""), via.Host)
-		}
-	}
-	for word := range strings.FieldsSeq(named) {
-		if address, err := netip.ParseAddr(strings.Trim(word, "[]")); err == nil {
-			c.Address = address.Unmap().WithZone("")
-		} else if withPort, err := netip.ParseAddrPort(word); err == nil {
-			c.Address = withPort.Addr().Unmap().WithZone("")
-		} else {
-			c.MAC = cmp.Or(c.MAC, parseMAC(word))
-		}
-	}
-	c.Source = c.MAC
-}
-
-// readWayBack takes a port from the INVITE, but never a host: a callback goes only to whoever called.
-func (c *caller) readWayBack(invite *sipmsg.Request) {
-	host, port := invite.Via().Host, invite.Via().Port
-	if contact := invite.Contact(); contact == nil && c.Route == direct { // as in a MESSAGE (RFC 3428 §4)
-		c.Users = []string{invite.From().Address.User}
-	} else if c.Route == direct {
-		host, port = contact.Address.Host, contact.Address.Port
-		c.Users = slices.Compact([]string{contact.Address.User, invite.From().Address.User})
-		for _, p := range contact.Address.UriParams {
-			if !slices.Contains([]string{"transport", "maddr", "ttl", "ob"}, strings.ToLower(p.K)) { // the way there is ours to choose
-				c.Params += strings.TrimSuffix(";"+p.K+"="+p.V, "=")
-			}
-		}
-	}
-	// Behind a NAT the source's port is the only one that is known to lead back.
-	if named, _ := netip.ParseAddr(strings.Trim(host, "[]")); (c.Route != direct || named == c.Peer.Addr().WithZone("")) && port >= 0 && port <= 65535 {
-		c.Peer = netip.AddrPortFrom(c.Peer.Addr(), uint16(cmp.Or(port, 5060)))
-	}
-}
-
-func (c *caller) readLocation(document []byte) error {
-	if document == nil {
-		return nil
-	}
-	claim, err := pidf.Read(bytes.NewReader(document))
-	if err == nil {
-		err = claim.Check()
-	}
-	if err == nil {
-		c.Claim = claim
-	}
-	return err
-}
-
-// phone is where the callback goes, now that the peer has an address.
-func (c caller) phone(address netip.Addr) (to sip.Phone, err error) {
-	hop := netip.AddrPortFrom(address, c.Peer.Port()).String() + ";transport=" + c.Transport
-	if to.Via, err = sip.ParseRoute("sip:" + hop); err != nil {
-		return to, err
-	}
-	uris := []string{c.Record}
-	for i, user := range c.Users {
-		if user != "" {
-			user += "@"
-		}
-		if i == 0 && c.Params != "" {
-			uris = append(uris, "sip:"+user+hop+c.Params)
-		}
-		uris = append(uris, "sip:"+user+hop)
-	}
-	for _, text := range uris {
-		if uri, err := sip.ParseRoute(text); err == nil {
-			to.URIs = append(to.URIs, uri)
-		}
-	}
-	if to.URIs == nil {
-		to.URIs = []sip.Route{to.Via}
-	}
-	return to, nil
+// request returns what the terminal dials. With a text, that is a message and no call.
+func (c Caller) request(text string) terminal.Request {
+	return terminal.Request{Dial: c.Target, Number: c.Number, Languages: c.Languages, Position: c.Claim.Position, Text: text}
 }

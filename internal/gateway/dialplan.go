@@ -2,19 +2,16 @@ package gateway
 
 import (
 	"fmt"
-	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 
-	sipmsg "github.com/emiago/sipgo/sip"
-
 	"github.com/emsvc/emsvc/internal/ecrit/dialplan"
 )
 
-// DialPlan says what is an emergency number, besides those of every country.
+// DialPlan says what is an emergency number, in addition to the emergency numbers of every country.
 type DialPlan struct {
-	Prefixes []string // for an outside line
+	Prefixes []string // may be dialled first, for an outside line
 	Numbers  []string // the site's own, which call urn:service:sos
 }
 
@@ -24,7 +21,10 @@ var (
 	separators = strings.NewReplacer("-", "", ".", "", "(", "", ")", "", " ", "", ",", "", "#", "")
 )
 
-// Check fails for what no phone could dial.
+// StripSeparators removes the punctuation and the pauses from a dialled number.
+func StripSeparators(number string) string { return separators.Replace(number) }
+
+// Check returns an error for a prefix or a number that no phone could dial.
 func (p DialPlan) Check() error {
 	for _, number := range slices.Concat(p.Prefixes, p.Numbers) {
 		if !digits.MatchString(number) {
@@ -34,16 +34,13 @@ func (p DialPlan) Check() error {
 	return nil
 }
 
-// target returns what a terminal is to dial for an INVITE. To counts only where a redirection has left no user.
-func (p DialPlan) target(recipient, to sipmsg.Uri) (_ string, isEmergency bool) {
-	dialled := userOf(recipient)
-	if dialled == "" {
-		dialled = userOf(to)
-	}
+// Target returns what a terminal is to dial for the number, name or URN that a phone has dialled.
+func (p DialPlan) Target(dialled string) (_ string, isEmergency bool) {
 	if found := service.FindStringSubmatch(strings.ToLower(dialled)); found != nil {
 		return found[1], true
 	}
-	number, prefixes := separators.Replace(dialled), slices.Concat([]string{""}, p.Prefixes, []string{"+", "+1"})
+	number := StripSeparators(dialled)
+	prefixes := slices.Concat([]string{""}, p.Prefixes, []string{"+", "+1"})
 	for _, prefix := range prefixes {
 		rest, has := strings.CutPrefix(number, prefix)
 		if !has || !digits.MatchString(rest) {
@@ -58,20 +55,4 @@ func (p DialPlan) target(recipient, to sipmsg.Uri) (_ string, isEmergency bool) 
 		}
 	}
 	return "", false
-}
-
-// userOf returns the number or name in a URI without its parameters, or all of a URN.
-func userOf(uri sipmsg.Uri) string {
-	user := uri.User
-	switch strings.ToLower(uri.Scheme) {
-	case "tel":
-		user = uri.String()[len("tel:"):]
-	case "urn":
-		user = uri.String()
-	}
-	user, _, _ = strings.Cut(user, ";")
-	if plain, err := url.PathUnescape(user); err == nil {
-		return plain
-	}
-	return user
 }

@@ -1,13 +1,7 @@
-// Package gateway takes emergency calls from ordinary SIP phones, and makes them again as EmSvc calls.
-//
-// Each call gets a line: a terminal that speaks for the phone, and stays for the callback. Beside a node, a line's
-// frames go to that node's datapath through a TAP device, which takes them as the phone's own, from the phone's port.
-// Elsewhere they leave the machine as any terminal's do, and all that they say of the phone is a claim.
 package gateway
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -15,181 +9,137 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
-	"github.com/emsvc/emsvc/internal/sys/dscp"
-	"github.com/emsvc/emsvc/sip"
+	"github.com/emsvc/emsvc/internal/daemon/task"
+	"github.com/emsvc/emsvc/internal/gateway/lan"
 )
 
-const (
-	// A survey finds the phones that have moved. At the start they come faster, until there is a way up.
-	surveyInterval, firstSurvey = time.Second, 10 * time.Millisecond
-	// farewell is how long a gateway that stops waits for phones to confirm their hang-ups.
-	farewell = 2 * time.Second
-)
+// firstRefresh is the first pause between refreshes. It grows to [lan.RefreshInterval], so that a gateway finds its uplink quickly.
+const firstRefresh = 10 * time.Millisecond
 
 // Config configures a [Gateway].
 type Config struct {
-	Listen   netip.AddrPort
 	StateDir string
-	// Phones may call. With none, those on this machine's links and those with private addresses may.
+	// Phones are the subnets that may call. If there are none, hosts on this machine's links and private addresses may.
 	Phones []netip.Prefix
-	// PBXs are believed when they say which phone is calling.
+	// PBXs are trusted to say which phone is calling.
 	PBXs []netip.Prefix
 	Plan DialPlan
-	// Timeout is how long a call looks for a PONA before the phone is told to try elsewhere. Zero is for ever.
-	Timeout    time.Duration
-	Interfaces []string
-	SiteKey    *[32]byte
-	Ethertype  uint16
-	Log        *slog.Logger
+	// Timeout is how long a call looks for a PONA before the phone is told to try elsewhere. Zero means no limit.
+	Timeout time.Duration
+	Log     *slog.Logger
 }
 
 // Gateway serves the phones that can reach one machine.
 type Gateway struct {
-	config Config
-	agent  *sip.Agent
-	wire   *wire
-	health health
-	ctx    context.Context
-	stop   context.CancelFunc
-	// running counts the lines, until each has hung up and saved itself.
-	running   sync.WaitGroup
-	surveying sdnotify.Loop
+	config       Config
+	network      Network
+	openTerminal TerminalOpener
+	health       health
+	tasks        *task.Supervisor
+	monitoring   sdnotify.Loop
 
-	messages budget[netip.Addr]
-	dialling *dialling
+	messageLimit limiter[netip.Addr]
+	callLimit    *callLimiter
 
-	mu    sync.Mutex
-	lines []*line // oldest first
+	// ctx ends when the gateway stops. running counts the lines until each has hung up and saved itself.
+	ctx     context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
+
+	mu     sync.Mutex
+	fronts map[string]Front
+	lines  []*line // oldest first
 }
 
-// Open starts a gateway, with the lines that an earlier one has left.
-func Open(config Config) (_ *Gateway, err error) {
-	g := &Gateway{config: config, health: health{log: config.Log}, messages: budget[netip.Addr]{rate: messageRate}, dialling: newDialling()}
+// Start starts a gateway's tasks. The gateway takes calls once a front is attached.
+func Start(config Config, deps Deps) *Gateway {
+	g := &Gateway{
+		config: config, network: deps.Network, openTerminal: deps.OpenTerminal, health: health{log: config.Log},
+		tasks: task.NewSupervisor(config.Log), fronts: map[string]Front{},
+		messageLimit: limiter[netip.Addr]{rate: messageRate}, callLimit: newCallLimiter(),
+	}
 	g.ctx, g.stop = context.WithCancel(context.Background())
-	if g.wire, err = openWire(config, g.eachLine); err != nil {
-		return nil, err
-	}
-	g.wire.survey(readTables())
-	ready := make(chan struct{})
-	defer close(ready)
-	g.agent, err = sip.Listen(sip.Config{
-		Listen: config.Listen, DSCP: uint8(dscp.Signalling), Ready: ready, Phones: g.admit, Callback: g.serveInvite, Message: g.serveMessage,
-		Trouble: func(kind sip.Trouble, _ string) {
-			if kind == sip.MalformedMessage {
-				g.health.count(malformed)
-			}
-		},
-	})
-	if err != nil {
-		return nil, errors.Join(err, g.wire.close())
-	}
-	g.restoreLines()
-	return g, nil
+	g.tasks.Start(g.network.Tasks()...)
+	g.refresh() // The first call needs the links.
+	g.tasks.Start(
+		task.Task{Name: "link monitor", Critical: true, Run: task.Loop(g.monitorLinks)},
+		task.Task{Name: "paging", Run: task.Loop(g.distributePages)},
+	)
+	return g
 }
 
-// Loops has the survey, which needs the locks that calls need.
-func (g *Gateway) Loops() []sdnotify.Watch { return []sdnotify.Watch{g.surveying.Watch("survey")} }
+// StartTasks runs more tasks under the gateway's supervisor, whose alarms are part of [Gateway.Status].
+func (g *Gateway) StartTasks(tasks ...task.Task) { g.tasks.Start(tasks...) }
 
-// Run serves until ctx ends, and then hangs up. Callbacks are left for the next gateway.
-func (g *Gateway) Run(ctx context.Context) error {
-	for pause := firstSurvey; ctx.Err() == nil; pause = min(pause*3/2, surveyInterval) {
-		g.surveying.Work()
+// Loops returns what feeds the watchdog: the link monitor, which takes the same locks as calls do.
+func (g *Gateway) Loops() []sdnotify.Watch { return []sdnotify.Watch{g.monitoring.Watch("survey")} }
+
+// Run serves until ctx ends or a critical task fails. It then hangs up, and saves the callers for the next gateway process.
+// Close the fronts after Run, and then call [Gateway.Close].
+func (g *Gateway) Run(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-g.tasks.Failed():
+	}
+	g.stopLines()
+}
+
+// Close stops the gateway. It returns the error of the critical task that failed, if one did.
+func (g *Gateway) Close() error {
+	g.stopLines()
+	return g.tasks.Stop()
+}
+
+// stopLines leaves the tasks running, since the terminals need them to have their hang-ups acknowledged.
+func (g *Gateway) stopLines() {
+	g.locked(g.stop) // Under the lock, so that no line is added after the wait has begun.
+	g.running.Wait()
+}
+
+func (g *Gateway) monitorLinks(ctx context.Context) {
+	for pause := firstRefresh; ; pause = min(pause*3/2, lan.RefreshInterval) {
+		g.monitoring.Work()
 		select {
 		case <-ctx.Done():
+			return
 		case <-time.After(pause):
-			g.survey()
-		}
-	}
-	g.mu.Lock()
-	g.stop()
-	g.mu.Unlock()
-	g.running.Wait()
-	leaving, cancel := context.WithTimeout(context.Background(), farewell)
-	defer cancel()
-	return errors.Join(g.agent.Shutdown(leaving), g.wire.close())
-}
-
-func (g *Gateway) survey() {
-	t := readTables()
-	g.wire.survey(t)
-	g.eachLine(func(l *line) { l.follow(t) })
-}
-
-func (g *Gateway) eachLine(f func(*line)) {
-	g.mu.Lock()
-	lines := slices.Clone(g.lines)
-	g.mu.Unlock()
-	for _, l := range lines {
-		if l.opened.Load() {
-			f(l)
+			g.refresh()
 		}
 	}
 }
 
-func within(networks []netip.Prefix, address netip.Addr) bool {
-	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(address.WithZone("")) })
+// refresh reads the kernel's tables, to follow the links and the phones that have moved.
+func (g *Gateway) refresh() {
+	tables := g.network.ReadTables()
+	g.network.Refresh(tables)
+	for _, l := range g.openLines() {
+		g.Guard(func() { l.follow(tables) })
+	}
 }
 
-// admit is asked of each message before it is parsed. A PBX speaks for many phones, whose calls are limited each.
-func (g *Gateway) admit(from netip.Addr) bool {
-	if within(g.config.PBXs, from) || g.messages.spend(time.Now(), from) {
-		return true
+// distributePages passes each page to every line. It is a task of its own, so that this work delays no call's frames.
+func (g *Gateway) distributePages(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case page := <-g.network.Pages():
+			for _, l := range g.openLines() {
+				l.receive(page.Ifindex, page.Frame)
+			}
+		}
 	}
-	g.health.raise(flooded, "a phone sends too much, and some of it is dropped: "+from.String())
-	return false
 }
 
-// serves keeps a gateway on a router from taking calls from the Internet, in the site's name.
-func (g *Gateway) serves(from netip.Addr) bool {
-	if within(g.config.PBXs, from) {
-		return true
-	} else if g.config.Phones != nil {
-		return within(g.config.Phones, from)
-	}
-	return from.IsPrivate() || from.IsLinkLocalUnicast() || pathTo(from).reach != routed
+// openLines returns the lines that have a terminal.
+func (g *Gateway) openLines() []*line {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(g.lines), func(l *line) bool { return l.state() == opening })
 }
 
-// identify finds out who sends an INVITE or a MESSAGE, or why it is refused.
-func (g *Gateway) identify(to sip.Callee) (caller, sip.Refusal) {
-	request := to.Request()
-	target, isEmergency := g.config.Plan.target(request.Recipient, request.To().Address)
-	if !isEmergency {
-		g.health.count(notEmergency)
-		return caller{}, sip.NotFound
-	} else if !g.serves(to.Source) {
-		g.health.raise(stranger, "a call was refused because --phones does not have its address: "+to.Source.String())
-		return caller{}, sip.TryAnother
-	}
-	c := readCaller(request, within(g.config.PBXs, to.Source))
-	if c.Target = target; c.Route == byStranger {
-		g.health.raise(unlistedPBX, "a call had no room, because it came through a PBX that --pbx does not list: "+to.Source.String())
-	}
-	c.locate(g.wire.besideNode())
-	return c, 0
-}
-
-// openLine returns nil if the phone must try elsewhere.
-func (g *Gateway) openLine(c caller) *line {
-	l := g.addLine(c)
-	if l == nil {
-		g.health.raise(tooManyCalls, "a call was refused because its phone makes too many, or the gateway is full: "+c.Peer.Addr().String())
-	} else if !l.open(readTables()) {
-		return nil
-	}
-	return l
-}
-
-func (g *Gateway) serveInvite(in *sip.Incoming) {
-	c, why := g.identify(in.Callee)
-	if why != 0 {
-		in.Refuse(why)
-		return
-	}
-	if c.readLocation(in.Location()) != nil {
-		g.health.count(badLocation)
-	}
-	in.Refuse(sip.TryAnother) // unless it is answered
-	if l := g.openLine(c); l != nil {
-		l.dial(in)
-	}
+func (g *Gateway) locked(f func()) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	f()
 }

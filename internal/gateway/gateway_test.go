@@ -1,265 +1,259 @@
 package gateway
 
 import (
-	"math/rand/v2"
+	"context"
+	"errors"
 	"net/netip"
-	"slices"
-	"strings"
+	"os"
+	"path/filepath"
 	"testing"
+	"testing/synctest"
 	"time"
 
-	sipmsg "github.com/emiago/sipgo/sip"
-	"github.com/vishvananda/netlink"
-
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/daemon/task"
+	"github.com/emsvc/emsvc/internal/test/testenv"
+	"github.com/emsvc/emsvc/terminal"
 )
 
-func inviteText(uri string, headers ...string) string {
-	return strings.Join(slices.Concat([]string{
-		"INVITE " + uri + " SIP/2.0", "Via: SIP/2.0/UDP 10.0.0.21:5062;branch=z9hG4bK1", `From: "Desk" <sip:4301@pbx.test>;tag=1`,
-		"To: <sip:112@pbx.test>", "Call-ID: 1", "CSeq: 1 INVITE",
-	}, headers, []string{"Content-Length: 0", "", ""}), "\r\n")
+func inSite(t *testing.T, scenario func(*testing.T, *site)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) { scenario(t, newSite(t, t.TempDir())) })
 }
 
-func parse(text string) *sipmsg.Request {
-	message, _ := sipmsg.ParseMessage([]byte(text))
-	request, _ := message.(*sipmsg.Request)
-	if request != nil {
-		request.SetSource("10.0.0.21:40000")
-	}
-	return request
-}
+func TestACallAndItsCallback(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		phone, psap := s.dial(1)
+		psap.expect(t, "call test.sos")
+		if got := psap.phone; got.Phone.MAC != (chain.MAC{2, 0, 0, 0, 0, 1}) || got.Links[0].Port != phonePort {
+			t.Errorf("the terminal calls for %+v", got)
+		}
+		s.expectStates(t, dialling)
+		psap.emit(terminal.Calling, terminal.Ringing, terminal.Answered)
+		phone.expect(t, "ringing", "answer")
+		s.expectStates(t, inCall)
 
-var plan = DialPlan{Prefixes: []string{"9", "0", "8"}, Numbers: []string{"5555"}}
+		psap.packets <- []byte("down")
+		phone.expect(t, "play down")
+		psap.events <- terminal.Event{Kind: terminal.Text, Text: "where?\n"}
+		phone.expect(t, "text in the call: where?")
+		phone.call.SendPacket([]byte("up"))
+		phone.hungUp <- struct{}{}
+		psap.expect(t, "packet up", "hangup")
+		phone.expect(t, "hangup", "close media")
+		s.expectStates(t, awaitingCallback)
 
-func TestDialPlan(t *testing.T) {
-	for uri, want := range map[string]string{
-		"sip:911@h": "911", "sip:9911@h": "911", "sip:9,911%23@h": "911", "sip:0110@h": "110", "sip:999@h": "999", "sip:000@h": "000",
-		"sip:%2B1911@h": "911", "tel:9-1-1;phone-context=+1": "911", "sip:5555@h": "sos", "sip:95555@h": "sos", "sip:933@h": "933",
-		"urn:service:sos": "sos", "urn:service:SOS.Fire": "sos.fire", "urn:service:test.sos": "test.sos", "sip:sos@h": "sos",
-		"sip:urn%3Aservice%3Asos@h": "sos", "sip:10.0.0.1": "112", "sip:1911@h": "911", "sip:91911@h": "911",
-		"sip:4301@h": "", "sip:9115550100@h": "", "sip:+13035550911@h": "", "sip:fire@h": "", "sip:sosa@h": "", "urn:service:counseling": "", "sip:9@h": "",
-	} {
-		invite := parse(inviteText(uri))
-		if got, ok := plan.target(invite.Recipient, invite.To().Address); got != want || ok != (want != "") {
-			t.Errorf("%s dials %q, not %q", uri, got, want)
-		}
-	}
-}
+		psap.emit(terminal.Callback)
+		psap.expect(t, "answer")
+		s.expectStates(t, inCall)
+		psap.emit(terminal.Ended)
+		phone.expect(t, "callback", "hangup", "close media")
 
-func TestOnlyAListedPBXNamesThePhone(t *testing.T) {
-	const proxied, contact = "Via: SIP/2.0/UDP 192.168.1.9;branch=z9hG4bK0;received=10.0.0.30", "Contact: <sip:line1@10.0.0.21:5064>"
-	for _, c := range []struct {
-		headers       []string
-		listed        bool
-		address, back string
-		source        chain.MAC
-	}{
-		{[]string{contact}, false, "10.0.0.21", "sip:line1@10.0.0.21:5064;transport=udp", chain.MAC{}},
-		{[]string{"Contact: <sip:line1@192.0.2.9:5064>"}, false, "10.0.0.21", "sip:line1@10.0.0.21:40000;transport=udp", chain.MAC{}},
-		{[]string{contact, "Emsvc-Phone: 10.0.0.30"}, false, "invalid IP", "sip:4301@pbx.test", chain.MAC{}},
-		{[]string{"Contact: <sip:line1@10.0.0.21;line=x7;maddr=192.0.2.9;transport=tcp>"}, false, "10.0.0.21", "sip:line1@10.0.0.21:5060;transport=udp;line=x7", chain.MAC{}},
-		{[]string{"Contact: <sip:10.0.0.21:5064>"}, false, "10.0.0.21", "sip:10.0.0.21:5064;transport=udp", chain.MAC{}},
-		{[]string{contact, "User-Agent: Asterisk PBX 20.5.0"}, false, "invalid IP", "sip:4301@pbx.test", chain.MAC{}},
-		{[]string{proxied}, false, "invalid IP", "sip:4301@pbx.test", chain.MAC{}},
-		{[]string{proxied}, true, "10.0.0.30", "sip:4301@pbx.test", chain.MAC{}},
-		{[]string{proxied, "Emsvc-Phone: 10.0.0.31:5060 0200.0000.00AA"}, true, "10.0.0.31", "sip:4301@pbx.test", chain.MAC{2, 0, 0, 0, 0, 0xAA}},
-		{[]string{"Emsvc-Phone: ff:ff:ff:ff:ff:ff desk"}, true, "invalid IP", "sip:4301@pbx.test", chain.MAC{}},
-	} {
-		got := readCaller(parse(inviteText("sip:911@h", c.headers...)), c.listed)
-		to, err := got.phone(got.Peer.Addr())
-		if err != nil || got.Address.String() != c.address || got.Source != c.source || to.URIs[0].String() != c.back {
-			t.Errorf("%q gives %+v, reached at %v: %v", c.headers, got, to, err)
-		}
-	}
-}
-
-func TestAPhonesOwnWordOfItsMACFindsNoPort(t *testing.T) {
-	c := readCaller(parse(inviteText("sip:911@h", "P-Preferred-Identity: <tel:+1-303-555-0131>", "Accept-Language: es;q=0.9, *, en",
-		`Contact: <sip:a@10.0.0.21>;+sip.instance="<urn:uuid:00000000-0000-1000-8000-0200000000aa>"`)), false)
-	if c.MAC != (chain.MAC{2, 0, 0, 0, 0, 0xAA}) || c.Source.Unicast() || c.Number != "+13035550131" || !slices.Equal(c.Languages, []string{"es", "en"}) {
-		t.Errorf("the caller is %+v", c)
-	}
-}
-
-func TestTheNumberMayBeTheSecondIdentity(t *testing.T) {
-	const extension, number = `P-Asserted-Identity: "Desk, east" <sip:4301@pbx.test>`, "<tel:+13035550131>"
-	for _, headers := range [][]string{{extension + ", " + number}, {extension, "P-Asserted-Identity: " + number}} {
-		if c := readCaller(parse(inviteText("sip:911@h", headers...)), true); c.Number != "+13035550131" || c.Name != "4301 Desk, east" {
-			t.Errorf("%q gives %+v", headers, c)
-		}
-	}
-}
-
-func TestATelURIIsCalledBackAtItsPBX(t *testing.T) {
-	c := readCaller(parse(strings.Replace(inviteText("sip:911@h"), "sip:4301@pbx.test", "tel:+1-303-555-0131", 1)), true)
-	if to, err := c.phone(c.Peer.Addr()); err != nil || to.URIs[0].String() != "sip:+13035550131@10.0.0.21:5062;user=phone" {
-		t.Errorf("it is reached at %v: %v", to, err)
-	}
-}
-
-func TestPortOf(t *testing.T) {
-	attrs := func(index int, name string, parent int) netlink.LinkAttrs {
-		return netlink.LinkAttrs{Index: index, Name: name, ParentIndex: parent, NetNsID: -1}
-	}
-	phone := chain.MAC{2, 0, 0, 0, 0, 0xAA}
-	kernel := tables{map[int]netlink.Link{
-		1: &netlink.Bridge{LinkAttrs: attrs(1, "br0", 0)}, 2: &netlink.Vlan{LinkAttrs: attrs(2, "voice", 1), VlanId: 20},
-		3: &netlink.Device{LinkAttrs: attrs(3, "lan1", 0)}, 4: &netlink.Device{LinkAttrs: attrs(4, "lan2", 0)},
-		5: &netlink.Device{LinkAttrs: attrs(5, "wlan0", 0)}, 6: &netlink.Bridge{LinkAttrs: attrs(6, "br1", 0)},
-	}, map[chain.MAC][]netlink.Neigh{phone: {{MasterIndex: 1, LinkIndex: 3, Vlan: 1}, {MasterIndex: 1, LinkIndex: 4, Vlan: 20}}}}
-	for seenOn, want := range map[string]string{"br0": "lan1", "voice": "lan2", "wlan0": "wlan0", "": "lan1", "br1": ""} {
-		if got := kernel.portOf(phone, seenOn); (got == nil) != (want == "") || got != nil && got.Attrs().Name != want {
-			t.Errorf("a neighbour on %q is on port %v, not %q", seenOn, got, want)
-		}
-	}
-}
-
-func TestMediaGoesOnlyToThePhone(t *testing.T) {
-	const sdp = "c=IN IP4 10.0.0.21\r\nc=IN IP4 0.0.0.0\r\n\u00a0c=IN IP4 192.0.2.9/1\r\nc=IN IP4 192.0.2.9 10.0.0.21\nm=audio 7000 RTP/AVP 0\r\n"
-	const want = "c=IN IP4 10.0.0.21\r\nc=IN IP4 0.0.0.0\r\nc=IN IP4 phone.invalid\r\nc=IN IP4 phone.invalid\r\nm=audio 7000 RTP/AVP 0\r\n"
-	if got := string(pin([]byte(sdp), []netip.Prefix{netip.MustParsePrefix("10.0.0.21/32")})); got != want {
-		t.Errorf("got %q", got)
-	}
-}
-
-func TestWhoMaySendMediaElsewhere(t *testing.T) {
-	const peer, phone, listed, stranger = "10.0.0.5", "10.0.0.21", "10.0.0.6", "192.0.2.9"
-	g := &Gateway{config: Config{PBXs: []netip.Prefix{netip.MustParsePrefix("10.0.0.4/30")}}}
-	anywhere := []string{peer, phone, listed, stranger}
-	for _, row := range []struct {
-		who     caller
-		test    bool
-		reaches []string
-	}{
-		{caller{Route: direct}, false, []string{peer}},
-		{caller{Route: byStranger}, false, anywhere},
-		{caller{Route: byStranger}, true, []string{peer}},
-		{caller{Route: byPBX}, false, anywhere},
-		{caller{Route: byPBX}, true, []string{peer, listed}},
-		{caller{Route: byPBX, Address: netip.MustParseAddr(phone)}, true, []string{peer, phone, listed}},
-	} {
-		c := &call{line: &line{gateway: g, caller: row.who}, peer: netip.MustParseAddr(peer)}
-		c.test.Store(row.test)
-		for _, address := range anywhere {
-			sdp := "c=IN IP4 " + address + "\r\n"
-			if got := string(c.confine([]byte(sdp))); (got == sdp) != slices.Contains(row.reaches, address) {
-				t.Errorf("%s, test %t: %q became %q", row.who.Route, row.test, sdp, got)
-			}
-		}
-	}
-}
-
-func TestTypingBecomesLines(t *testing.T) {
-	if lines, rest := typeOn("hel", "é\bp\nsta"); !slices.Equal(lines, []string{"help"}) || rest != "sta" {
-		t.Errorf("got %q and %q", lines, rest)
-	}
-}
-
-func TestAFloodSpendsOnlyItsOwnBudget(t *testing.T) {
-	b, now, passed := budget[int]{rate: messageRate}, time.Unix(1, 0), 0
-	for i := range 10_000 { // in one second
-		if now = now.Add(100 * time.Microsecond); b.spend(now, 0) {
-			passed++
-		}
-		if i%200 == 0 && !b.spend(now, 1) {
-			t.Fatal("a quiet source was refused")
-		}
-	}
-	if passed != 150 {
-		t.Errorf("%d passed", passed)
-	}
-	for source := range 3 * maxBudgets {
-		if !b.spend(now, 2+source) || len(b.buckets) > maxBudgets {
-			t.Fatalf("source %d was refused, or %d are remembered", source, len(b.buckets))
-		}
-	}
-}
-
-func TestRoomCutsNoCallOffAndTakesOnlyFromTheSourceItself(t *testing.T) {
-	random, lines, refused := rand.New(rand.NewPCG(1, 1)), []*line(nil), 0
-	for range 5000 {
-		source := chain.MAC{2, byte(random.IntN(3))}
-		old, ok := room(lines, caller{Source: source})
-		if old != nil && (old.busy.Load() || old.caller.Source != source) {
-			t.Fatalf("%s evicts a line of %s, busy: %v", source, old.caller.Source, old.busy.Load())
-		}
-		if ok {
-			lines = append(slices.DeleteFunc(lines, func(l *line) bool { return l == old }), &line{caller: caller{Source: source}})
-			lines[len(lines)-1].busy.Store(true)
-		} else {
-			refused++
-		}
-		if lines[random.IntN(len(lines))].busy.Store(false); len(lines) > 3*linesPerSource {
-			t.Fatalf("there are %d lines", len(lines))
-		}
-	}
-	if refused == 0 {
-		t.Error("no source ever reached its limit")
-	}
-}
-
-func TestForgedAddressesShareOneBudgetAndHalfOfTheLines(t *testing.T) {
-	forged := func(i int) caller {
-		return caller{Route: direct, Transport: "udp", Source: chain.MAC{2, byte(i >> 8), byte(i)}}
-	}
-	d, now, passed, lines := newDialling(), time.Unix(1, 0), 0, []*line(nil)
-	for i := range maxForgeable {
-		if d.spend(now, forged(i)) {
-			passed++
-		}
-		lines = append(lines, &line{caller: forged(i)})
-		lines[i].busy.Store(true)
-	}
-	if _, ok := room(lines, forged(maxForgeable)); ok || passed != forgeableRate.burst {
-		t.Errorf("%d passed, and there is room for more: %v", passed, ok)
-	}
-	for _, c := range []caller{{Transport: "tcp"}, {Transport: "udp", Interface: "br0"}, {Transport: "udp", Route: byPBX}, {Transport: "udp", Own: true}} {
-		if _, ok := room(lines, c); !ok || !d.spend(now, c) {
-			t.Errorf("%+v suffers from the flood", c)
-		}
-	}
-}
-
-func FuzzInvite(f *testing.F) {
-	f.Add(inviteText("tel:911", "Emsvc-Phone: [::1]:5 02-00-00-00-00-01", "P-Asserted-Identity: \"A\tB\" <sip:+1@h>"), true)
-	f.Add(inviteText("urn:service:sos", "Contact: <sip:a%0d@10.0.0.21:70000>", "Contact: *"), false)
-	f.Fuzz(func(t *testing.T, text string, listed bool) {
-		invite := parse(text)
-		if invite == nil || invite.Via() == nil || invite.From() == nil || invite.To() == nil {
-			return
-		}
-		if target, ok := plan.target(invite.Recipient, invite.To().Address); ok && !digits.MatchString(target) && !service.MatchString(target) {
-			t.Errorf("it dials %q", target)
-		}
-		c := readCaller(invite, listed)
-		if len(c.Name) > connection.MaxPhoneName || strings.ContainsAny(c.Name, "\r\n") {
-			t.Errorf("its name is %q", c.Name)
-		}
-		if to, err := c.phone(c.Peer.Addr()); err == nil && !strings.HasPrefix(to.Via.String(), "sip:10.0.0.21:") {
-			t.Errorf("its callback goes to %s", to.Via)
+		time.Sleep(callbackWindow + minLinger)
+		psap.expect(t, "close")
+		s.expectStates(t)
+		if left, _ := os.ReadDir(s.linesDir()); len(left) > 0 {
+			t.Errorf("%v is left on disk", left)
 		}
 	})
 }
 
-func TestTextsOnTheirWayLeaveRoomForACall(t *testing.T) {
-	var lines []*line
-	for texter := (caller{Source: chain.MAC{2}, Posted: true}); len(lines) <= linesPerSource; lines[len(lines)-1].busy.Store(true) {
-		if _, ok := room(lines, texter); !ok {
-			break
-		}
-		lines = append(lines, &line{caller: texter})
-	}
-	if _, ok := room(lines, caller{Source: chain.MAC{2}}); !ok || len(lines) != callsPerSource {
-		t.Errorf("after %d texts, a call has room: %v", len(lines), ok)
+func TestACallWithoutAPONAIsHandedBack(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		phone, psap := s.dial(1)
+		time.Sleep(testTimeout)
+		psap.expect(t, "call test.sos", "hangup")
+		phone.expect(t, "close media")
+		s.expectAlarm(t, "a call found no PONA")
+	})
+}
+
+func TestACallThatAPONAHasTakenWaitsAndKeepsRinging(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		phone, psap := s.dial(1)
+		psap.emit(terminal.Calling)
+		time.Sleep(2 * ringInterval)
+		phone.expect(t, "ringing", "ringing")
+		s.expectStates(t, dialling)
+	})
+}
+
+func TestThePhoneStopsRingingWhenThePSAPGivesUp(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		phone, psap := s.connect(1)
+		phone.ignoresCallback = true
+		psap.emit(terminal.Ended, terminal.Callback)
+		s.expectStates(t, ringingPhone)
+		psap.emit(terminal.Ended)
+		s.expectStates(t, awaitingCallback)
+		psap.expect(t)
+	})
+}
+
+func TestTextResults(t *testing.T) {
+	calling := terminal.Event{Kind: terminal.Calling}
+	for name, test := range map[string]struct {
+		events  []terminal.Event
+		want    TextResult
+		toPhone []string
+	}{
+		"delivered":  {[]terminal.Event{calling, {Kind: terminal.Ended, Reason: terminal.Delivered}}, TextDelivered, nil},
+		"no PONA":    {nil, TextRefused, nil},
+		"never read": {[]terminal.Event{calling}, TextAccepted, []string{"text: " + lostTextNotice}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inSite(t, func(t *testing.T, s *site) {
+				result := make(chan TextResult)
+				go func() { result <- s.SendText(callerAt(1), "help") }()
+				psap := <-s.terminals
+				psap.expect(t, "call test.sos help")
+				s.expectStates(t, sendingText)
+				for _, event := range test.events {
+					psap.events <- event
+				}
+				if got := <-result; got != test.want {
+					t.Errorf("the result is %v, want %v", got, test.want)
+				}
+				time.Sleep(deliveryTimeout)
+				s.phones[1].expect(t, test.toPhone...)
+			})
+		})
 	}
 }
 
-func TestATextKeepsTheMediaOfItsPhonesLastCall(t *testing.T) {
-	text := caller{Source: chain.MAC{2}, Posted: true}
-	text.recall([]*line{{caller: caller{Source: chain.MAC{2}}}, {caller: caller{Source: chain.MAC{2}, SRTP: true, Text: true}}, {caller: caller{Source: chain.MAC{4}}}})
-	if !text.SRTP || !text.Text {
-		t.Errorf("its callback would be %+v", text)
+func TestATextGoesIntoItsPhonesCallAndAnEmptyOneNowhere(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		_, psap := s.connect(1)
+		if text, empty := s.SendText(callerAt(1), "help"), s.SendText(callerAt(1), " "); text != TextAccepted || empty != TextEmpty {
+			t.Errorf("the results are %v and %v", text, empty)
+		}
+		psap.expect(t, "send help")
+		s.expectStates(t, inCall)
+	})
+}
+
+func TestAdmit(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		private, public := netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("192.0.2.1")
+		for _, row := range []struct {
+			dialled string
+			from    netip.Addr
+			want    error
+		}{{"933", private, nil}, {"4301", private, ErrNotEmergency}, {"933", public, ErrUnknownSource}} {
+			if _, err := s.Admit(row.dialled, row.from); !errors.Is(err, row.want) {
+				t.Errorf("%s from %s: got %v, want %v", row.dialled, row.from, err, row.want)
+			}
+		}
+	})
+}
+
+func TestAPanicEndsOnlyItsOwnCall(t *testing.T) {
+	for name, crash := range map[string]func(*site) (*fakePhone, *fakeTerminal){
+		"before the answer": func(s *site) (*fakePhone, *fakeTerminal) {
+			phone, psap := s.dial(2)
+			psap.take()
+			phone.breakAt("ringing")
+			psap.emit(terminal.Ringing)
+			return phone, psap
+		},
+		"in the call": func(s *site) (*fakePhone, *fakeTerminal) {
+			phone, psap := s.connect(2)
+			phone.breakAt("play x")
+			psap.packets <- []byte("x")
+			return phone, psap
+		},
+		"in a callback": func(s *site) (*fakePhone, *fakeTerminal) {
+			phone, psap := s.connect(2)
+			phone.breakAt("callback")
+			psap.emit(terminal.Ended, terminal.Callback)
+			return phone, psap
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inSite(t, func(t *testing.T, s *site) {
+				otherPhone, otherPSAP := s.connect(1)
+				phone, psap := crash(s)
+				psap.expect(t, "hangup")
+				if got := phone.take(); len(got) == 0 || got[len(got)-1] != "close media" {
+					t.Errorf("the phone's media was left open: %q", got)
+				}
+				s.expectStates(t, inCall, awaitingCallback)
+				s.expectAlarm(t, "has crashed")
+
+				otherPSAP.packets <- []byte("x")
+				otherPhone.expect(t, "play x")
+				psap.emit(terminal.Callback)
+				s.expectStates(t, inCall, inCall)
+			})
+		})
 	}
+}
+
+func TestACrashedTerminalEndsOnlyItsOwnLine(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		s.connect(1)
+		phone, psap := s.connect(2)
+		close(psap.events)
+		phone.expect(t, "hangup", "close media")
+		psap.expect(t, "close")
+		s.expectStates(t, inCall)
+		s.expectAlarm(t, "has crashed")
+	})
+}
+
+func TestAFailedTaskShowsInTheStatusAndStopsNoCall(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		s.connect(1)
+		s.StartTasks(task.Task{Name: "feature", Run: func(context.Context) error { panic("a bug") }})
+		s.expectAlarm(t, `task "feature" has crashed`)
+		s.expectStates(t, inCall)
+	})
+}
+
+func TestAFailedCriticalTaskEndsTheGatewayWithItsError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		broken := errors.New("broken")
+		s := newSite(t, t.TempDir(), task.Task{Name: "reader", Critical: true, Run: func(context.Context) error { return broken }})
+		s.Run(t.Context())
+		if err := s.Close(); !errors.Is(err, broken) {
+			t.Errorf("Close returned %v", err)
+		}
+	})
+}
+
+func TestAStoppedGatewayHangsUpAndTheNextTakesTheCallback(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		first := newSite(t, dir)
+		phone, psap := first.connect(1)
+		testenv.Check(t, first.Close())
+		phone.expect(t, "hangup", "close media")
+		psap.expect(t, "hangup", "close")
+
+		second := newSite(t, dir)
+		second.Attach("another front", fakeFront{second})
+		second.expectStates(t, awaitingCallback)
+		(<-second.terminals).emit(terminal.Callback)
+		second.phones[1].expect(t, "callback")
+	})
+}
+
+// Every later release must read this as it stands.
+const version1Caller = `{"format": "gateway caller", "version": 1, "data": {
+	"target": "test.sos", "posted": true, "route": "direct", "peer": "10.0.0.1:5060", "transport": "udp", "users": ["desk"], "own": true}}`
+
+func TestAVersion1CallerIsRestored(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		line := filepath.Join(dir, "lines", "1-A")
+		testenv.Check(t, os.MkdirAll(line, 0o700))
+		testenv.Check(t, os.WriteFile(filepath.Join(line, callerFile), []byte(version1Caller), 0o600))
+		lines := newSite(t, dir).openLines()
+		if len(lines) != 1 {
+			t.Fatalf("%d lines were restored", len(lines))
+		}
+		if c := lines[0].caller; !c.TextOnly || !c.Local || c.Route != Direct || c.Users[0] != "desk" {
+			t.Errorf("the caller is %+v", c)
+		}
+	})
 }

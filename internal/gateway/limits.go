@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -11,74 +10,60 @@ import (
 )
 
 const (
-	// One source may have so many calls at once, as many texts on their way, and so many lines with those that wait for a callback.
-	callsPerSource, linesPerSource = 8, 16
-	maxLines                       = 4096
-	// Callers whose addresses may be forged have half of the lines between them.
+	// callsPerSource is how many calls one source may have at once. It may have as many undelivered texts besides.
+	callsPerSource = 8
+	// linesPerSource and maxLines also count the lines that wait for a callback.
+	linesPerSource, maxLines = 16, 4096
+	// maxForgeable is how many lines the callers whose addresses may be forged can have between them.
 	maxForgeable = maxLines / 2
-	maxBudgets   = 1 << 16
 )
 
 var (
-	messageRate  = rate{gap: 20 * time.Millisecond, burst: 100}
-	diallingRate = rate{gap: time.Second, burst: 30} // as at the PONA
-	// forgeableRate is for all such callers together, since a forger has any number of addresses.
+	messageRate = rate{gap: 20 * time.Millisecond, burst: 100}
+	callRate    = rate{gap: time.Second, burst: 30} // as at the PONA
+	// forgeableRate is shared by all callers whose addresses may be forged, since a forger has any number of addresses.
 	forgeableRate = rate{gap: 200 * time.Millisecond, burst: 200}
 )
 
+// rate allows a burst, and then one in each gap.
 type rate struct {
 	gap   time.Duration
 	burst int
 }
 
-// budget allows each source a burst, and then one in each gap. It has no clock.
-type budget[K comparable] struct {
+// limiter applies one rate to each source. It is safe for concurrent use.
+type limiter[K comparable] struct {
 	rate
 	mu      sync.Mutex
-	buckets map[K]ratelimit.Bucket
+	sources ratelimit.Keyed[K]
 }
 
-func (b *budget[K]) spend(now time.Time, source K) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	own := b.buckets[source]
-	if !own.Take(now, b.burst, b.gap) {
-		return false
-	}
-	if len(b.buckets) >= maxBudgets {
-		maps.DeleteFunc(b.buckets, func(_ K, other ratelimit.Bucket) bool { return other.Owed(now) <= b.gap })
-		if len(b.buckets) >= maxBudgets/2 {
-			clear(b.buckets)
-		}
-	}
-	if b.buckets == nil {
-		b.buckets = map[K]ratelimit.Bucket{}
-	}
-	b.buckets[source] = own
-	return true
+func (l *limiter[K]) allow(now time.Time, source K) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.sources.Take(now, source, l.burst, l.gap)
 }
 
-// dialling limits new calls.
-type dialling struct {
-	each      budget[chain.MAC]
-	forgeable budget[struct{}]
+// callLimiter limits the rate of new calls and texts.
+type callLimiter struct {
+	each      limiter[chain.MAC]
+	forgeable limiter[struct{}]
 }
 
-func newDialling() *dialling {
-	return &dialling{budget[chain.MAC]{rate: diallingRate}, budget[struct{}]{rate: forgeableRate}}
+func newCallLimiter() *callLimiter {
+	return &callLimiter{limiter[chain.MAC]{rate: callRate}, limiter[struct{}]{rate: forgeableRate}}
 }
 
-func (d *dialling) spend(now time.Time, c caller) bool {
-	return d.each.spend(now, c.Source) && (!c.forgeable() || d.forgeable.spend(now, struct{}{}))
+func (l *callLimiter) allow(now time.Time, c Caller) bool {
+	return l.each.allow(now, c.Source) && (!c.forgeable() || l.forgeable.allow(now, struct{}{}))
 }
 
-// room says whether a caller may have another line, and which must go for that. No call is ever cut off.
-func room(lines []*line, c caller) (evict *line, ok bool) {
-	own := slices.DeleteFunc(slices.Clone(lines), func(l *line) bool { return l.caller.Source != c.Source })
-	forgeable := slices.DeleteFunc(slices.Clone(lines), func(l *line) bool { return !l.caller.forgeable() })
-	idle := func(l *line) bool { return !l.busy.Load() }
-	apart := func(l *line) bool { return idle(l) || l.caller.Posted != c.Posted }
-	if len(slices.DeleteFunc(slices.Clone(own), apart)) >= callsPerSource {
+// findRoom reports whether a caller may have another line, and which idle line must be evicted for that. No call is ever cut off.
+func findRoom(lines []*line, c Caller) (evict *line, ok bool) {
+	own := filter(lines, func(l *line) bool { return l.caller.Source == c.Source })
+	forgeable := filter(lines, func(l *line) bool { return l.caller.forgeable() })
+	ownOfThisKind := filter(own, func(l *line) bool { return l.busy() && l.caller.TextOnly == c.TextOnly })
+	if len(ownOfThisKind) >= callsPerSource {
 		return nil, false
 	}
 	candidates := lines
@@ -90,13 +75,22 @@ func room(lines []*line, c caller) (evict *line, ok bool) {
 	case len(lines) < maxLines:
 		return nil, true
 	}
-	// A callback is likelier for a caller whom the PSAP has spoken to.
-	at := slices.IndexFunc(candidates, func(l *line) bool { return idle(l) && !l.answered.Load() })
-	if at < 0 {
-		at = slices.IndexFunc(candidates, idle)
-	}
-	if at < 0 {
+	idle := filter(candidates, func(l *line) bool { return !l.busy() })
+	if len(idle) == 0 {
 		return nil, false
 	}
-	return candidates[at], true
+	// Unanswered calls go first, because a callback is likelier for a caller whom the PSAP has spoken to.
+	if at := slices.IndexFunc(idle, func(l *line) bool { return !l.wasAnswered.Load() }); at >= 0 {
+		return idle[at], true
+	}
+	return idle[0], true
+}
+
+func filter(lines []*line, keep func(*line) bool) (kept []*line) {
+	for _, l := range lines {
+		if keep(l) {
+			kept = append(kept, l)
+		}
+	}
+	return kept
 }

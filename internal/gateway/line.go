@@ -2,133 +2,100 @@ package gateway
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
+	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/plane/connection"
-	"github.com/emsvc/emsvc/internal/sys/ether"
-	"github.com/emsvc/emsvc/internal/util/statefile"
-	"github.com/emsvc/emsvc/sip"
+	"github.com/emsvc/emsvc/internal/gateway/lan"
 	"github.com/emsvc/emsvc/terminal"
 )
 
+// minLinger is the least time that a line stays after its call. It lets the terminal of a test, which is never called back, finish its hang-up.
+const minLinger = 2 * time.Second
+
+var errPhoneGone = errors.New("it is no longer on its link")
+
+// lineState is what a line is doing. A line ends only from opening or awaitingCallback.
+//
+//	opening          -> dialling, sendingText, awaitingCallback (a restored line)
+//	dialling         -> inCall, awaitingCallback
+//	sendingText      -> awaitingCallback
+//	awaitingCallback -> ringingPhone
+//	ringingPhone     -> inCall, awaitingCallback
+//	inCall           -> awaitingCallback
+type lineState int32
+
 const (
-	callerFile = "caller"
-	// linger lets the terminal of a test, which no callback follows, finish its hang-up.
-	linger = 2 * time.Second
-	// maxUnsent texts may wait for a phone.
-	maxUnsent = 64
+	opening          lineState = iota // it has no terminal yet
+	dialling                          // the phone has called, and the PSAP has not answered
+	sendingText                       // the phone's text has not been delivered yet
+	awaitingCallback                  // it is idle, and may be evicted
+	ringingPhone                      // the PSAP has called back, and the phone has not answered
+	inCall
 )
 
-var callerFormat = statefile.Format[caller]{Name: "gateway caller", Version: 1}
-
-// line is one call of a phone's, and then the wait for its callbacks. It has a directory, where its terminal keeps the connection.
+// line is one call or text of a phone, and then the wait for its callbacks.
 type line struct {
-	gateway *Gateway
-	caller  caller
-	dir     string
-	proxy   terminal.Proxy // once opened
-	// ctx ends when the gateway stops, or the line must make room.
-	ctx                    context.Context
-	evict                  context.CancelFunc
-	opened, busy, answered atomic.Bool
-	saving                 sync.WaitGroup
+	gateway  *Gateway
+	front    Front
+	caller   Caller
+	dir      string   // where the caller and the terminal's connection are saved
+	terminal Terminal // set before the state leaves opening
+	texts    chan string
+	saving   sync.WaitGroup
+	// ctx ends when the gateway stops, or the line is evicted.
+	ctx    context.Context
+	cancel context.CancelFunc
 
-	port   atomic.Int64 // the ifindex by which the phone was last seen to come in, or 0
-	dialog atomic.Pointer[sip.Call]
-	texts  chan string
+	current     atomic.Int32           // a lineState
+	dialog      atomic.Pointer[Dialog] // set while the state is inCall
+	wasAnswered atomic.Bool            // a PSAP answered the phone's call, or the line was restored
+	port        atomic.Int64           // the ifindex on which the phone was last seen, or 0
 }
 
-func (g *Gateway) linesDir() string { return filepath.Join(g.config.StateDir, "lines") }
+func (l *line) state() lineState     { return lineState(l.current.Load()) }
+func (l *line) setState(s lineState) { l.current.Store(int32(s)) }
+func (l *line) busy() bool           { return l.state() != awaitingCallback }
 
-// newLine needs the lock.
-func (g *Gateway) newLine(c caller, name string) *line {
-	l := &line{gateway: g, caller: c, dir: filepath.Join(g.linesDir(), name), texts: make(chan string, maxUnsent)}
-	l.ctx, l.evict = context.WithCancel(g.ctx)
-	g.lines = append(g.lines, l)
-	g.running.Add(1)
-	return l
-}
-
-// addLine returns nil if the phone may not call now.
-func (g *Gateway) addLine(c caller) *line {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if c.Posted {
-		c.recall(g.lines)
+// open starts the terminal, and puts the line into its first state. If that fails, it removes the line.
+func (l *line) open(tables lan.Tables, first lineState) bool {
+	g := l.gateway
+	send := func(ifindex int, f terminal.Frame) error {
+		return g.network.Send(ifindex, int(l.port.Load()), f, l.receive)
 	}
-	old, ok := room(g.lines, c)
-	if !ok || g.ctx.Err() != nil || !g.dialling.spend(time.Now(), c) {
-		return nil
-	}
-	if old != nil {
-		old.evict()
-		g.lines = slices.DeleteFunc(g.lines, func(l *line) bool { return l == old })
-	}
-	l := g.newLine(c, strconv.FormatInt(time.Now().UnixMilli(), 10)+"-"+rand.Text()[:8]) // which sorts by age
-	l.busy.Store(true)
-	return l
-}
-
-func (g *Gateway) restoreLines() {
-	entries, _ := os.ReadDir(g.linesDir()) // there is none before the first call
-	t := readTables()
-	for _, entry := range entries[max(0, len(entries)-maxLines):] {
-		dir := filepath.Join(g.linesDir(), entry.Name())
-		c, err := callerFormat.Read(filepath.Join(dir, callerFile))
-		if errors.Is(err, os.ErrNotExist) && os.RemoveAll(dir) == nil {
-			continue // the last gateway died as the call began
-		} else if err != nil {
-			g.health.raise(diskFailed, "an earlier caller cannot be called back: "+err.Error())
-			continue
-		}
-		g.mu.Lock()
-		l := g.newLine(c, entry.Name())
-		g.mu.Unlock()
-		l.answered.Store(true)
-		if l.open(t) {
-			go l.wait()
-		}
-	}
-}
-
-// open starts the terminal. If it cannot, the line is gone.
-func (l *line) open(t tables) bool {
-	g, config := l.gateway, l.gateway.config
-	send := func(ifindex int, f ether.Frame) error { return g.wire.send(ifindex, int(l.port.Load()), f, l.receive) }
-	if l.caller.Own {
+	if l.caller.Local {
 		send = nil
 	}
 	var err error
-	l.proxy, err = terminal.OpenProxy(terminal.Config{
-		Interfaces: config.Interfaces, StateDir: l.dir, SiteKey: config.SiteKey, Ethertype: config.Ethertype, Log: config.Log,
-	}, l.proxied(t), send)
+	panicked := g.Guard(func() { l.terminal, err = g.openTerminal(l.dir, l.proxied(tables), send) })
 	if err != nil {
 		g.health.raise(noPONA, "a phone got no terminal: "+err.Error())
-		l.remove()
+	}
+	if panicked || err != nil {
+		g.removeLine(l)
 		return false
 	}
-	l.opened.Store(true)
+	l.setState(first)
 	go l.sendTexts()
 	return true
 }
 
-// proxied keeps the last port of a phone that has been silent for longer than the bridge remembers.
-func (l *line) proxied(t tables) terminal.Proxied {
-	c, w := l.caller, l.gateway.wire
-	if in := t.portOf(c.Source, c.Interface); in != nil && c.Source == c.MAC {
-		l.port.Store(int64(w.nodePort(t, in).Attrs().Index))
+// proxied describes the phone to its terminal. A phone that the bridge has forgotten keeps the port where it was last seen.
+func (l *line) proxied(tables lan.Tables) terminal.Proxied {
+	c, network := l.caller, l.gateway.network
+	if c.Source == c.MAC {
+		if port := network.PortOf(tables, c.Source, c.Interface); port != 0 {
+			l.port.Store(int64(port))
+		}
 	}
-	p := terminal.Proxied{Phone: connection.Phone{Name: c.Name, Place: c.Claim.Civic}, Text: c.Text}
-	if !c.Own {
-		p.Phone.Source, p.Phone.MAC, p.Links = c.Source, c.MAC, w.linksFor(c.Source, int(l.port.Load()))
+	p := terminal.Proxied{Phone: terminal.PhoneIdentity{Name: c.Name, Place: c.Claim.Civic}, Text: c.Text}
+	if !c.Local {
+		p.Phone.Source, p.Phone.MAC = c.Source, c.MAC
+		p.Links = network.LinksFor(c.Source, int(l.port.Load()))
 	}
 	if c.Address.IsGlobalUnicast() {
 		p.Address = c.Address.String()
@@ -136,62 +103,97 @@ func (l *line) proxied(t tables) terminal.Proxied {
 	return p
 }
 
-func (l *line) follow(t tables) { l.proxy.SpeakFor(l.proxied(t)) }
+// follow tells the terminal where its phone is connected now.
+func (l *line) follow(tables lan.Tables) { l.terminal.SpeakFor(l.proxied(tables)) }
 
-func (l *line) receive(ifindex int, f ether.Frame) {
-	if l.opened.Load() && !l.caller.Own {
-		l.proxy.Receive(ifindex, f)
+// findPeer returns the IP address that the phone, or its PBX, has now.
+func (l *line) findPeer(ctx context.Context) (netip.Addr, error) {
+	c, network := l.caller, l.gateway.network
+	address, found := c.Peer.Addr(), true
+	if c.Route == Direct && c.Interface != "" {
+		address, found = network.FindAddress(ctx, c.MAC, address)
+	}
+	if !found {
+		return netip.Addr{}, errPhoneGone
+	}
+	l.follow(network.ReadTables()) // The phone's ARP reply has taught the bridge its port.
+	return address, nil
+}
+
+func (l *line) receive(ifindex int, f terminal.Frame) {
+	if l.state() != opening && !l.caller.Local {
+		l.terminal.Receive(ifindex, f)
 	}
 }
 
-func (l *line) save() {
-	if err := callerFormat.Write(filepath.Join(l.dir, callerFile), l.caller); err != nil {
-		l.gateway.health.raise(diskFailed, "a callback will arrive only while this gateway runs: "+err.Error())
+// startSaving writes the caller to disk in the background, so that the call does not wait for that.
+func (l *line) startSaving() {
+	g := l.gateway
+	save := func() {
+		if err := callerFormat.Write(filepath.Join(l.dir, callerFile), l.caller); err != nil {
+			g.health.raise(diskFailed, "a callback will arrive only while this gateway runs: "+err.Error())
+		}
+	}
+	l.saving.Go(func() { g.Guard(save) })
+}
+
+// run is the line's goroutine. It runs the rest of the line's call or text, takes callbacks, and closes the line.
+func (l *line) run(rest func()) {
+	g := l.gateway
+	defer g.removeLine(l)
+	crashed := true
+	g.Guard(func() {
+		l.guardCall(rest)
+		crashed = l.awaitCallbacks()
+	})
+	g.Guard(func() { l.close(crashed) })
+}
+
+// guardCall runs one call, callback or text. If that panics it is hung up, and the line stays for the callback.
+func (l *line) guardCall(f func()) {
+	defer l.setState(awaitingCallback)
+	panicked := l.gateway.Guard(f)
+	if panicked {
+		l.terminal.Hangup()
 	}
 }
 
-// wait takes callbacks and texts for as long as they can come.
-func (l *line) wait() {
-	defer l.close()
+// awaitCallbacks takes callbacks and texts for as long as they can come. It reports whether it ended because the terminal crashed.
+func (l *line) awaitCallbacks() (crashed bool) {
 	for {
-		l.busy.Store(false)
 		select {
 		case <-l.ctx.Done():
-			return
-		case <-time.After(max(time.Until(l.proxy.CallbackUntil()), linger)):
-			if l.proxy.CallbackUntil().Before(time.Now()) {
-				return
+			return false
+		case <-time.After(max(time.Until(l.terminal.CallbackUntil()), minLinger)):
+			if l.terminal.CallbackUntil().Before(time.Now()) {
+				return false
 			}
-		case <-l.proxy.Packets(): // the last of a call
-		case e := <-l.proxy.Events():
-			switch e.Kind {
-			case terminal.Callback:
-				l.busy.Store(true)
-				l.callBack()
-			case terminal.Text:
-				l.tell(e.Text)
+		case <-l.terminal.Packets(): // The last packets of a call are discarded.
+		case e, open := <-l.terminal.Events():
+			switch {
+			case !open:
+				l.gateway.raiseCrash()
+				return true
+			case e.Kind == terminal.Callback:
+				l.guardCall(l.callBack)
+			case e.Kind == terminal.Text:
+				l.queueText(e.Text)
 			}
 		}
 	}
 }
 
-func (l *line) close() {
-	kept := l.gateway.ctx.Err() != nil && l.proxy.CallbackUntil().After(time.Now())
-	err := l.proxy.Close()
-	if l.saving.Wait(); !kept {
+// close stops the terminal. If the gateway is stopping or the line has crashed, and a callback can still come,
+// the line's directory is left for the next gateway process.
+func (l *line) close(crashed bool) {
+	interrupted := crashed || l.gateway.ctx.Err() != nil
+	keep := interrupted && l.terminal.CallbackUntil().After(time.Now())
+	err := l.terminal.Close()
+	l.saving.Wait()
+	if !keep {
 		err = os.RemoveAll(l.dir)
 	}
 	if err != nil {
 		l.gateway.health.raise(diskFailed, "closing a line: "+err.Error())
 	}
-	l.remove()
-}
-
-func (l *line) remove() {
-	g := l.gateway
-	l.evict()
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.lines = slices.DeleteFunc(g.lines, func(other *line) bool { return other == l })
-	g.running.Done()
 }

@@ -12,42 +12,49 @@ import (
 	"time"
 )
 
-// alarmLife is how long an alarm stays after its last cause.
-const alarmLife = time.Hour
+// alarmLifetime is how long an alarm stays after its last cause.
+const alarmLifetime = time.Hour
 
-type counter string
+// Counter names one of the counters in [Status].
+type Counter string
 
 const (
-	placed           counter = "calls_placed"
-	answered         counter = "calls_answered"
-	messageSent      counter = "messages_sent"
-	portless         counter = "calls_without_port"
-	noPONA           counter = "calls_without_pona"
-	noMedia          counter = "calls_without_media"
-	notEmergency     counter = "refused_destination"
-	stranger         counter = "refused_source"
-	tooManyCalls     counter = "refused_too_many"
-	unlistedPBX      counter = "unlisted_pbx"
-	callbackAnswered counter = "callbacks_answered"
-	callbackFailed   counter = "callbacks_failed"
-	textFailed       counter = "texts_failed"
-	malformed        counter = "refused_sip"
-	flooded          counter = "excess_sip"
-	badLocation      counter = "bad_locations"
-	diskFailed       counter = "disk_failures"
+	placed           Counter = "calls_placed"
+	answered         Counter = "calls_answered"
+	messageSent      Counter = "messages_sent"
+	portless         Counter = "calls_without_port"
+	noPONA           Counter = "calls_without_pona"
+	noMedia          Counter = "calls_without_media"
+	notEmergency     Counter = "refused_destination"
+	refusedSource    Counter = "refused_source"
+	tooManyCalls     Counter = "refused_too_many"
+	unlistedPBX      Counter = "unlisted_pbx"
+	callbackAnswered Counter = "callbacks_answered"
+	callbackFailed   Counter = "callbacks_failed"
+	textFailed       Counter = "texts_failed"
+	flooded          Counter = "excess_sip"
+	diskFailed       Counter = "disk_failures"
+	crashed          Counter = "calls_crashed"
 )
 
-var counters = []counter{
-	placed, answered, messageSent, portless, noPONA, noMedia, notEmergency, stranger, tooManyCalls, unlistedPBX,
-	callbackAnswered, callbackFailed, textFailed, malformed, flooded, badLocation, diskFailed,
+// These are the counters that a front passes to [Gateway.Count].
+const (
+	Malformed   Counter = "refused_sip"
+	BadLocation Counter = "bad_locations"
+)
+
+var counters = []Counter{
+	placed, answered, messageSent, portless, noPONA, noMedia, notEmergency, refusedSource, tooManyCalls, unlistedPBX,
+	callbackAnswered, callbackFailed, textFailed, Malformed, flooded, BadLocation, diskFailed, crashed,
 }
 
+// health holds the counters, and the latest alarm of each.
 type health struct {
 	log *slog.Logger
 
 	mu     sync.Mutex
-	counts map[counter]uint64
-	alarms map[counter]alarm
+	counts map[Counter]uint64
+	alarms map[Counter]alarm
 }
 
 type alarm struct {
@@ -55,17 +62,17 @@ type alarm struct {
 	raised, logged time.Time
 }
 
-func (h *health) count(c counter) {
+func (h *health) count(c Counter) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.counts == nil {
-		h.counts, h.alarms = map[counter]uint64{}, map[counter]alarm{}
+		h.counts, h.alarms = map[Counter]uint64{}, map[Counter]alarm{}
 	}
 	h.counts[c]++
 }
 
-// raise counts, and logs each kind at most once a minute.
-func (h *health) raise(c counter, text string) {
+// raise counts an event and raises its alarm. It logs each kind of alarm at most once a minute.
+func (h *health) raise(c Counter, text string) {
 	h.count(c)
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -77,9 +84,10 @@ func (h *health) raise(c counter, text string) {
 	h.alarms[c] = a
 }
 
-// Status is what a gateway says of itself.
+// Status is what `sos gateway status` shows.
 type Status struct {
-	// Ready says that a node has offered a way up, and Vouched that it is this machine's, which vouches for ports.
+	// Ready says that a node offers an uplink that reaches a PONA. Vouched says that the node is on this machine, and so
+	// verifies each phone's port.
 	Ready    bool              `json:"ready"`
 	Vouched  bool              `json:"vouched"`
 	Listen   netip.AddrPort    `json:"listen"`
@@ -89,29 +97,38 @@ type Status struct {
 	Counters map[string]uint64 `json:"counters"`
 }
 
-// Status returns the gateway's status.
+// Status returns the gateway's status, without Listen, which only the SIP front knows.
 func (g *Gateway) Status() Status {
-	s := Status{Listen: g.agent.Address(), Alarms: []string{}, Counters: map[string]uint64{}}
-	if s.Ready, s.Vouched = g.wire.offers(); !s.Ready {
+	uplink := g.network.Uplink()
+	s := Status{Ready: uplink.Offered && uplink.ReachesPONA, Vouched: uplink.Local, Alarms: []string{}, Counters: map[string]uint64{}}
+	if !uplink.Offered {
 		s.Alarms = append(s.Alarms, "no way up: no relay or PONA answers, here or on a link")
-	} else if live := g.wire.live.Load(); live == nil || time.Since(*live) > offerLife {
-		s.Ready, s.Alarms = false, append(s.Alarms, "no way up: a relay answers, but reaches no PONA")
+	} else if !uplink.ReachesPONA {
+		s.Alarms = append(s.Alarms, "no way up: a relay answers, but reaches no PONA")
 	}
-	g.eachLine(func(l *line) {
-		if l.busy.Load() {
+	for _, l := range g.openLines() {
+		if l.busy() {
 			s.Calls++
 		} else {
 			s.Waiting++
 		}
-	})
-	g.health.mu.Lock()
-	defer g.health.mu.Unlock()
-	for _, c := range counters {
-		if s.Counters[string(c)] = g.health.counts[c]; time.Since(g.health.alarms[c].raised) < alarmLife {
-			s.Alarms = append(s.Alarms, g.health.alarms[c].text)
-		}
+	}
+	g.health.addTo(&s)
+	for _, failure := range g.tasks.Alarms() {
+		s.Alarms = append(s.Alarms, failure.Text)
 	}
 	return s
+}
+
+func (h *health) addTo(s *Status) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, c := range counters {
+		s.Counters[string(c)] = h.counts[c]
+		if a := h.alarms[c]; time.Since(a.raised) < alarmLifetime {
+			s.Alarms = append(s.Alarms, a.text)
+		}
+	}
 }
 
 // Print writes the status for people.

@@ -14,15 +14,15 @@ import (
 // alertWait is how long `sos alerts` gives the network to answer.
 const alertWait = 3 * time.Second
 
-// audience is how public warnings are shown.
-type audience struct {
+// alertFlags say how public alerts are shown.
+type alertFlags struct {
 	Language []string `placeholder:"TAG" help:"Your languages, best first. By default, that of the locale."`
 	OnAlert  string   `placeholder:"COMMAND" help:"Run this with sh when an alert starts or ends. The text is in $$SOS_ALERT_* and, as JSON, on its standard input."`
 }
 
 type alerts struct {
-	network
-	audience
+	networkFlags
+	alertFlags
 	StateDir string        `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Remember here what has been withdrawn. By default /var/lib/sos, or ~/.local/state/sos unless root."`
 	Duration time.Duration `placeholder:"TIME" help:"Stop after this long. By default 3s, or with --follow at Ctrl-C."`
 	Follow   bool          `help:"Go on, and show alerts as they start and end."`
@@ -37,8 +37,9 @@ func (a alerts) Run(env *cli.Env) error {
 		return err
 	}
 	config := a.config(env)
-	// In a directory of its own it finds no connection, and so takes no callback away from another process.
-	config.StateDir, config.Languages = filepath.Join(cmp.Or(a.StateDir, defaultStateDir()), "alerts"), a.languages(env.Log)
+	// In a directory of its own the terminal finds no saved connection, so it takes no callback away from another process.
+	config.StateDir = filepath.Join(cmp.Or(a.StateDir, defaultStateDir()), "alerts")
+	config.Languages = a.languages(env.Log)
 	t, err := terminal.Open(config)
 	if err != nil {
 		return err
@@ -46,22 +47,32 @@ func (a alerts) Run(env *cli.Env) error {
 	if !a.Follow {
 		a.Duration = cmp.Or(a.Duration, alertWait)
 	}
-	display, siren, shown := screen{env: env}, startSiren(env, a.OnAlert), false
-	for deadline := after(a.Duration); ; {
+	hook := startAlertHook(env, a.OnAlert)
+	shown := showAlerts(env, t.Events(), hook, after(a.Duration))
+	hook.stop()
+	if err := t.Close(); err != nil || shown || a.Follow {
+		return err
+	}
+	return errors.New("no alert was heard: none is active here, or no emergency network is in reach")
+}
+
+// showAlerts shows events until the deadline or an interrupt, and reports whether there were any.
+func showAlerts(env *cli.Env, events <-chan terminal.Event, hook *alertHook, deadline <-chan time.Time) (shown bool) {
+	display := screen{env: env}
+	for {
 		select {
-		case event := <-t.Events():
+		case event, open := <-events:
+			if !open {
+				return shown
+			}
 			display.show(event)
-			siren.follow(event)
+			hook.follow(event)
 			shown = true
-			continue
 		case <-deadline:
+			return shown
 		case <-env.Context.Done():
+			return shown
 		}
-		siren.stop()
-		if err := t.Close(); err != nil || shown || a.Follow {
-			return err
-		}
-		return errors.New("no alert was heard: none is active here, or no emergency network is in reach")
 	}
 }
 
@@ -81,7 +92,8 @@ func describeAlert(n *terminal.Notice) string {
 		add("WHAT TO DO: ", advice.Instruction)
 		add("area: ", advice.Area)
 	}
-	if add("from: ", cmp.Or(n.Issuer, n.Sender)); !n.Expires.IsZero() {
+	add("from: ", cmp.Or(n.Issuer, n.Sender))
+	if !n.Expires.IsZero() {
 		add("until: ", n.Expires.Local().Format("2006-01-02 15:04 MST"))
 	}
 	return strings.Join(lines, "\n")

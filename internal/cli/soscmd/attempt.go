@@ -10,28 +10,32 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// worryAfter is when a caller is told that nothing has answered so far.
-const worryAfter = 3 * time.Second
+// warnAfter is how long a call may go without any answer before the caller is warned.
+const warnAfter = 3 * time.Second
 
-// waits are how long to wait for each thing. Zero is for ever, except for a callback, where nil is.
-type waits struct {
+// timeouts say how long to wait for a network, for delivery and for a callback. Zero means no limit for the first two.
+// A nil callback means for as long as one can come.
+type timeouts struct {
 	network, delivery time.Duration
 	callback          *time.Duration
 }
 
-func (s *session) call(request terminal.Request, limits waits) error {
+// call makes a call or sends a message, follows it to its end, and then waits for callbacks.
+func (s *session) call(request terminal.Request, limits timeouts) error {
 	if err := s.terminal.Call(request); err != nil {
 		return err
 	}
 	if s.findWiFi != nil {
 		s.findWiFi()
 	}
-	s.inCall, s.voiceless, s.screen.test = true, request.Text != "" || request.Alert != nil, dialplan.IsTest(request.Dial)
+	s.inCall = true
+	s.textOnly = request.Text != "" || request.Alert != nil
+	s.screen.test = dialplan.IsTest(request.Dial)
 	if err := s.attempt(limits); err != nil {
 		s.screen.failed = true
 		return s.failure(err)
 	}
-	if s.screen.test || s.inCall { // or interrupted
+	if s.screen.test || s.inCall { // A call that is still up here was interrupted.
 		return nil
 	}
 	wait := time.Until(s.terminal.CallbackUntil())
@@ -46,17 +50,17 @@ func (s *session) call(request terminal.Request, limits waits) error {
 }
 
 // attempt follows a call to its end, and fails unless it was answered or delivered.
-func (s *session) attempt(limits waits) error {
-	worry := "no emergency network answers so far; still trying"
+func (s *session) attempt(limits timeouts) error {
+	warning := "no emergency network answers so far; still trying"
 	if !s.screen.test {
-		worry += ". IF YOU CAN, CALL FOR HELP ANOTHER WAY TOO"
+		warning += ". IF YOU CAN, CALL FOR HELP ANOTHER WAY TOO"
 	}
-	worrying := time.AfterFunc(worryAfter, func() { s.env.Log.Warn(worry) })
-	defer worrying.Stop()
+	warningTimer := time.AfterFunc(warnAfter, func() { s.env.Log.Warn(warning) })
+	defer warningTimer.Stop()
 	undelivered := after(limits.delivery)
-	giveUp, late := undelivered, fmt.Errorf("no emergency network took it within %v", limits.delivery)
+	giveUp, timeoutErr := undelivered, fmt.Errorf("no emergency network took it within %v", limits.delivery)
 	if limits.network > 0 && (limits.delivery <= 0 || limits.network < limits.delivery) {
-		giveUp, late = after(limits.network), fmt.Errorf("no emergency network took it within %v", limits.network)
+		giveUp, timeoutErr = after(limits.network), fmt.Errorf("no emergency network took it within %v", limits.network)
 	}
 	for answered := false; s.inCall; {
 		event, err := s.next(giveUp)
@@ -64,25 +68,26 @@ func (s *session) attempt(limits waits) error {
 		case err != nil && answered:
 			return nil
 		case errors.Is(err, os.ErrDeadlineExceeded):
-			return late
+			return timeoutErr
 		case err != nil:
 			return err
 		case event.Kind == terminal.Ended && !answered && event.Reason != terminal.Delivered:
 			return fmt.Errorf("it ended as %s", event.Reason)
 		}
-		worrying.Stop()
-		giveUp, late = undelivered, fmt.Errorf("no emergency centre confirmed it within %v", limits.delivery)
+		warningTimer.Stop()
+		giveUp, timeoutErr = undelivered, fmt.Errorf("no emergency centre confirmed it within %v", limits.delivery)
 		answered = answered || event.Kind == terminal.Answered
 	}
 	return nil
 }
 
+// failure words the error for a call that did not get through.
 func (s *session) failure(cause error) error {
 	what := "the call was not answered"
 	switch {
 	case s.screen.test:
 		return fmt.Errorf("the test failed: %w", cause)
-	case s.voiceless:
+	case s.textOnly:
 		what = "the message was not delivered"
 	}
 	if errors.Is(cause, errInterrupted) {

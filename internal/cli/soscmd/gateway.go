@@ -12,8 +12,9 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
-	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/gateway"
+	"github.com/emsvc/emsvc/internal/gateway/lan"
+	"github.com/emsvc/emsvc/internal/gateway/sipphone"
 )
 
 type gatewayCommands struct {
@@ -29,7 +30,7 @@ func (s gatewayState) dir() string {
 	return filepath.Join(cmp.Or(s.StateDir, defaultStateDir()), "gateway")
 }
 
-// subnet may be given as one address.
+// subnet is a flag's IP prefix, which may be given as a single address.
 type subnet netip.Prefix
 
 func (n *subnet) UnmarshalText(text []byte) error {
@@ -53,7 +54,7 @@ func prefixes(subnets []subnet) (all []netip.Prefix) {
 
 type runGateway struct {
 	gatewayState
-	network
+	networkFlags
 	Listen  netip.AddrPort `default:"0.0.0.0:5060" help:"Take SIP here, over UDP and TCP."`
 	PBX     []subnet       `name:"pbx" placeholder:"ADDRESS" help:"Believe these when they say which phone is calling."`
 	Phones  []subnet       `placeholder:"SUBNET" help:"Take calls only from these. By default, from this machine's links and from private addresses."`
@@ -81,18 +82,32 @@ func (r runGateway) Run(env *cli.Env) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, server.Close()) }()
-	g, err := gateway.Open(gateway.Config{
-		Listen: r.Listen, StateDir: r.dir(), Phones: prefixes(r.Phones), PBXs: prefixes(r.PBX), Plan: plan, Timeout: r.Timeout,
-		Interfaces: r.Interface, SiteKey: (*[32]byte)(r.SiteKey), Ethertype: r.Ethertype, Log: env.Log,
-	})
+	return r.serve(env, plan, server)
+}
+
+// serve builds the gateway and its SIP front, and runs them until the command is interrupted.
+func (r runGateway) serve(env *cli.Env, plan gateway.DialPlan, server *control.Server) error {
+	links, err := lan.Open(lan.Config{Interfaces: r.Interface, Ethertype: r.Ethertype, Log: env.Log})
 	if err != nil {
 		return err
 	}
-	tasks := task.NewSupervisor(env.Log)
-	tasks.Start(control.Task(server, g.Status))
-	env.Log.Info("taking emergency calls", "listen", g.Status().Listen)
-	tasks.Start(sdnotify.Task(env.Log, g.Loops()))
-	return errors.Join(g.Run(env.Context), tasks.Stop())
+	g := gateway.Start(
+		gateway.Config{StateDir: r.dir(), Phones: prefixes(r.Phones), PBXs: prefixes(r.PBX), Plan: plan, Timeout: r.Timeout, Log: env.Log},
+		gateway.Deps{Network: links, OpenTerminal: gateway.Proxies(r.config(env))},
+	)
+	phones, err := sipphone.Listen(g, r.Listen)
+	if err != nil {
+		return errors.Join(err, g.Close(), links.Close())
+	}
+	g.StartTasks(control.Task(server, func() gateway.Status {
+		status := g.Status()
+		status.Listen = phones.Address()
+		return status
+	}))
+	env.Log.Info("taking emergency calls", "listen", phones.Address())
+	g.StartTasks(sdnotify.Task(env.Log, g.Loops()))
+	g.Run(env.Context)
+	return errors.Join(phones.Close(), g.Close(), links.Close())
 }
 
 type gatewayStatus struct {

@@ -17,9 +17,9 @@ import (
 )
 
 const (
-	// The terminal sends no more than this.
+	// These are the terminal's limits on the number of language tags, and on the length of each.
 	maxLanguages, maxLanguageSize = 8, 24
-	// keyTime is how long the PONA takes over each key.
+	// keyTime is how long the PONA takes to send each DTMF key.
 	keyTime = 200 * time.Millisecond
 )
 
@@ -29,7 +29,8 @@ var (
 	notKeys         = regexp.MustCompile(`[^0-9*#A-Da-d]`)
 )
 
-// request leaves out, with a warning, whatever the call can do without.
+// request builds the request from the flags. It leaves out, with a warning, any invalid value that the call can do
+// without.
 func (c caller) request(env *cli.Env) (terminal.Request, error) {
 	if _, err := dialplan.Target(c.Dial); err != nil {
 		return terminal.Request{}, config.Mistake(err)
@@ -51,7 +52,7 @@ func (c caller) request(env *cli.Env) (terminal.Request, error) {
 	return request, nil
 }
 
-func (a audience) languages(log *slog.Logger) (tags []string) {
+func (a alertFlags) languages(log *slog.Logger) (tags []string) {
 	if a.Language == nil {
 		if tag, ok := languageTag(cmp.Or(os.Getenv("LC_ALL"), os.Getenv("LC_MESSAGES"), os.Getenv("LANG"))); ok {
 			return []string{tag}
@@ -67,7 +68,7 @@ func (a audience) languages(log *slog.Logger) (tags []string) {
 	return tags
 }
 
-// languageTag also takes a locale, such as de_CH.UTF-8.
+// languageTag returns the language tag for a tag or a locale, such as de_CH.UTF-8, and whether it is valid.
 func languageTag(text string) (string, bool) {
 	if end := strings.IndexAny(text, ".@"); end >= 0 {
 		text = text[:end]

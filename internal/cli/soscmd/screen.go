@@ -15,13 +15,14 @@ import (
 
 const ownPrompt, theirPrompt, testPrompt = "you: ", "emergency centre: ", "test echo: "
 
-// screen shows events, and both sides' text as it is typed. A broken one must not end the call, so its errors are ignored.
+// screen shows events, and both sides' text as it is typed. It ignores write errors, since a broken output must not
+// end the call.
 type screen struct {
 	env               *cli.Env
 	autoAnswer        bool
 	wantsVideo, video bool
 	test, callback    bool
-	failed            bool   // an error will say how it ended
+	failed            bool   // an error message will say how the call ended
 	prompt            string // of the line that is being typed on, if any
 	typed             int    // characters on it
 }
@@ -39,8 +40,8 @@ var statusTexts = map[string]string{
 	"text-failed":     "YOUR TEXT HAS NOT REACHED THE EMERGENCY CENTRE",
 }
 
-// harmless keeps a text from the network from steering the screen.
-func harmless(text string) string {
+// stripControls removes the characters with which a text from the network could control the user's terminal.
+func stripControls(text string) string {
 	return strings.Map(func(r rune) rune {
 		if r == '\t' {
 			return ' '
@@ -52,15 +53,15 @@ func harmless(text string) string {
 }
 
 func oneLine(text string) string {
-	return strings.NewReplacer("\n", " ", "\b", "").Replace(harmless(text))
+	return strings.NewReplacer("\n", " ", "\b", "").Replace(stripControls(text))
 }
 
-// escapes are what cursor and function keys send.
+// escapes matches the sequences that cursor and function keys send.
 var escapes = regexp.MustCompile(`\x1b(\[[0-9;]*|O)?[A-Za-z~]?`)
 
 // keystrokes turns what a keyboard sends into text.
 func keystrokes(keys string) string {
-	return harmless(strings.NewReplacer("\x7f", "\b", "\r\n", "\n", "\r", "\n").Replace(escapes.ReplaceAllString(keys, "")))
+	return stripControls(strings.NewReplacer("\x7f", "\b", "\r\n", "\n", "\r", "\n").Replace(escapes.ReplaceAllString(keys, "")))
 }
 
 func (s *screen) write(text string) { _, _ = io.WriteString(s.env.Out, text) }
@@ -72,9 +73,9 @@ func (s *screen) endLine() {
 	s.prompt, s.typed = "", 0
 }
 
-// typing goes on with one side's line, or starts it.
+// typing continues one side's line, or starts it.
 func (s *screen) typing(prompt, text string) {
-	for _, c := range harmless(text) {
+	for _, c := range stripControls(text) {
 		if c != '\n' && s.prompt != prompt {
 			s.endLine()
 			s.prompt = prompt
@@ -96,7 +97,8 @@ func (s *screen) typing(prompt, text string) {
 }
 
 func (s *screen) show(event terminal.Event) {
-	s.test, s.callback = s.test || event.Test, s.callback || event.Kind == terminal.Callback
+	s.test = s.test || event.Test
+	s.callback = s.callback || event.Kind == terminal.Callback
 	prompt := theirPrompt
 	if s.test {
 		prompt = testPrompt

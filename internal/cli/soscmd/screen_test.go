@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-func TestBothSidesTypeAtOnceAndNeitherSteersTheScreen(t *testing.T) {
+func TestBothSidesTypeAtOnceWithoutControlCharacters(t *testing.T) {
 	var out strings.Builder
 	s := &screen{env: &cli.Env{Out: &out}}
 	s.typing(ownPrompt, keystrokes("fiw\x7fr\x1b[D"))

@@ -26,7 +26,7 @@ type services struct {
 func (services) Help() string { return "Example:\n\n\tsos services --interface eth0 --json" }
 
 func (s services) Run(env *cli.Env) error {
-	if err := (network{Interface: s.Interface}).checkInterfaces(env); err != nil {
+	if err := (networkFlags{Interface: s.Interface}).checkInterfaces(env); err != nil {
 		return err
 	}
 	if err := ether.CheckType(s.Ethertype); err != nil {

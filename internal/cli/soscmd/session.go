@@ -12,24 +12,24 @@ import (
 
 const packetTime = 20 * time.Millisecond
 
-// session joins a terminal to the screen, the keyboard and the sound.
+// session connects a terminal to the screen, the keyboard and the sound devices. One goroutine uses it.
 type session struct {
-	env      *cli.Env
-	terminal *terminal.Terminal
-	sound    *sound
-	video    *video
-	screen   screen
-	siren    *siren
-	talkFor  time.Duration
-	press    string
+	env         *cli.Env
+	terminal    *terminal.Terminal
+	sound       *sound
+	video       *video
+	screen      screen
+	alertHook   *alertHook
+	hangUpAfter time.Duration
+	keysToPress string
 
-	keys                       <-chan string
-	live                       bool   // they come from a keyboard, which shows nothing itself
-	findWiFi, leaveWiFi        func() // either may be nil
-	restore                    func()
-	packets                    <-chan time.Time // while there is a call
-	hangup                     <-chan time.Time
-	inCall, ringing, voiceless bool
+	keys                      <-chan string
+	isKeyboard                bool   // the keys come from a keyboard whose echo is off
+	findWiFi, leaveWiFi       func() // either may be nil
+	restoreKeyboard           func()
+	packets                   <-chan time.Time // while there is a call
+	hangup                    <-chan time.Time
+	inCall, ringing, textOnly bool
 }
 
 // after is like time.After, but zero means never.
@@ -42,11 +42,11 @@ func after(d time.Duration) <-chan time.Time {
 
 var errInterrupted = errors.New("interrupted")
 
-// awaitCallbacks lets a callback that is going on at the deadline finish.
+// awaitCallbacks takes callbacks until the deadline. A callback that is going on by then may finish.
 func (s *session) awaitCallbacks(deadline <-chan time.Time) {
 	for over := false; !over || s.inCall; {
 		_, err := s.next(deadline)
-		if errors.Is(err, errInterrupted) {
+		if errors.Is(err, errInterrupted) || errors.Is(err, terminal.ErrClosed) {
 			return
 		}
 		over = over || err != nil
@@ -61,20 +61,25 @@ func (s *session) listen(duration time.Duration) {
 	}
 }
 
-// next keeps the sound flowing until an event, which it shows and returns, or until the deadline or an interrupt.
+// next carries audio, video and keys until an event comes, which it shows and returns. It returns an error at the
+// deadline, at an interrupt, or if the terminal is closed.
 func (s *session) next(deadline <-chan time.Time) (terminal.Event, error) {
 	for {
 		select {
-		case event := <-s.terminal.Events():
-			if s.follow(event); event.Kind != terminal.PublicAlert { // which says nothing of how a call is going
+		case event, open := <-s.terminal.Events():
+			if !open {
+				return terminal.Event{}, terminal.ErrClosed
+			}
+			s.follow(event)
+			if event.Kind != terminal.PublicAlert { // An alert says nothing about the call.
 				return event, nil
 			}
 		case samples := <-s.terminal.Audio():
-			s.sound.hear(samples)
+			s.sound.play(samples)
 		case <-s.packets:
-			s.terminal.Speak(s.sound.say())
+			s.terminal.Speak(s.sound.nextPacket())
 		case units := <-s.terminal.Video():
-			s.video.see(units)
+			s.video.recordUnits(units)
 		case keys := <-s.keys:
 			s.typed(keys)
 		case <-s.hangup:
@@ -87,25 +92,30 @@ func (s *session) next(deadline <-chan time.Time) (terminal.Event, error) {
 	}
 }
 
+// follow shows an event, and starts or stops the media as the event requires.
 func (s *session) follow(event terminal.Event) {
 	s.screen.show(event)
-	s.siren.follow(event)
+	s.alertHook.follow(event)
 	switch event.Kind {
 	case terminal.Calling:
-		if !s.voiceless {
+		if !s.textOnly {
 			s.packets = time.Tick(packetTime)
-			s.sound.wake()
+			s.sound.openDevices()
 		}
 	case terminal.Callback:
-		s.packets, s.inCall, s.ringing = time.Tick(packetTime), true, !s.screen.autoAnswer
-		if s.sound.ring(); !s.ringing {
+		s.packets = time.Tick(packetTime)
+		s.inCall, s.ringing = true, !s.screen.autoAnswer
+		s.sound.ring()
+		if !s.ringing {
 			s.terminal.Answer()
 		}
 	case terminal.Answered:
-		s.hangup = after(s.talkFor)
+		s.hangup = after(s.hangUpAfter)
 		s.sound.talk()
-		if s.video.follow(s.terminal, event.Video); s.press != "" {
-			_, s.press = s.terminal.Press(s.press), "" // it fails only if the call is over
+		s.video.follow(s.terminal, event.Video)
+		if s.keysToPress != "" {
+			_ = s.terminal.Press(s.keysToPress) // It fails only if the call is over.
+			s.keysToPress = ""
 		}
 	case terminal.Media:
 		s.video.follow(s.terminal, event.Video)
@@ -113,41 +123,42 @@ func (s *session) follow(event terminal.Event) {
 		s.packets, s.hangup, s.inCall, s.ringing = nil, nil, false, false
 		s.video.follow(s.terminal, false)
 		s.drain()
-		s.sound.rest()
+		s.sound.closeDevices()
 	}
 }
 
 // drain takes the audio and video that came before the end.
 func (s *session) drain() {
 	for len(s.terminal.Audio()) > 0 {
-		s.sound.hear(<-s.terminal.Audio())
+		s.sound.play(<-s.terminal.Audio())
 	}
 	for len(s.terminal.Video()) > 0 {
-		s.video.see(<-s.terminal.Video())
+		s.video.recordUnits(<-s.terminal.Video())
 	}
 }
 
 func (s *session) close() error {
-	s.restore()
+	s.restoreKeyboard()
 	s.video.follow(s.terminal, false)
 	err := s.terminal.Close()
 	if s.leaveWiFi != nil {
 		s.leaveWiFi()
 	}
-	for len(s.terminal.Events()) > 0 {
-		s.screen.show(<-s.terminal.Events())
+	for event := range s.terminal.Events() { // Close has closed the channel.
+		s.screen.show(event)
 	}
 	s.drain()
-	s.siren.stop()
+	s.alertHook.stop()
 	return errors.Join(err, s.sound.close(), s.video.close())
 }
 
-// typed answers a callback that rings, or else is text for the other side.
+// typed takes keystrokes. Enter answers a ringing callback, and during a call they are sent as text.
 func (s *session) typed(keys string) {
 	text := keystrokes(keys)
 	if s.ringing {
 		var entered bool
-		if _, text, entered = strings.Cut(text, "\n"); entered {
+		_, text, entered = strings.Cut(text, "\n")
+		if entered {
 			s.ringing = false
 			s.terminal.Answer()
 		}
@@ -157,7 +168,7 @@ func (s *session) typed(keys string) {
 	}
 	if err := s.terminal.Type(text); err != nil {
 		s.env.Log.Error("your text was not sent", "error", err)
-	} else if s.live && !s.env.JSON {
+	} else if s.isKeyboard && !s.env.JSON {
 		s.screen.typing(ownPrompt, text)
 	}
 }

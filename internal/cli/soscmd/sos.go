@@ -1,4 +1,6 @@
-// Package soscmd is the sos command: flags and wiring. It is a package so that the lab can run it too.
+// Package soscmd is the sos command, which makes emergency calls and runs the gateway for SIP phones. It holds the
+// flags, the screen and the sound. It is a package so that the lab can run it too. One goroutine owns a call's
+// session. The microphone, the video file, the Wi-Fi search and the --on-alert command each have their own.
 package soscmd
 
 import (
@@ -48,28 +50,29 @@ type grammar struct {
 // Main runs the command and returns its exit status.
 func Main(args []string) int { return cli.Main("sos", description, new(grammar), args) }
 
-// network is where to look for the plane.
-type network struct {
+// networkFlags say where to look for the emsvc network.
+type networkFlags struct {
 	Interface []string     `placeholder:"IF" help:"Use this interface; may be repeated. By default, all."`
 	SiteKey   *sitekey.Key `placeholder:"HEX" help:"Use only the site with this key, which its PONA's status shows."`
 	Ethertype uint16       `default:"0x88B5" help:"The site's Ethertype."`
 }
 
-func (n network) check(env *cli.Env) error {
+func (n networkFlags) check(env *cli.Env) error {
 	if err := ether.CheckType(n.Ethertype); err != nil {
 		return config.Mistake(fmt.Errorf("--ethertype: %w", err))
 	}
 	return n.checkInterfaces(env)
 }
 
-func (n network) config(env *cli.Env) terminal.Config {
+func (n networkFlags) config(env *cli.Env) terminal.Config {
 	return terminal.Config{Interfaces: n.Interface, SiteKey: (*[32]byte)(n.SiteKey), Ethertype: n.Ethertype, Log: env.Log}
 }
 
-type shared struct {
-	network
-	receiver
-	audience
+// sessionFlags are the flags of every command that can take a callback.
+type sessionFlags struct {
+	networkFlags
+	gpsdFlags
+	alertFlags
 	StateDir    string  `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Keep connections here. By default /var/lib/sos, or ~/.local/state/sos unless root."`
 	Play        string  `placeholder:"F.wav" help:"Send this file, from each answer, in place of the microphone."`
 	Record      string  `placeholder:"F.wav" help:"Write what is heard here, in place of the speaker."`
@@ -79,33 +82,36 @@ type shared struct {
 	AutoAnswer  bool    `help:"Answer a callback without waiting for Enter."`
 }
 
-// open refuses a file that it cannot use, unless this is an emergency.
-func (s shared) open(env *cli.Env, languages []string, emergency bool) (*session, error) {
+// open starts a session. It refuses a file that it cannot use, except in an emergency, when it goes on without the
+// file.
+func (s sessionFlags) open(env *cli.Env, languages []string, emergency bool) (*session, error) {
 	cli.UseOneThread()
 	if err := s.check(env); err != nil {
 		return nil, err
 	}
-	video, videoMistake := openVideo(s.Video, s.RecordVideo, s.FrameRate, env.Log)
-	sound, soundMistake := openSound(s.Play, s.Record, env.Log)
-	if mistake := errors.Join(videoMistake, soundMistake); mistake != nil && !emergency {
-		return nil, errors.Join(config.Mistake(mistake), sound.close(), video.close())
-	} else if mistake != nil {
-		env.Log.Warn("calling without what cannot be used", "error", mistake)
+	video, videoErr := openVideo(s.Video, s.RecordVideo, s.FrameRate, env.Log)
+	sound, soundErr := openSound(s.Play, s.Record, env.Log)
+	if unusable := errors.Join(videoErr, soundErr); unusable != nil && !emergency {
+		return nil, errors.Join(config.Mistake(unusable), sound.close(), video.close())
+	} else if unusable != nil {
+		env.Log.Warn("calling without what cannot be used", "error", unusable)
 	}
 	c := s.config(env)
-	c.StateDir, c.GPSD, c.Video, c.Languages = cmp.Or(s.StateDir, defaultStateDir()), s.gpsdAddress(env), video.profile, languages
+	c.StateDir = cmp.Or(s.StateDir, defaultStateDir())
+	c.GPSD = s.gpsdAddress(env)
+	c.Video, c.Languages = video.profile, languages
 	t, err := terminal.Open(c)
 	if err != nil {
 		return nil, errors.Join(err, sound.close(), video.close())
 	}
 	opened := &session{env: env, terminal: t, sound: sound, video: video, screen: screen{env: env, autoAnswer: s.AutoAnswer, wantsVideo: video.profile != ""}}
-	opened.siren = startSiren(env, s.OnAlert)
-	opened.keys, opened.live, opened.restore = cli.Keys()
+	opened.alertHook = startAlertHook(env, s.OnAlert)
+	opened.keys, opened.isKeyboard, opened.restoreKeyboard = cli.Keys()
 	return opened, nil
 }
 
-// checkInterfaces fails only if none of those that were named exists.
-func (n network) checkInterfaces(env *cli.Env) error {
+// checkInterfaces warns of each named interface that is missing or down. It fails only if none of them exists.
+func (n networkFlags) checkInterfaces(env *cli.Env) error {
 	var missing []string
 	for _, name := range n.Interface {
 		if i, err := net.InterfaceByName(name); err != nil {
@@ -133,11 +139,11 @@ func defaultStateDir() string {
 	return filepath.Join(cmp.Or(os.Getenv("XDG_STATE_HOME"), filepath.Join(home, ".local", "state")), "sos")
 }
 
-// caller is whom to reach, and what the caller knows.
+// caller is the flags of a call or a message: what to dial, and what the caller knows.
 type caller struct {
 	Dial string `arg:"" name:"number-or-service" help:"Any country's emergency number, a service, or test."`
-	shared
-	joining
+	sessionFlags
+	joinFlags
 	Timeout   time.Duration `default:"30s" help:"Give up if no network has taken the call by then; 0s for never."`
 	Number    string        `placeholder:"+E164" help:"Your telephone number."`
 	Latitude  *float64      `placeholder:"DEGREES" help:"Where you are, if you know."`
@@ -168,12 +174,12 @@ func (c call) Run(env *cli.Env) error {
 	if err != nil {
 		return err
 	}
-	s.talkFor, s.press = c.Duration, c.keys(env.Log)
-	return errors.Join(s.call(request, waits{network: c.Timeout, callback: c.CallbackWait}), s.close())
+	s.hangUpAfter, s.keysToPress = c.Duration, c.keys(env.Log)
+	return errors.Join(s.call(request, timeouts{network: c.Timeout, callback: c.CallbackWait}), s.close())
 }
 
 type listen struct {
-	shared
+	sessionFlags
 	Duration time.Duration `placeholder:"TIME" help:"Stop after this long, as in 5s. By default, at Ctrl-C."`
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/util/nowait"
 	"github.com/emsvc/emsvc/internal/voip/audio"
 	"github.com/emsvc/emsvc/terminal"
 )
@@ -28,34 +29,36 @@ type sound struct {
 	playing    []int16 // the rest of the file
 	ringing    []int16 // the rest of the ring, if it rings
 	microphone *audio.Microphone
-	spoken     chan *packet
+	captured   chan *packet
 	speaker    *audio.Speaker
-	mute       sync.Once
+	reportOnce sync.Once
 }
 
-// openSound goes on without what it cannot use, and returns why.
-func openSound(play, record string, log *slog.Logger) (s *sound, mistake error) {
+// openSound always returns a usable sound. The error says which file it had to leave out.
+func openSound(play, record string, log *slog.Logger) (s *sound, unusable error) {
 	s = &sound{log: log}
 	if play != "" {
 		if file, err := audio.ReadWAV(play); err != nil {
-			mistake = fmt.Errorf("--play: %w", err)
+			unusable = fmt.Errorf("--play: %w", err)
 		} else {
 			s.file = slices.Concat(file, []int16{0}) // not nil, even if it is empty
 		}
 	}
 	if sameFile(play, record) {
-		return s, errors.Join(mistake, fmt.Errorf("--record would overwrite %s, which is to be played", play))
+		return s, errors.Join(unusable, fmt.Errorf("--record would overwrite %s, which is to be played", play))
 	} else if record != "" {
 		var err error
-		if s.recorder, err = audio.CreateWAV(record); err != nil {
+		s.recorder, err = audio.CreateWAV(record)
+		if err != nil {
 			log.Error("calling without a recording", "error", err)
 		}
 	}
-	return s, mistake
+	return s, unusable
 }
 
-// complain keeps what the sound programs said off a caller's screen.
-func (s *sound) complain(what string, err error) {
+// logFailure logs a short error. The output of the sound programs is logged only with --verbose, to keep it off a
+// caller's screen.
+func (s *sound) logFailure(what string, err error) {
 	s.log.Error(what, "error", audio.Brief(err))
 	s.log.Debug("the sound failed", "error", err)
 }
@@ -66,35 +69,32 @@ func sameFile(a, b string) bool {
 	return err == nil && otherErr == nil && os.SameFile(first, second)
 }
 
-// wake opens the devices.
-func (s *sound) wake() {
+// openDevices opens the speaker and the microphone, unless files stand in for them.
+func (s *sound) openDevices() {
 	s.openSpeaker()
 	if s.file != nil || s.microphone != nil {
 		return
 	}
 	microphone, err := audio.OpenMicrophone(nil)
 	if err != nil {
-		s.complain("THE OTHER SIDE CANNOT HEAR YOU", err)
+		s.logFailure("THE OTHER SIDE CANNOT HEAR YOU", err)
 		return
 	}
-	spoken := make(chan *packet, microphoneBacklog)
-	s.microphone, s.spoken = microphone, spoken
-	go s.capture(microphone, spoken)
+	captured := make(chan *packet, microphoneBacklog)
+	s.microphone, s.captured = microphone, captured
+	go s.capture(microphone, captured)
 }
 
-func (s *sound) capture(microphone *audio.Microphone, spoken chan<- *packet) {
+func (s *sound) capture(microphone *audio.Microphone, captured chan<- *packet) {
 	for {
 		p := new(packet)
 		if err := microphone.Read(p[:]); errors.Is(err, os.ErrClosed) {
 			return
 		} else if err != nil {
-			s.complain("THE OTHER SIDE CANNOT HEAR YOU", err)
+			s.logFailure("THE OTHER SIDE CANNOT HEAR YOU", err)
 			return
 		}
-		select {
-		case spoken <- p:
-		default:
-		}
+		nowait.Send(captured, p)
 	}
 }
 
@@ -108,7 +108,7 @@ func (s *sound) openSpeaker() {
 
 func (s *sound) report(err error) {
 	if err != nil {
-		s.mute.Do(func() { s.complain("you cannot hear the other side", err) })
+		s.reportOnce.Do(func() { s.logFailure("you cannot hear the other side", err) })
 	}
 }
 
@@ -118,28 +118,29 @@ func (s *sound) ring() {
 }
 
 func (s *sound) talk() {
-	s.wake()
+	s.openDevices()
 	s.playing, s.ringing = s.file, nil
 }
 
-// say returns the next 20 ms to send, and rings for as long.
-func (s *sound) say() *packet {
+// nextPacket returns the next 20 ms to send. While a callback rings, it also plays 20 ms of the ringing tone.
+func (s *sound) nextPacket() *packet {
 	p := new(packet)
 	if s.ringing != nil && s.speaker != nil {
 		s.report(s.speaker.Write(s.ringing[:len(p)]))
-		if s.ringing = s.ringing[len(p):]; len(s.ringing) < len(p) {
+		s.ringing = s.ringing[len(p):]
+		if len(s.ringing) < len(p) {
 			s.ring()
 		}
 	}
 	select {
-	case p = <-s.spoken:
+	case p = <-s.captured:
 	default:
 		s.playing = s.playing[copy(p[:], s.playing):]
 	}
 	return p
 }
 
-func (s *sound) hear(samples []int16) {
+func (s *sound) play(samples []int16) {
 	if s.recorder != nil {
 		s.report(s.recorder.Write(samples))
 	} else if s.speaker != nil {
@@ -147,19 +148,20 @@ func (s *sound) hear(samples []int16) {
 	}
 }
 
-// rest closes the devices. How they end is of no more interest.
-func (s *sound) rest() {
+// closeDevices closes the speaker and the microphone. Their errors no longer matter.
+func (s *sound) closeDevices() {
 	if s.microphone != nil {
 		_ = s.microphone.Close()
 	}
 	if s.speaker != nil {
 		_ = s.speaker.Close()
 	}
-	s.playing, s.ringing, s.microphone, s.spoken, s.speaker = nil, nil, nil, nil, nil
+	s.playing, s.ringing, s.microphone, s.captured, s.speaker = nil, nil, nil, nil, nil
 }
 
 func (s *sound) close() error {
-	if s.rest(); s.recorder != nil {
+	s.closeDevices()
+	if s.recorder != nil {
 		return s.recorder.Close()
 	}
 	return nil

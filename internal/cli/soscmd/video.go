@@ -16,7 +16,7 @@ import (
 
 const (
 	usualFrameRate = 25
-	maxFilm        = 256 << 20
+	maxVideoFile   = 256 << 20
 	// anyVideo is Constrained Baseline at level 3.1, which every peer can send (RFC 7742 §6.2).
 	anyVideo = "42e01f"
 )
@@ -31,44 +31,45 @@ type video struct {
 	stop     context.CancelFunc // while it plays
 }
 
-// openVideo goes on without what it cannot use, and returns why.
-func openVideo(play, record string, perSecond float64, log *slog.Logger) (v *video, mistake error) {
+// openVideo always returns a usable video. The error says which file or setting it had to leave out.
+func openVideo(play, record string, perSecond float64, log *slog.Logger) (v *video, unusable error) {
 	if !(perSecond >= 1 && perSecond <= 120) {
-		perSecond, mistake = usualFrameRate, errors.New("--frame-rate must be from 1 to 120")
+		perSecond, unusable = usualFrameRate, errors.New("--frame-rate must be from 1 to 120")
 	}
 	v = &video{log: log, interval: time.Duration(float64(time.Second) / perSecond)}
 	if play != "" {
-		if pictures, profile, err := readFilm(play); err != nil {
-			mistake = errors.Join(mistake, fmt.Errorf("--video %s: %w", play, err))
+		if pictures, profile, err := readVideoFile(play); err != nil {
+			unusable = errors.Join(unusable, fmt.Errorf("--video %s: %w", play, err))
 		} else {
 			v.pictures, v.profile = pictures, profile
 		}
 	}
 	if sameFile(play, record) {
-		return v, errors.Join(mistake, fmt.Errorf("--record-video would overwrite %s, which is to be played", play))
+		return v, errors.Join(unusable, fmt.Errorf("--record-video would overwrite %s, which is to be played", play))
 	} else if record != "" {
 		var err error
-		if v.record, err = os.Create(record); err != nil {
+		v.record, err = os.Create(record)
+		if err != nil {
 			log.Error("calling without recording the video", "error", err)
 		}
 		v.profile = cmp.Or(v.profile, anyVideo)
 	}
-	return v, mistake
+	return v, unusable
 }
 
-func readFilm(path string) (pictures [][]byte, profile string, err error) {
+func readVideoFile(path string) (pictures [][]byte, profile string, err error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, "", err
 	}
 	defer file.Close()
-	film, err := io.ReadAll(io.LimitReader(file, maxFilm+1))
+	data, err := io.ReadAll(io.LimitReader(file, maxVideoFile+1))
 	if err != nil {
 		return nil, "", err
-	} else if len(film) > maxFilm {
-		return nil, "", fmt.Errorf("larger than %d MiB", maxFilm>>20)
+	} else if len(data) > maxVideoFile {
+		return nil, "", fmt.Errorf("larger than %d MiB", maxVideoFile>>20)
 	}
-	return codec.Pictures(film)
+	return codec.Pictures(data)
 }
 
 // follow plays the file from its start whenever video comes on.
@@ -96,7 +97,7 @@ func (v *video) follow(t *terminal.Terminal, on bool) {
 	}()
 }
 
-func (v *video) see(units []byte) {
+func (v *video) recordUnits(units []byte) {
 	if v.record == nil {
 		return
 	}
@@ -107,7 +108,8 @@ func (v *video) see(units []byte) {
 
 func (v *video) close() (err error) {
 	if v.record != nil {
-		err, v.record = v.record.Close(), nil
+		err = v.record.Close()
+		v.record = nil
 	}
 	return err
 }

@@ -15,30 +15,31 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// supplicant is how to reach wpa_supplicant, and what to ask access points through it.
-type supplicant struct {
+// supplicantFlags say how to reach wpa_supplicant, and what to ask access points through it.
+type supplicantFlags struct {
 	WPADir  string  `name:"wpa-dir" default:"/var/run/wpa_supplicant" placeholder:"DIR" env:"SOS_WPA_DIR" help:"Where wpa_supplicant's control sockets are."`
 	TableID anqp.ID `default:"60911" placeholder:"ID" help:"The ANQP id of the site's service table."`
 }
 
-// joining is a session's search for Wi-Fi.
-type joining struct {
-	supplicant
+// joinFlags say whether and how a call may join an emergency Wi-Fi network.
+type joinFlags struct {
+	supplicantFlags
 	NoJoin bool `help:"Never join an emergency Wi-Fi network, even with no other link."`
 }
 
 // open prepares a session whose call may join a Wi-Fi network.
 func (c caller) open(env *cli.Env, languages []string, emergency bool) (*session, error) {
-	s, err := c.shared.open(env, languages, emergency)
+	s, err := c.sessionFlags.open(env, languages, emergency)
 	if err == nil && !c.NoJoin {
 		s.findWiFi = func() { s.leaveWiFi = c.join(s, c.Interface) }
 	}
 	return s, err
 }
 
-// join runs beside the call. The result ends it, and puts back the earlier network.
-func (j joining) join(s *session, interfaces []string) (stop func()) {
-	// It outlasts Ctrl-C, since the hang-up still needs the network.
+// join looks for a Wi-Fi network while the call is being tried. stop ends the search, and restores the earlier
+// network.
+func (j joinFlags) join(s *session, interfaces []string) (stop func()) {
+	// The search outlasts Ctrl-C, since the hang-up still needs the network.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(s.env.Context))
 	done := make(chan struct{})
 	go func() {
@@ -58,7 +59,7 @@ func (j joining) join(s *session, interfaces []string) (stop func()) {
 }
 
 type scan struct {
-	supplicant
+	supplicantFlags
 	Interface []string `placeholder:"IF" help:"Use this interface; may be repeated. By default, all."`
 }
 

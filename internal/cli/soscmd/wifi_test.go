@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/station"
 )
 
-func TestScanKeepsTheAirFromSteeringTheScreen(t *testing.T) {
+func TestScanPrintsNoControlCharacters(t *testing.T) {
 	n := station.Network{
 		Interface: "wlan0", SSID: "S\x1b[2J\nOS", Frequency: 2412, Signal: -40, Access: station.EAP, Answered: true, Malformed: 1,
 		Alerts: []string{"0102030405060708"}, Info: anqp.Info{Numbers: []string{"112\n\x1b", "911"}, AlertURI: "https://alerts.example/"},

@@ -12,14 +12,14 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// post is what a text and a sensor's report have in common.
-type post struct {
+// messageFlags are the flags that `sos message` and `sos report` share.
+type messageFlags struct {
 	caller
 	DeliveryTimeout time.Duration  `placeholder:"TIME" help:"Give up if it has not been delivered by then, as in 20s. By default, never."`
 	CallbackWait    *time.Duration `placeholder:"TIME" help:"Wait this long for replies and callbacks; 0s for not at all. By default, as long as one can come."`
 }
 
-func (p post) send(env *cli.Env, text string, alert *terminal.Alert) error {
+func (p messageFlags) send(env *cli.Env, text string, alert *terminal.Alert) error {
 	if strings.TrimSpace(text) == "" && alert == nil {
 		return config.Mistake(errors.New("the text is empty"))
 	} else if len(text) > terminal.MaxText {
@@ -34,11 +34,11 @@ func (p post) send(env *cli.Env, text string, alert *terminal.Alert) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(s.call(request, waits{p.Timeout, p.DeliveryTimeout, p.CallbackWait}), s.close())
+	return errors.Join(s.call(request, timeouts{p.Timeout, p.DeliveryTimeout, p.CallbackWait}), s.close())
 }
 
 type message struct {
-	post
+	messageFlags
 	Text []string `arg:"" help:"What to say."`
 }
 
@@ -49,7 +49,7 @@ func (message) Help() string {
 func (m message) Run(env *cli.Env) error { return m.send(env, strings.Join(m.Text, " "), nil) }
 
 type report struct {
-	post
+	messageFlags
 	Event       string `arg:"" help:"What the sensor has detected."`
 	Description string `placeholder:"TEXT" help:"More about it."`
 	Category    string `default:"other" enum:"geo,met,safety,security,rescue,fire,health,env,transport,infra,cbrne,other" help:"One of: ${enum}."`
@@ -62,7 +62,7 @@ func (report) Help() string {
 
 func (r report) Run(env *cli.Env) error {
 	event := strings.TrimSpace(r.Event)
-	if event == "" { // unlike an empty text, it still says something
+	if event == "" { // Unlike an empty text, it is sent: the report itself is an alarm.
 		env.Log.Warn(`the event is empty, so it is reported as "Alarm"`)
 	}
 	return r.send(env, r.Description, &terminal.Alert{Event: event, Category: r.Category, Severity: r.Severity})

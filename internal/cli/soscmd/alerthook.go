@@ -16,26 +16,27 @@ import (
 )
 
 const (
-	// sirenPatience keeps a command that hangs from holding up the next alert for ever.
-	sirenPatience = 30 * time.Second
-	sirenBacklog  = 1024
-	// maxVariable is in characters, and keeps within the 128 kB that Linux allows.
+	// alertHookTimeout ends a command that hangs, which would hold up every later alert.
+	alertHookTimeout = 30 * time.Second
+	alertHookBacklog = 1024
+	// maxVariable is the most characters in one environment variable. It keeps within the 128 kB that Linux allows.
 	maxVariable = 8192
 )
 
-// siren runs the user's command for each alert, in order, and out of the way of calls. A nil one does nothing.
-type siren struct {
+// alertHook runs the --on-alert command for each alert, in order, in a goroutine that no call waits for. A nil hook
+// does nothing.
+type alertHook struct {
 	env     *cli.Env
 	command string
 	events  chan terminal.Event
 	done    chan struct{}
 }
 
-func startSiren(env *cli.Env, command string) *siren {
+func startAlertHook(env *cli.Env, command string) *alertHook {
 	if command == "" {
 		return nil
 	}
-	s := &siren{env, command, make(chan terminal.Event, sirenBacklog), make(chan struct{})}
+	s := &alertHook{env, command, make(chan terminal.Event, alertHookBacklog), make(chan struct{})}
 	go func() {
 		defer close(s.done)
 		active := 0
@@ -53,7 +54,7 @@ func startSiren(env *cli.Env, command string) *siren {
 	return s
 }
 
-func (s *siren) follow(event terminal.Event) {
+func (s *alertHook) follow(event terminal.Event) {
 	if s == nil || event.Notice == nil {
 		return
 	}
@@ -65,20 +66,23 @@ func (s *siren) follow(event terminal.Event) {
 }
 
 // stop lets the commands that are due run, unless the user has interrupted.
-func (s *siren) stop() {
+func (s *alertHook) stop() {
 	if s != nil {
 		close(s.events)
 		<-s.done
 	}
 }
 
-// run never puts the alert's text into the command line.
-func (s *siren) run(event terminal.Event, active int) error {
-	ctx, cancel := context.WithTimeout(s.env.Context, sirenPatience)
+// run runs the command once. The alert's text goes into the environment and standard input, never into the command
+// line.
+func (s *alertHook) run(event terminal.Event, active int) error {
+	ctx, cancel := context.WithTimeout(s.env.Context, alertHookTimeout)
 	defer cancel()
-	line, _ := json.Marshal(event) // it is plain data
+	line, _ := json.Marshal(event) // An event always encodes.
 	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", s.command)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = bytes.NewReader(append(line, '\n')), os.Stderr, os.Stderr, os.Environ()
+	cmd.Stdin = bytes.NewReader(append(line, '\n'))
+	cmd.Stdout, cmd.Stderr = os.Stderr, os.Stderr
+	cmd.Env = os.Environ()
 	for _, v := range []struct{ name, value string }{
 		{"IDENTIFIER", event.Identifier}, {"ACTIVE", strconv.FormatBool(event.Active)}, {"COUNT", strconv.Itoa(active)},
 		{"HEADLINE", event.Headline}, {"DESCRIPTION", event.Description}, {"INSTRUCTION", event.Instruction},
