@@ -122,10 +122,11 @@ func (g *Gateway) Guard(f func()) (panicked bool) {
 		return false
 	}
 	g.config.Log.Error("a call has crashed", "panic", crash.Value, "stack", crash.Stack)
-	g.raiseCrash()
+	g.ReportCrash()
 	return true
 }
 
-func (g *Gateway) raiseCrash() {
+// ReportCrash counts a panic that has been recovered and logged, and raises its alarm.
+func (g *Gateway) ReportCrash() {
 	g.health.raise(crashed, "a phone's call or text has crashed, and no other was affected: report the stack trace in the log")
 }

@@ -172,7 +172,7 @@ func (l *line) awaitCallbacks() (crashed bool) {
 		case e, open := <-l.terminal.Events():
 			switch {
 			case !open:
-				l.gateway.raiseCrash()
+				l.gateway.ReportCrash()
 				return true
 			case e.Kind == terminal.Callback:
 				l.guardCall(l.callBack)

@@ -95,7 +95,7 @@ func (r runGateway) serve(env *cli.Env, plan gateway.DialPlan, server *control.S
 		gateway.Config{StateDir: r.dir(), Phones: prefixes(r.Phones), PBXs: prefixes(r.PBX), Plan: plan, Timeout: r.Timeout, Log: env.Log},
 		gateway.Deps{Network: links, OpenTerminal: gateway.Proxies(r.config(env))},
 	)
-	phones, err := sipphone.Listen(g, r.Listen)
+	phones, err := sipphone.Listen(g, r.Listen, env.Log)
 	if err != nil {
 		return errors.Join(err, g.Close(), links.Close())
 	}

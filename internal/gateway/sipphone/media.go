@@ -25,7 +25,7 @@ func (f *Front) openMedia(call *gateway.Call, peer netip.Addr, withText bool) (*
 	if withText {
 		codecs = append(codecs, codec.Text)
 	}
-	bridge, err := rtpbridge.New(rtpbridge.Config{Listen: f.mediaAddress, DSCP: dscp.Voice, Codecs: codecs, Terminal: fromPhone{call}})
+	bridge, err := rtpbridge.New(rtpbridge.Config{Listen: f.mediaAddress, DSCP: dscp.Voice, Codecs: codecs, Terminal: fromPhone{call}, Log: f.log})
 	if err != nil {
 		return nil, err
 	}

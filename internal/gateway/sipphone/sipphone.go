@@ -8,6 +8,7 @@ package sipphone
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net/netip"
 	"regexp"
 	"time"
@@ -37,16 +38,18 @@ var callerIDPattern = regexp.MustCompile(`^[0-9]{3,15}$`)
 type Front struct {
 	gateway      *gateway.Gateway
 	agent        *sip.Agent
+	log          *slog.Logger
 	mediaAddress netip.Addr
 }
 
 // Listen starts the front, and attaches it to a gateway.
-func Listen(g *gateway.Gateway, address netip.AddrPort) (*Front, error) {
-	f := &Front{gateway: g, mediaAddress: address.Addr()}
+func Listen(g *gateway.Gateway, address netip.AddrPort, log *slog.Logger) (*Front, error) {
+	f := &Front{gateway: g, log: log, mediaAddress: address.Addr()}
 	ready := make(chan struct{})
 	defer close(ready)
 	agent, err := sip.Listen(sip.Config{
 		Listen: address, DSCP: uint8(dscp.Signalling), Ready: ready, Phones: g.AllowMessage,
+		Log: slog.New(errorsOnly{log.Handler()}),
 		Callback: func(in *sip.Incoming) {
 			in.Refuse(sip.TryAnother) // This has no effect if the call is answered.
 			g.Guard(func() { f.serveInvite(in) })
@@ -57,8 +60,11 @@ func Listen(g *gateway.Gateway, address netip.AddrPort) (*Front, error) {
 			return response
 		},
 		Trouble: func(kind sip.Trouble, _ string) {
-			if kind == sip.MalformedMessage {
+			switch kind {
+			case sip.MalformedMessage:
 				g.Count(gateway.Malformed)
+			case sip.Crashed:
+				g.ReportCrash()
 			}
 		},
 	})
@@ -157,4 +163,12 @@ func psapIdentity(caller gateway.Caller) sip.Emergency {
 		number = "112"
 	}
 	return sip.Emergency{Service: "urn:service:sos", Token: "sos", CallbackNumber: number}
+}
+
+// errorsOnly passes on the SIP agent's errors, which have the stack traces of its panics.
+// The agent's other messages call its peer "the PSAP", which would mislead where the peer is a phone.
+type errorsOnly struct{ slog.Handler }
+
+func (h errorsOnly) Enabled(ctx context.Context, level slog.Level) bool {
+	return level >= slog.LevelError && h.Handler.Enabled(ctx, level)
 }
