@@ -265,7 +265,7 @@ func TestALargeAlertComesThroughLossWithinTheRateLimitAndAfterASmallOne(t *testi
 			}
 			b.spend(w.now, perSecond, 1)
 			if b.tokens(w.now, perSecond, (perSecond/10+16)/2) < 0 {
-				t.Fatalf("at rate %d, %s is over the budget", rate, f.from.address)
+				t.Fatalf("at rate %d, %s is over the rate limit", rate, f.from.address)
 			}
 		}
 		pona.publish(large)

@@ -50,6 +50,10 @@ func TestMessages(t *testing.T) {
 			want = append(want, "one "+text)
 		}
 	}
+	// Close has only half a second to send what is queued, which on a loaded machine is too short for 2,000 frames.
+	b.await("the first messages have come", func() bool { return len(b.heard()) == len(want) })
+	a.Send(b.node, "one", []byte("last"))
+	want = append(want, "one last")
 	a.leave()
 	b.await("a has said goodbye", func() bool { return b.Status().Members[0].Left })
 	if b.Alive(a.node) || b.Whole() || b.reaches(a) || len(b.Alarms()) > 0 {

@@ -25,7 +25,7 @@ func TestFiles(t *testing.T) {
 	testenv.Check(t, os.Rename(b.path+".old", b.path))
 	a.awaitFile("second")
 	js := inspect(t, servers[0])
-	a.await("the old edition is gone", func() bool {
+	a.await("the old version is gone", func() bool {
 		return streamState(t, js, "OBJ_"+a.bucketName()+"-"+a.files.all[0].alias).Bytes < 4096
 	})
 
