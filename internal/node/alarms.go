@@ -11,95 +11,119 @@ import (
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/daemon/config"
-	"github.com/emsvc/emsvc/internal/plane/link"
-	"github.com/emsvc/emsvc/internal/plane/topology"
+	"github.com/emsvc/emsvc/internal/node/ports"
 	"github.com/emsvc/emsvc/internal/sys/ether"
+	"github.com/emsvc/emsvc/location"
 )
 
-func (n *Node) findAlarms(now time.Time) []string {
-	alarms := []string{}
-	raise := func(is bool, alarm string) {
-		if is {
-			alarms = append(alarms, alarm)
-		}
+const (
+	// locationCheck starts each alarm that passes on a finding of the PONA's.
+	locationCheck   = "location check: "
+	slowKernelAlarm = "the kernel is slow to answer requests about interfaces: changes to the ports and the configuration are delayed"
+)
+
+// alarmList collects the texts of alarms.
+type alarmList []string
+
+func (a *alarmList) add(texts ...string) { *a = append(*a, texts...) }
+
+func (a *alarmList) addIf(stands bool, text string) {
+	if stands {
+		a.add(text)
 	}
-	raise(n.credentials == nil, fmt.Sprintf(
-		"NOT ENROLLED: calls work, but this relay's hops are unverified; run `pona enroll %s` and set key_file", n.identity.Node))
-	if r := n.registration; n.tap == nil && now.Sub(n.started) > settling {
-		live, settled := n.state.Rank != link.NoRank, now.Sub(r.since) > settling
-		raise(!live && n.state.Uplink == topology.Peer{}, "no way up: no PONA has been heard of")
-		raise(!live && n.state.Uplink != topology.Peer{}, "no live way up: calls still go to the last uplink")
-		raise(!r.registered && n.credentials != nil && n.router.Counts.FalseAnnouncement > 0,
-			"a PONA of another site is heard: is key_file from this site's `pona enroll`?")
-		raise(live && settled && !r.registered, "the PONA has not confirmed this relay's locations")
-		raise(live && settled && n.credentials != nil && r.registered && !r.verified,
-			"the PONA cannot verify this relay's hops: its key is revoked, or a relay above it has no good key")
+}
+
+func (a *alarmList) addError(prefix string, err error) {
+	if err != nil {
+		a.add(prefix + err.Error())
 	}
-	for _, finding := range n.registration.findings {
-		raise(true, locationCheck+finding)
+}
+
+// alarms returns those that stand now, except for those about failed tasks. The result is never nil.
+func (l *loop) alarms(now time.Time) []string {
+	n, alarms := l.node, alarmList{}
+	alarms.add(l.role.alarms(l, now)...)
+	alarms.add(n.alerts.Alarms()...)
+	alarms.add(n.airtime.Report().Alarms...)
+	alarms.add(n.gpsd.Report().Alarms(l.position != location.LCI{})...)
+	alarms.addIf(len(l.ports) == 0, "no interface matches ports")
+	for _, name := range l.missing {
+		alarms.addIf(len(l.ports) > 0, "there is no interface "+name)
 	}
-	n.advertising.alarms(raise)
-	raise(n.testFails(now), "the test connection fails: the PONA does not answer, so calls from here would not get through")
-	raise(n.console.problem != nil, fmt.Sprint("metrics are not served: ", n.console.problem))
-	n.switchAlarms(now, raise)
-	n.alerts.alarms(raise)
-	alarms = append(alarms, n.airtime.Report().Alarms...)
-	raise(n.gpsd.problem != "", n.gpsd.alarm())
-	raise(len(n.ports) == 0, "no interface matches ports")
-	for _, name := range n.missing {
-		raise(len(n.ports) > 0, "there is no interface "+name)
+	for _, p := range l.ports {
+		alarms.add(p.alarms(l.config.Priority)...)
 	}
-	var names []string
-	used := map[string]bool{}
-	for _, p := range n.ports {
-		names, used[n.config.portTable(p.name)] = append(names, p.name), true
-		raise(p.queue.queueing == FIFOQueue, fmt.Sprintf("port %s has a queue that ignores priority, so calls suffer when it is full: %s", p.name, p.queue.remedy))
-		for _, vlan := range p.filtered {
-			raise(true, fmt.Sprintf("port %s filters out VLAN %d: run `ip link add link %[1]s name vlan%[2]d up type vlan id %[2]d`", p.name, vlan))
-		}
-		raise(p.mtu < chain.MaxFrame, fmt.Sprintf("port %s has an MTU of %d, and long chains need %d", p.name, p.mtu, chain.MaxFrame))
-		raise(p.unmarked, fmt.Sprintf("port %s sends no 802.1p priority: run `ip link set %[1]s type vlan egress-qos-map %d:%d`",
-			p.name, ether.LinuxPriority(n.config.Priority), n.config.Priority))
-		raise(errors.Is(p.unhooked, bpf.ErrNoXDP), fmt.Sprintf("port %s uses tc: %v", p.name, p.unhooked))
-		raise(p.failure() != nil, fmt.Sprintf("port %s: %v", p.name, p.failure()))
-	}
-	room := n.config.Location.Room
-	raise(room != "" && len(n.ports) > 0 && n.portWhere(func(p *port) bool { return p.report.Location.Room != "" }) == nil,
-		"the room in [location] is given for radios only, since a cable may lead anywhere: put it in [port.NAME.location]")
-	for _, table := range slices.Sorted(maps.Keys(n.config.Port)) {
-		raise(!used[table] && !strings.ContainsAny(table, "*?["), fmt.Sprintf("[%s] is for no port that we have; those are %s",
-			config.Key{"port", table}, strings.Join(names, ", ")))
-	}
-	raise(n.problems.reload != nil, fmt.Sprint("not reloaded, so the old configuration stands: ", n.problems.reload))
-	raise(n.problems.confine != nil, fmt.Sprint("NOT CONFINED: ", n.problems.confine))
-	raise(n.problems.ports != nil, fmt.Sprint("following the interfaces: ", n.problems.ports))
-	raise(n.problems.datapath != nil, fmt.Sprint("updating the datapath: ", n.problems.datapath))
-	raise(n.problems.disk != nil, "cannot write to "+n.config.StateDir+": after a reboot, callbacks may be lost")
+	alarms.add(unusedSettings(&l.config, l.ports)...)
+	alarms.addError("not reloaded, so the old configuration stands: ", l.problems.reload)
+	alarms.addError("NOT CONFINED: ", l.problems.confine)
+	alarms.addError("following the interfaces: ", l.problems.ports)
+	alarms.addIf(l.kernel.isSlow(now), slowKernelAlarm)
+	alarms.addError("updating the datapath: ", l.problems.datapath)
+	alarms.addIf(n.saver.failing.Load(), "cannot write to "+l.config.StateDir+": after a reboot, callbacks may be lost")
 	return alarms
 }
 
-const locationCheck = "location check: "
+func (p *port) alarms(priority uint8) (alarms alarmList) {
+	if p.Queue.Queueing == FIFOQueue {
+		alarms.add(fmt.Sprintf("port %s has a queue that ignores priority, so calls suffer when it is full: %s", p.Name, p.Queue.Remedy))
+	}
+	for _, vlan := range p.FilteredVLANs {
+		alarms.add(fmt.Sprintf("port %s filters out VLAN %d: run `ip link add link %[1]s name vlan%[2]d up type vlan id %[2]d`", p.Name, vlan))
+	}
+	if p.MTU < chain.MaxFrame {
+		alarms.add(fmt.Sprintf("port %s has an MTU of %d, and long chains need %d", p.Name, p.MTU, chain.MaxFrame))
+	}
+	if p.Unmarked {
+		alarms.add(fmt.Sprintf("port %s sends no 802.1p priority: run `ip link set %[1]s type vlan egress-qos-map %d:%d`",
+			p.Name, ether.LinuxPriority(priority), priority))
+	}
+	if errors.Is(p.hookErr, bpf.ErrNoXDP) {
+		alarms.addError("port "+p.Name+" uses tc: ", p.hookErr)
+	}
+	alarms.addError("port "+p.Name+": ", p.failure())
+	return alarms
+}
 
-// withoutAddresses is for the log, since a relay may stand in somebody's home.
+// unusedSettings returns alarms about the parts of a configuration that apply to no port.
+func unusedSettings(c *Config, list portList) (alarms alarmList) {
+	roomIsUsed := slices.ContainsFunc(list, func(p *port) bool { return p.report.Location.Room != "" })
+	alarms.addIf(c.Location.Room != "" && len(list) > 0 && !roomIsUsed,
+		"the room in [location] is given for radios only, since a cable may lead anywhere: put it in [port.NAME.location]")
+	var names []string
+	used := map[string]bool{}
+	for _, p := range list {
+		names = append(names, p.Name)
+		used[c.portTable(p.Name)] = true
+	}
+	for _, table := range slices.Sorted(maps.Keys(c.Port)) {
+		if !used[table] && !ports.IsPattern(table) {
+			alarms.add(fmt.Sprintf("[%s] is for no port that we have; those are %s", config.Key{"port", table}, strings.Join(names, ", ")))
+		}
+	}
+	return alarms
+}
+
+// logAlarms logs the alarms that have been raised or cleared since it was last called.
+func (l *loop) logAlarms(now time.Time) {
+	alarms := l.alarms(now)
+	for _, alarm := range alarms {
+		if !slices.Contains(l.loggedAlarms, alarm) {
+			l.log.Warn(withoutAddresses(alarm))
+		}
+	}
+	for _, alarm := range l.loggedAlarms {
+		if !slices.Contains(alarms, alarm) {
+			l.log.Info("cleared", "alarm", withoutAddresses(alarm))
+		}
+	}
+	l.loggedAlarms = alarms
+}
+
+// withoutAddresses removes street addresses from an alarm for the log, because a relay may be in somebody's home.
 func withoutAddresses(alarm string) string {
 	if finding, is := strings.CutPrefix(alarm, locationCheck); is {
 		subject, _, _ := strings.Cut(finding, ": ")
 		return locationCheck + subject + ": see `relay status`"
 	}
 	return alarm
-}
-
-func (n *Node) logAlarms(now time.Time) {
-	alarms := n.findAlarms(now)
-	for _, alarm := range alarms {
-		if !slices.Contains(n.alarms, alarm) {
-			n.log.Warn(withoutAddresses(alarm))
-		}
-	}
-	for _, alarm := range n.alarms {
-		if !slices.Contains(alarms, alarm) {
-			n.log.Info("cleared", "alarm", withoutAddresses(alarm))
-		}
-	}
-	n.alarms = alarms
 }

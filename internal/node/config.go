@@ -14,7 +14,6 @@ import (
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/alerting/bulletin"
 	"github.com/emsvc/emsvc/internal/daemon/config"
-	"github.com/emsvc/emsvc/internal/plane/sitekey"
 	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/internal/sys/gpsd"
 	"github.com/emsvc/emsvc/internal/wifi/airtime"
@@ -25,8 +24,12 @@ import (
 const (
 	maxVLAN     = 4094
 	maxPriority = 7
-	// These are the least budgets that leave each part some frames, and that carry speech.
-	minEdge, minCall = 20, 64
+
+	// These rate limits are in frames a second.
+	defaultEdge = 2000
+	defaultCall = 1000
+	minEdge     = 20 // the least that leaves some frames for each share of a port's limit
+	minCall     = 64 // the least that carries speech
 )
 
 // Config is the part of the configuration that relays and PONAs share.
@@ -49,11 +52,11 @@ type Config struct {
 
 	TestInterval time.Duration `toml:"test_interval"`
 
-	// Parsed says that StateDir is the file's, whatever else is wrong with that.
+	// Parsed says that the file could be parsed, so StateDir is right even if the file has other mistakes.
 	Parsed bool
 }
 
-// Limits are what a node takes from others.
+// Limits are the rate limits on the frames that a node receives, and a PONA's limits on calls.
 type Limits struct {
 	Edge      uint32  `toml:"edge_frames_per_second"`
 	Call      uint32  `toml:"call_frames_per_second"`
@@ -65,66 +68,24 @@ type Limits struct {
 
 func (l Limits) datapath() bpf.Limits {
 	const edgesPerNeighbour = 100
-	limits := bpf.Limits{Edge: l.Edge, Call: l.Call, Neighbour: uint32(min(edgesPerNeighbour*uint64(max(l.Edge, defaultEdge)), math.MaxUint32))}
+	neighbour := edgesPerNeighbour * uint64(max(l.Edge, defaultEdge))
+	limits := bpf.Limits{Edge: l.Edge, Call: l.Call, Neighbour: uint32(min(neighbour, math.MaxUint32))}
 	if l.Neighbour != nil {
 		limits.Neighbour = *l.Neighbour
 	}
 	return limits
 }
 
-const defaultEdge, defaultCall = 2000, 1000
-
-// PortConfig is what may differ from port to port.
-type PortConfig struct {
-	Hook     Hook               `toml:"hook"`
-	Medium   *Medium            `toml:"medium"`
-	VLANs    []uint16           `toml:"vlans"`
-	Geocodes []bulletin.Geocode `toml:"geocodes"`
-	Location location.Location  `toml:"location"`
-	ConfineConfig
-}
-
-// Hook is where a port's frames are first seen.
-type Hook string
-
-// The hooks.
-const (
-	HookTC  Hook = "tc"
-	HookXDP Hook = "xdp"
-)
-
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (h *Hook) UnmarshalText(text []byte) error {
-	if *h = Hook(strings.ToLower(string(text))); *h != HookTC && *h != HookXDP {
-		return fmt.Errorf("%q is neither %q nor %q", text, HookTC, HookXDP)
-	}
-	return nil
-}
-
-// Medium is a [chain.Medium] by name.
-type Medium chain.Medium
-
-// UnmarshalText implements [encoding.TextUnmarshaler].
-func (m *Medium) UnmarshalText(text []byte) error {
-	var names []string
-	for medium := chain.MediumEthernet; medium <= chain.MediumTunnel; medium++ {
-		if names = append(names, medium.String()); medium.String() == string(text) {
-			*m = Medium(medium)
-			return nil
-		}
-	}
-	return fmt.Errorf("%q is not one of %s", text, strings.Join(names, ", "))
-}
-
-// Defaults returns the configuration of a daemon whose file says nothing.
+// Defaults returns the configuration of a daemon whose file is empty.
 func Defaults(daemon string) Config {
 	return Config{
 		StateDir: "/var/lib/" + daemon, PinDir: "/sys/fs/bpf/" + daemon, Hook: HookTC, Ethertype: chain.Ethertype,
-		Priority: ether.Voice, TestInterval: DefaultTestInterval, Limits: Limits{Edge: defaultEdge, Call: defaultCall}, Airtime: airtime.Defaults(), Hostapd: hostapd.Defaults(),
+		Priority: ether.Voice, TestInterval: DefaultTestInterval, Limits: Limits{Edge: defaultEdge, Call: defaultCall},
+		Airtime: airtime.Defaults(), Hostapd: hostapd.Defaults(),
 	}
 }
 
-// Locate finds the state directory of a file that may have mistakes.
+// Locate resolves the state directory, even if the file has mistakes, so that a command can still reach the running daemon.
 func (c *Config) Locate(file config.File) {
 	c.StateDir, c.Parsed = file.Resolve(c.StateDir), file.Parsed()
 }
@@ -144,14 +105,14 @@ func (c *Config) Check(file config.File) error {
 	wrong(c.Node != nil && !c.Node.Unicast(), "node", "must be a unicast address")
 	wrong(c.Priority > maxPriority, "priority", "must be from 0 to 7")
 	wrong(c.TestInterval < time.Second || c.TestInterval > DefaultTestInterval, "test_interval", "must be from 1s to 15s")
-	budget := func(key string, perSecond, least uint32) {
+	atLeast := func(key string, perSecond, least uint32) {
 		if perSecond < least {
 			problems = append(problems, file.Errorf(config.Key{"limits", key}, "must be at least %d", least))
 		}
 	}
-	budget("edge_frames_per_second", c.Limits.Edge, minEdge)
-	budget("call_frames_per_second", c.Limits.Call, minCall)
-	budget("neighbour_frames_per_second", c.Limits.datapath().Neighbour, minCall)
+	atLeast("edge_frames_per_second", c.Limits.Edge, minEdge)
+	atLeast("call_frames_per_second", c.Limits.Call, minCall)
+	atLeast("neighbour_frames_per_second", c.Limits.datapath().Neighbour, minCall)
 	if err := ether.CheckType(c.Ethertype); err != nil {
 		wrong(true, "ethertype", err.Error())
 	}
@@ -179,94 +140,5 @@ func checkLocation(file config.File, key config.Key, l *location.Location) error
 	if wrong, ok := errors.AsType[*location.FieldError](l.Check()); ok {
 		return file.Errorf(key.In(wrong.Key), "%s", wrong.Problem)
 	}
-	return nil
-}
-
-func matches(pattern, name string) bool {
-	matched, _ := path.Match(pattern, name) // a bad pattern matches nothing
-	return matched
-}
-
-func (c *Config) lists(name string) bool {
-	return slices.ContainsFunc(c.Ports, func(pattern string) bool { return matches(pattern, name) })
-}
-
-// portTable returns the name of the [port] table for an interface: its own, or
-// else the longest pattern that matches.
-func (c *Config) portTable(name string) (table string) {
-	if _, exact := c.Port[name]; exact {
-		return name
-	}
-	for _, pattern := range slices.Sorted(maps.Keys(c.Port)) {
-		if matches(pattern, name) && len(pattern) > len(table) {
-			table = pattern
-		}
-	}
-	return table
-}
-
-// RelayConfig is a relay's whole configuration.
-type RelayConfig struct {
-	Config
-	KeyFile string        `toml:"key_file"`
-	Uplink  *FixedUplink  `toml:"uplink"`
-	LLDP    LLDPMode      `toml:"lldp"`
-	Console ConsoleConfig `toml:"console"`
-
-	credentials *sitekey.Credentials
-}
-
-// FixedUplink is a way up in place of discovery.
-type FixedUplink struct {
-	Port    string    `toml:"port"`
-	NextHop chain.MAC `toml:"next_hop"`
-	VLAN    uint16    `toml:"vlan"`
-}
-
-// LoadRelayConfig reads and checks a relay's configuration, but not yet its key file.
-func LoadRelayConfig(path string) (RelayConfig, config.File, error) {
-	c := RelayConfig{Config: Defaults("relay")}
-	file, err := config.Load(path, &c)
-	if c.Locate(file); err != nil {
-		return c, file, err
-	}
-	c.KeyFile = file.Resolve(c.KeyFile)
-	problems := []error{c.Check(file), c.checkUplink(file)}
-	for _, key := range []config.Key{{"limits", "calls"}, {"limits", "calls_per_source"}} {
-		if file.Has(key...) {
-			problems = append(problems, file.Errorf(key, "is for a PONA: a relay does not see calls"))
-		}
-	}
-	return c, file, errors.Join(problems...)
-}
-
-func (c *RelayConfig) checkUplink(file config.File) error {
-	switch u := c.Uplink; {
-	case u == nil:
-	case u.Port == "":
-		return file.Errorf(config.Key{"uplink", "port"}, "is missing")
-	case !u.NextHop.Unicast():
-		return file.Errorf(config.Key{"uplink", "next_hop"}, "must be the MAC address of the next node's port")
-	case u.VLAN > maxVLAN:
-		return file.Errorf(config.Key{"uplink", "vlan"}, "must be at most %d", maxVLAN)
-	case !c.lists(u.Port):
-		c.Ports = append(c.Ports, u.Port)
-	}
-	return nil
-}
-
-// ReadKeys reads the key file, if there is one.
-func (c *RelayConfig) ReadKeys(file config.File) (err error) {
-	if c.KeyFile == "" {
-		return nil
-	}
-	if c.credentials, err = sitekey.ReadCredentials(c.KeyFile); err != nil {
-		return file.Errorf(config.Key{"key_file"}, "%w", err)
-	}
-	enrolled := c.credentials.Certificate.Node
-	if c.Node != nil && *c.Node != enrolled {
-		return file.Errorf(config.Key{"key_file"}, "is for node %s, but this is %s: run `pona enroll %[2]s`", enrolled, c.Node)
-	}
-	c.Node = &enrolled
 	return nil
 }

@@ -7,30 +7,28 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// detourGrace is ample for a new router to hear and probe its neighbours.
+// detourGrace is ample time for a new router to hear and probe its neighbours.
 const detourGrace = 3 * time.Second
 
-// oldDetour is an earlier router's. Calls may be using it, so it stays until the new one has had time to find its own.
-type oldDetour struct {
-	way   bpf.Uplink
-	mark  chain.Mark
-	until time.Time
+// inheritedDetour is the detour of an earlier router. Calls may be using it, so it stays in the datapath
+// until the new router has had time to find its own.
+type inheritedDetour struct {
+	uplink bpf.Uplink
+	mark   chain.Mark
+	until  time.Time
 }
 
-func (n *Node) inheritDetour() error {
-	way, mark, err := n.datapath.Detour()
-	n.oldDetour = oldDetour{way, mark, time.Now().Add(detourGrace)}
-	return err
-}
-
-// detour returns the way for the frames that avoid a mark, which is zero if there is none.
-func (n *Node) detour() (bpf.Uplink, chain.Mark) {
-	if p, to := n.portNumbered(n.state.Detour.Port), n.state.Detour; p != nil {
-		n.oldDetour = oldDetour{}
-		return bpf.Uplink{Exit: p.settings.Exit, NextHop: to.Address, VLAN: to.VLAN}, chain.MarkOf(n.state.Origin)
+// detour returns the next hop towards a second PONA, and the mark of the uplink's PONA. The datapath sends a frame
+// over the detour if its caller has asked to avoid that mark. Both results are zero if there is no detour.
+func (l *loop) detour() (bpf.Uplink, chain.Mark) {
+	to := l.route.Detour
+	if p := l.ports.byNumber(to.Port); p != nil {
+		l.inheritedDetour = inheritedDetour{}
+		return bpf.Uplink{Exit: p.settings.Exit, NextHop: to.Address, VLAN: to.VLAN}, chain.MarkOf(l.route.Origin)
 	}
-	if old := n.oldDetour; time.Now().Before(old.until) && n.portAt(old.way.Exit.Ifindex) != nil {
-		return old.way, old.mark
+	old := l.inheritedDetour
+	if time.Now().Before(old.until) && l.ports.byIfindex(old.uplink.Exit.Ifindex) != nil {
+		return old.uplink, old.mark
 	}
 	return bpf.Uplink{}, 0
 }

@@ -3,25 +3,25 @@ package node
 import (
 	"bytes"
 	"crypto/rand"
+	"crypto/sha256"
 	"errors"
 	"hash/crc32"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/node/ports"
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
-	"github.com/emsvc/emsvc/internal/plane/topology"
 	"github.com/emsvc/emsvc/internal/sys/ether"
-	"github.com/emsvc/emsvc/internal/util/statefile"
 )
 
-// maxRemembered port names; beyond it, those of absent ports are dropped.
+// maxRemembered is how many port names keep their numbers. Beyond it, the names of absent ports are dropped.
 const maxRemembered = 4096
 
-// identity is what must be the same after a reboot for old chains to lead home.
+// identity is a node's address, hop keys and port numbers. They must be the same after a reboot,
+// or the chains that the PONA has stored for callbacks would no longer lead to their terminals.
 type identity struct {
 	Node     chain.MAC         `json:"node"`
 	Key      hopKey            `json:"key"`
@@ -36,32 +36,9 @@ type hopKey struct {
 
 func (k hopKey) datapath() bpf.HopKey { return bpf.HopKey{Number: k.Number, Key: chain.Key(k.Key)} }
 
-var (
-	identityFormat = statefile.Format[identity]{Name: "node identity", Version: 1}
-	memoryFormat   = statefile.Format[topology.Memory]{Name: "route memory", Version: 1}
-)
-
-func identityPath(c Config) string { return filepath.Join(c.StateDir, "node.json") }
-func memoryPath(c Config) string   { return filepath.Join(c.StateDir, "route.json") }
-
-// RememberedRevocations returns the void keys of a site that a node has heard of, as far as it has saved them.
-func RememberedRevocations(c Config, signing sitekey.Key) sitekey.Revoked {
-	if memory, err := memoryFormat.Read(memoryPath(c)); err == nil && memory.Revoker == signing {
-		return sitekey.Revoked{}.With(memory.Revocations...)
-	}
-	return nil
-}
-
-// RememberedAddress returns a node's address, or zero if it has none yet.
-func RememberedAddress(c Config) chain.MAC {
-	if c.Node != nil {
-		return *c.Node
-	}
-	id, _ := identityFormat.Read(identityPath(c)) // zero on an error
-	return id.Node
-}
-
-func loadIdentity(c Config, ports []netInterface) (identity, error) {
+// loadIdentity reads the saved identity. The node's address is the configured one, or else the saved one,
+// or else the lowest of its ports' addresses, or else a random one.
+func loadIdentity(c Config, found []ports.Port) (identity, error) {
 	id, err := identityFormat.Read(identityPath(c))
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return id, err
@@ -73,8 +50,8 @@ func loadIdentity(c Config, ports []netInterface) (identity, error) {
 	case c.Node != nil:
 		id.Node = *c.Node
 	case id.Node.Unicast():
-	case len(ports) > 0:
-		id.Node = slices.MinFunc(ports, func(a, b netInterface) int { return bytes.Compare(a.hardware[:], b.hardware[:]) }).hardware
+	case len(found) > 0:
+		id.Node = slices.MinFunc(found, func(a, b ports.Port) int { return bytes.Compare(a.Hardware[:], b.Hardware[:]) }).Hardware
 	default:
 		rand.Read(id.Node[:])
 		id.Node = local(id.Node)
@@ -82,7 +59,7 @@ func loadIdentity(c Config, ports []netInterface) (identity, error) {
 	return id, nil
 }
 
-// useKey takes the enrolled key, or else one of the node's own making.
+// useKey takes the enrolled hop key, or a random one on an unenrolled relay. The key that it replaces stays valid for down frames.
 func (id *identity) useKey(credentials *sitekey.Credentials) {
 	key := id.Key
 	if credentials != nil {
@@ -97,12 +74,13 @@ func (id *identity) useKey(credentials *sitekey.Credentials) {
 	id.Key = key
 }
 
-// portNumber starts from a hash of the name, so that even a node which has lost
-// its state directory almost always numbers its ports as before.
+// portNumber returns a port's number, and assigns one to a new name. A new number starts from a hash of the name,
+// so that even a node which has lost its state directory almost always numbers its ports as before.
 func (id *identity) portNumber(name string) uint16 {
 	if name == ether.GatewayTAP {
 		return chain.GatewayPort
-	} else if number, known := id.Ports[name]; known && number != chain.GatewayPort {
+	}
+	if number, known := id.Ports[name]; known && number != chain.GatewayPort {
 		return number
 	}
 	taken := slices.Collect(maps.Values(id.Ports))
@@ -112,6 +90,16 @@ func (id *identity) portNumber(name string) uint16 {
 	}
 	id.Ports[name] = number
 	return number
+}
+
+// portAddress returns the source address of a port's frames. A wired port that shares its MAC address, as with its bridge,
+// gets a derived one: frames under the shared address would draw the node's ordinary traffic to a port that STP blocks.
+func (id *identity) portAddress(p ports.Port) chain.MAC {
+	if !p.SharesAddress || p.Medium.Radio() {
+		return p.Hardware
+	}
+	sum := sha256.Sum256(append(id.Node[:], p.Name...))
+	return local(chain.MAC(sum[:]))
 }
 
 func (id *identity) prune(present func(name string) bool) {

@@ -3,41 +3,12 @@ package node
 import (
 	"errors"
 	"maps"
-	"net"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/daemon/metrics"
 )
-
-// ConsoleConfig is a relay's [console] table.
-type ConsoleConfig struct {
-	Listen config.OptionalAddress `toml:"listen"`
-}
-
-// console is a relay's listener for /metrics and /healthz.
-type console struct {
-	config   ConsoleConfig
-	listener net.Listener
-	problem  error
-}
-
-// followConsole has the listener be as configured. A port that is taken raises an alarm, and is tried again.
-func (n *Node) followConsole(c ConsoleConfig) {
-	if c == n.console.config && n.console.problem == nil {
-		return
-	}
-	if n.console.listener != nil {
-		_ = n.console.listener.Close() // nothing is lost with it
-	}
-	if n.console = (console{config: c}); c.Listen.IsValid() {
-		if n.console.listener, n.console.problem = net.Listen("tcp", c.Listen.String()); n.console.problem == nil {
-			go metrics.Serve(n.console.listener, n)
-		}
-	}
-}
 
 // Health returns why a relay's calls would not get through, or nil.
 func (n *Node) Health() error { return n.Status().relayHealth() }
@@ -52,19 +23,20 @@ func (s Status) relayHealth() error {
 	return nil
 }
 
-// Metrics returns a relay's.
+// Metrics returns a relay's metrics.
 func (n *Node) Metrics() *metrics.Page {
 	s := n.Status()
 	page := s.Metrics("relay", s.relayHealth() == nil)
 	page.Flag("uplink_live", "Whether a PONA is announced on the way up.", s.Uplink != nil && s.Uplink.Live)
 	page.Flag("verified", "Whether the PONA believes this relay's hops.", s.Verified)
-	if page.Flag("test_passing", "Whether the PONA answers the test connection.", s.Test != nil && s.Test.Passing); s.Test != nil && !s.Test.Answered.IsZero() {
+	page.Flag("test_passing", "Whether the PONA answers the test connection.", s.Test != nil && s.Test.Passing)
+	if s.Test != nil && !s.Test.Answered.IsZero() {
 		page.Gauge("test_answer_age_seconds", "Time since the PONA last answered the test connection.", time.Since(s.Test.Answered).Seconds())
 	}
 	return page
 }
 
-// Metrics starts a page with what relays and PONAs have in common.
+// Metrics starts a page with the metrics that relays and PONAs have in common.
 func (s Status) Metrics(role string, healthy bool) *metrics.Page {
 	page := new(metrics.Page)
 	page.Gauge("node_info", "Which node this is.", 1, metrics.Label{Name: "node", Value: s.Node.String()}, metrics.Label{Name: "role", Value: role})
@@ -74,7 +46,7 @@ func (s Status) Metrics(role string, healthy bool) *metrics.Page {
 	for _, port := range s.Ports {
 		page.Flag("port_up", "Whether a port has its carrier, and the datapath is on it.", port.Up, metrics.Label{Name: "port", Value: port.Name})
 	}
-	for _, name := range slices.Sorted(maps.Keys(s.Counters)) { // which keeps each family together
+	for _, name := range slices.Sorted(maps.Keys(s.Counters)) { // Sorting keeps each metric family together.
 		if reason, is := strings.CutPrefix(name, "drop_"); is {
 			page.Counter("frames_dropped", "Frames that the datapath dropped.", s.Counters[name], metrics.Label{Name: "reason", Value: reason})
 		} else if reason, is := strings.CutPrefix(name, "refused_"); is {

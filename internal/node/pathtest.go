@@ -2,11 +2,11 @@ package node
 
 import "time"
 
-// DefaultTestInterval is also the longest: a broken path must be an alarm within a minute.
+// DefaultTestInterval is also the longest that is allowed, because a broken path must raise an alarm within a minute.
 const DefaultTestInterval = 15 * time.Second
 
-// PathTest is the pace of the pings on a relay's own connection, which take the way that a call would.
-// Each end pings for itself, so each finds a path that is broken in only one direction.
+// PathTest is the interval of a relay's health check: pings on the relay's own connection to the PONA, which take the
+// path that a call would. Both ends send pings, so each detects a path that is broken in only one direction.
 type PathTest time.Duration
 
 // Retry is the time between pings while one is unanswered.
@@ -20,22 +20,21 @@ func (t PathTest) Failed(now, answered time.Time) bool {
 	return now.Sub(answered) > time.Duration(t)+4*t.Retry()
 }
 
-// TestStatus is how a relay's test connection fares.
+// TestStatus is the state of a relay's health check.
 type TestStatus struct {
 	Passing  bool      `json:"passing"`
 	Answered time.Time `json:"answered,omitzero"`
 }
 
-// testStatus is nil until there has been a way up.
-func (n *Node) testStatus(now time.Time) *TestStatus {
-	r := n.registration
+// testStatus returns nil until there has been an uplink.
+func (r *registration) testStatus(now time.Time, test PathTest) *TestStatus {
 	if r.conn == nil {
 		return nil
 	}
-	return &TestStatus{Passing: !PathTest(n.config.TestInterval).Failed(now, r.conn.Echoed()), Answered: r.conn.Echoed()}
+	return &TestStatus{Passing: !test.Failed(now, r.conn.Echoed()), Answered: r.conn.Echoed()}
 }
 
-func (n *Node) testFails(now time.Time) bool {
-	test := n.testStatus(now)
-	return test != nil && !test.Passing && PathTest(n.config.TestInterval).Failed(now, n.registration.opened)
+// testFails reports whether the health check fails, on a connection that is old enough to have had an answer.
+func (r *registration) testFails(now time.Time, test PathTest) bool {
+	return r.conn != nil && test.Failed(now, r.conn.Echoed()) && test.Failed(now, r.opened)
 }

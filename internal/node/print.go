@@ -11,19 +11,38 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/link"
 )
 
-// Print writes the status for people.
+// Print writes the status as text.
 func (s Status) Print(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "node %s: %s, %s\n", s.Node, either(s.Ready, "ready", "NOT READY"), either(s.Enrolled, fmt.Sprint("enrolled with key ", s.KeyNumber), "not enrolled"))
-	if u := s.Uplink; u != nil {
-		fmt.Fprintf(w, "way up: %s to %s%s%s, %s\n", u.Port, u.NextHop, either(u.VLAN != 0, fmt.Sprint(" on VLAN ", u.VLAN), ""),
-			either(u.Fixed, " (fixed)", ""), either(u.Live, fmt.Sprintf("rank %d, %s", u.Rank, either(s.Verified, "verified", "unverified")), "silent"))
+	s.printRoute(w)
+	s.printFeatures(w)
+	for _, alarm := range s.Alarms {
+		fmt.Fprintln(w, "ALARM:", alarm)
 	}
-	if u := s.Uplink; u != nil && u.PONA != (chain.MAC{}) {
+	s.printTables(w)
+	return w.Flush()
+}
+
+func (s Status) printRoute(w *tabwriter.Writer) {
+	enrolment := either(s.Enrolled, fmt.Sprint("enrolled with key ", s.KeyNumber), "not enrolled")
+	fmt.Fprintf(w, "node %s: %s, %s\n", s.Node, either(s.Ready, "ready", "NOT READY"), enrolment)
+	u := s.Uplink
+	if u != nil {
+		vlan := either(u.VLAN != 0, fmt.Sprint(" on VLAN ", u.VLAN), "")
+		state := "silent"
+		if u.Live {
+			state = fmt.Sprintf("rank %d, %s", u.Rank, either(s.Verified, "verified", "unverified"))
+		}
+		fmt.Fprintf(w, "way up: %s to %s%s%s, %s\n", u.Port, u.NextHop, vlan, either(u.Fixed, " (fixed)", ""), state)
+	}
+	if u != nil && u.PONA != (chain.MAC{}) {
 		fmt.Fprintf(w, "PONA: %s%s\n", u.PONA, either(s.Draining, ", draining, and there is no other as good", ""))
 	} else if s.Draining {
 		fmt.Fprintln(w, "draining: relays use another PONA where they can")
 	}
+}
+
+func (s Status) printFeatures(w *tabwriter.Writer) {
 	if s.Switch != nil {
 		fmt.Fprintf(w, "switch: %s%s: %s\n", s.Switch.ID, either(s.Switch.Heard, "", " (remembered)"), s.Switch.Location)
 	}
@@ -41,20 +60,25 @@ func (s Status) Print(out io.Writer) error {
 	for _, a := range s.Advertising {
 		fmt.Fprintf(w, "hostapd on %s: %s\n", a.Interface, either(a.Reachable, "advertises emergency service", "does NOT advertise emergency service"))
 	}
-	for _, alarm := range s.Alarms {
-		fmt.Fprintln(w, "ALARM:", alarm)
-	}
+}
+
+func (s Status) printTables(w *tabwriter.Writer) {
 	fmt.Fprint(w, "\nPORT\tADDRESS\tMEDIUM\tHOOK\tQUEUE\tSTATE\tLOCATION\n")
 	for _, p := range s.Ports {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s%s\n", p.Name, p.Address, p.Medium, p.Hook, p.Queue,
-			either(p.Up, either(p.Upstream, "upstream", "serving"), "down")+p.confinement(), p.Location, either(p.Moving, ", moving", ""))
+		state := "down"
+		if p.Up {
+			state = either(p.Upstream, "upstream", "serving")
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s%s\n",
+			p.Name, p.Address, p.Medium, p.Hook, p.Queue, state+p.confinement(), p.Location, either(p.Moving, ", moving", ""))
 	}
 	if len(s.Neighbours) > 0 {
 		fmt.Fprint(w, "\nNEIGHBOUR\tPORT\tRANK\tSTATE\n")
 	}
 	for _, n := range s.Neighbours {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s%s\n", n.Node, n.Port, either(n.Rank == link.NoRank, "-", fmt.Sprint(n.Rank)),
-			either(n.Authenticated, "authenticated", "unauthenticated"), either(n.Standby, ", standby", "")+either(n.Detour, ", detour", ""))
+		rank := either(n.Rank == link.NoRank, "-", fmt.Sprint(n.Rank))
+		state := either(n.Authenticated, "authenticated", "unauthenticated") + either(n.Standby, ", standby", "") + either(n.Detour, ", detour", "")
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", n.Node, n.Port, rank, state)
 	}
 	fmt.Fprintln(w)
 	for _, name := range slices.Sorted(maps.Keys(s.Counters)) {
@@ -62,12 +86,15 @@ func (s Status) Print(out io.Writer) error {
 			fmt.Fprintf(w, "%s\t%d\n", name, s.Counters[name])
 		}
 	}
-	return w.Flush()
 }
 
-// Print writes the result for people.
+// Print writes the result as text.
 func (d Detached) Print(out io.Writer) error {
-	_, err := fmt.Fprintln(out, either(d.Ports > 0, fmt.Sprintf("detached from %d %s", d.Ports, either(d.Ports == 1, "port", "ports")), "no port was attached from "+d.PinDir))
+	text := "no port was attached from " + d.PinDir
+	if d.Ports > 0 {
+		text = fmt.Sprintf("detached from %d %s", d.Ports, either(d.Ports == 1, "port", "ports"))
+	}
+	_, err := fmt.Fprintln(out, text)
 	return err
 }
 

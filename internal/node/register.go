@@ -10,69 +10,81 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/topology"
 )
 
-// After a change, pings start this far apart and slow down to the test interval.
+// firstPing is the time between pings after the route has changed. It doubles with each ping, up to the test interval.
 const firstPing = 25 * time.Millisecond
 
-// registration is a relay's own connection to the PONA, through port 0. It tells
-// the PONA the names and addresses that do not fit in a hop.
+// registration is a relay's own connection to the PONA, through port 0. The relay reports over it the names and locations
+// of its ports, which do not fit in a hop. Its pings are the relay's health check: see [PathTest].
 type registration struct {
-	conn    *connection.Conn
-	siteKey sitekey.SealingKey
-	route   topology.State
-	opened  time.Time
-	since   time.Time // when there came to be a way up
-	round   uint32    // numbers the sets of reports
-	current bool      // the PONA has been sent the ports as they are
+	conn      *connection.Conn // nil until there has been an uplink
+	siteKey   sitekey.SealingKey
+	route     topology.State // that the connection was last used over
+	opened    time.Time
+	liveSince time.Time // when the uplink last came to lead to a PONA
+	round     uint32    // numbers the sets of reports
+	current   bool      // the PONA has been sent the ports as they are
 
+	// These are from the PONA's replies.
 	registered, verified bool
 	findings             []string // what the PONA finds wrong with the locations
 	positions            []connection.PortPosition
 	directory            *connection.Directory
-	pinged, nextPing     time.Time
-	pingGap              time.Duration
+
+	pinged, nextPing time.Time
+	pingGap          time.Duration
 }
 
-func (n *Node) register(now time.Time) {
-	r := &n.registration
-	if n.state.Uplink == (topology.Peer{}) || n.state.SiteKey == (sitekey.SealingKey{}) {
+// tick opens the connection once there is an uplink, and sends what is due.
+func (r *registration) tick(l *loop, now time.Time) {
+	if l.route.Uplink == (topology.Peer{}) || l.route.SiteKey == (sitekey.SealingKey{}) {
 		return
 	}
-	if r.conn == nil || r.siteKey != n.state.SiteKey {
-		keys, err := connection.NewKeys(n.state.SiteKey)
+	if r.conn == nil || r.siteKey != l.route.SiteKey {
+		keys, err := connection.NewKeys(l.route.SiteKey)
 		if err != nil {
-			return // a false uplink's key, which is no point on the curve
+			return // A false uplink has offered a key that is no point on the curve.
 		}
-		*r = registration{conn: connection.Dial(keys), siteKey: n.state.SiteKey, opened: now}
+		*r = registration{conn: connection.Dial(keys), siteKey: l.route.SiteKey, opened: now}
 	}
-	if n.state != r.route {
-		if r.route.Rank == link.NoRank || r.since.IsZero() {
-			r.since = now
+	if l.route != r.route {
+		if r.route.Rank == link.NoRank || r.liveSince.IsZero() {
+			r.liveSince = now
 		}
-		r.route, r.nextPing, r.pingGap = n.state, now.Add(firstPing), firstPing
-		r.conn.HandTo(connection.Handover{Node: n.identity.Node, Port: chain.DaemonPort})
+		r.route = l.route
+		r.nextPing, r.pingGap = now.Add(firstPing), firstPing
+		r.conn.HandTo(connection.Handover{Node: l.identity.Node, Port: chain.DaemonPort})
 	}
 	if !r.current {
-		r.report(n.reports)
+		r.report(l.reports)
 	}
-	unanswered := r.conn.Echoed().Before(r.pinged) && now.Sub(r.pinged) >= PathTest(n.config.TestInterval).Retry()
-	if !now.Before(r.nextPing) || unanswered {
-		r.conn.Ping()
-		r.pingGap = min(2*r.pingGap, n.config.TestInterval)
-		r.pinged, r.nextPing = now, now.Add(r.pingGap)
-	}
-	own := chain.Hop{Node: n.identity.Node, Port: chain.DaemonPort, KeyNumber: n.identity.Key.Number, Source: n.identity.Node, Edge: true}
+	r.pingIfDue(now, l.config.TestInterval)
+	own := chain.Hop{Node: l.identity.Node, Port: chain.DaemonPort, KeyNumber: l.identity.Key.Number, Source: l.identity.Node, Edge: true}
 	for _, f := range r.conn.Flush(now) {
-		f.Chain = f.Chain.Push(own, chain.Key(n.identity.Key.Key), f.Connection)
-		n.send(n.state.Uplink, f)
+		f.Chain = f.Chain.Push(own, chain.Key(l.identity.Key.Key), f.Connection)
+		l.send(l.route.Uplink, f)
 	}
 }
 
-// hurried reports whether something is to be sent again soon.
-func (r *registration) hurried() bool {
-	soon := time.Now().Add(topology.IdleInterval)
-	return r.conn != nil && r.route.Rank != link.NoRank && (r.nextPing.Before(soon) || r.conn.Pending() && r.conn.Deadline().Before(soon))
+func (r *registration) pingIfDue(now time.Time, interval time.Duration) {
+	retryDue := r.conn.Echoed().Before(r.pinged) && now.Sub(r.pinged) >= PathTest(interval).Retry()
+	if now.Before(r.nextPing) && !retryDue {
+		return
+	}
+	r.conn.Ping()
+	r.pingGap = min(2*r.pingGap, interval)
+	r.pinged, r.nextPing = now, now.Add(r.pingGap)
 }
 
+// hurried reports whether a ping or a retransmission is due before the next idle tick.
+func (r *registration) hurried() bool {
+	if r.conn == nil || r.route.Rank == link.NoRank {
+		return false
+	}
+	nextIdle := time.Now().Add(topology.IdleInterval)
+	return r.nextPing.Before(nextIdle) || r.conn.Pending() && r.conn.Deadline().Before(nextIdle)
+}
+
+// report starts a new round of reports, in place of any that is under way.
 func (r *registration) report(ports []connection.Port) {
 	r.conn.Abandon()
 	r.current, r.registered, r.findings = true, false, nil
@@ -87,15 +99,19 @@ func (r *registration) receive(now time.Time, f chain.Frame) {
 	if r.conn == nil || f.Connection != r.conn.Keys().ID() {
 		return
 	}
-	received, _ := r.conn.Receive(now, f) // what is refused changes nothing
+	received, _ := r.conn.Receive(now, f) // A frame that is refused changes nothing.
 	if received.Restarted {
 		r.current = false
 	}
-	if m := received.Message; m != nil && m.Directory != nil {
+	m := received.Message
+	if m == nil {
+		return
+	}
+	if m.Directory != nil {
 		r.directory = m.Directory
 	}
-	if m := received.Message; m != nil && m.Type == connection.Registered && m.CallID == r.round {
-		r.registered, r.verified, r.findings = true, m.Verified, readFindings(m.Text)
-		r.positions = m.Positions
+	if m.Type == connection.Registered && m.CallID == r.round {
+		r.registered, r.verified = true, m.Verified
+		r.findings, r.positions = readFindings(m.Text), m.Positions
 	}
 }

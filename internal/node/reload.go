@@ -7,89 +7,118 @@ import (
 
 	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/location"
 )
 
-// CheckReload refuses a configuration that differs in what only a restart can change.
+// settings are all that a reload can change. A PONA has only the first two.
+type settings struct {
+	config      Config
+	credentials *sitekey.Credentials // nil on an unenrolled relay
+	fixed       *FixedUplink
+	lldp        LLDPMode
+	console     ConsoleConfig
+}
+
+func (c *RelayConfig) settings() settings {
+	return settings{config: c.Config, credentials: c.credentials, fixed: c.Uplink, lldp: c.LLDP, console: c.Console}
+}
+
+// reloadState follows a reload, which is complete only when the kernel has done its part.
+type reloadState struct {
+	awaitsScan bool   // the wanted settings come into force with the next scan of the interfaces
+	pending    uint64 // successful reloads that are not complete yet
+	completed  uint64
+}
+
+// CheckReload refuses a configuration that differs in something that only a restart can change.
 func (n *Node) CheckReload(c Config, file config.File) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	var problems []error
-	fixed := func(key string, changed bool) {
+	refuse := func(key string, changed bool) {
 		if changed {
 			problems = append(problems, file.Errorf(config.Key{key}, "cannot change without a restart"))
 		}
 	}
-	fixed("state_dir", c.StateDir != n.config.StateDir)
-	fixed("pin_dir", c.PinDir != n.config.PinDir)
-	fixed("node", c.Node != nil && *c.Node != n.identity.Node)
-	fixed("ethertype", c.Ethertype != n.config.Ethertype)
-	fixed("clsact", c.Clsact != n.config.Clsact)
+	current := n.Snapshot().Config
+	refuse("state_dir", c.StateDir != current.StateDir)
+	refuse("pin_dir", c.PinDir != current.PinDir)
+	refuse("node", c.Node != nil && *c.Node != n.address)
+	refuse("ethertype", c.Ethertype != current.Ethertype)
+	refuse("clsact", c.Clsact != current.Clsact)
 	return errors.Join(problems...)
 }
 
-// Reloaded tells the operator how a reload went. After a failure an alarm stands until one succeeds.
-func (n *Node) Reloaded(err error) {
-	n.act(func(now time.Time) {
-		if n.problems.reload = err; err == nil {
-			n.reloads++
-			n.log.Info("configuration reloaded")
-		}
-		n.logAlarms(now)
-	})
-}
-
-// ReloadRelay takes a configuration that has passed [Node.CheckReload].
+// ReloadRelay takes a configuration that has passed [Node.CheckReload]. It does not wait for the kernel.
 func (n *Node) ReloadRelay(c RelayConfig) {
-	n.act(func(time.Time) {
-		n.lldp.mode = c.LLDP
-		n.followConsole(c.Console)
-		n.apply(c.Config, c.credentials, c.Uplink)
-	})
+	n.call(func(l *loop) { l.want(c.settings()) })
 }
 
-// ReloadPONA takes a configuration that has passed [Node.CheckReload].
+// ReloadPONA takes a configuration that has passed [Node.CheckReload]. It does not wait for the kernel.
 func (n *Node) ReloadPONA(c Config) {
-	n.act(func(time.Time) { n.apply(c, n.credentials, nil) })
+	n.call(func(l *loop) { l.want(settings{config: c, credentials: l.wanted.credentials}) })
 }
 
-// Keyring is what a PONA's node needs of the site's keys.
-type Keyring struct {
-	Secret       *sitekey.Secret
-	Hop, Sealing uint8 // the numbers in use
-	Revocations  []sitekey.Revocation
-}
-
-func (n *Node) enroll(keys Keyring) *sitekey.Credentials {
-	credentials := keys.Secret.Enroll(n.identity.Node, keys.Hop)
-	credentials.Site.Sealing = keys.Secret.Sealing(keys.Sealing)
-	return &credentials
-}
-
-// SetKeyring changes a PONA's keys.
-func (n *Node) SetKeyring(keys Keyring) {
-	n.act(func(time.Time) {
-		n.router.Revoke(keys.Revocations...)
-		n.apply(n.config, n.enroll(keys), nil)
+// Reloaded records how a reload went. A failure raises an alarm, which stands until a reload succeeds.
+// A success is logged and counted once the ports are as the new configuration says.
+func (n *Node) Reloaded(err error) {
+	n.call(func(l *loop) {
+		l.problems.reload = err
+		if err == nil {
+			l.reload.pending++
+		}
+		l.logAlarms(time.Now())
 	})
 }
 
-// Revoke has the site told that keys are void.
-func (n *Node) Revoke(r sitekey.Revocation) { n.act(func(time.Time) { n.router.Revoke(r) }) }
+// want has settings come into force with the next scan of the interfaces.
+func (l *loop) want(s settings) {
+	l.wanted = s
+	l.reload.awaitsScan = true
+	l.kernel.scanDue, l.kernel.outdated = true, true
+}
 
-// Revoked returns the void keys that the node knows of. It takes no lock.
-func (n *Node) Revoked() sitekey.Revoked { return *n.revoked.Load() }
-
-func (n *Node) apply(c Config, credentials *sitekey.Credentials, fixed *FixedUplink) {
-	// With other keys or another fixed uplink, the router starts again as after a restart: no frame notices.
-	afresh := !reflect.DeepEqual(credentials, n.credentials) || !reflect.DeepEqual(fixed, n.fixed)
-	n.config, n.credentials, n.fixed = c, credentials, fixed
-	n.socket.SetPriority(c.Priority)
-	var err error
-	if afresh {
-		n.step(time.Now()) // so that the datapath has all that the old router decided
-		n.identity.useKey(credentials)
-		n.registration, n.started = registration{}, time.Now()
-		err = n.startRouter(n.router.Memory())
+func (l *loop) countReloads() {
+	if l.reload.awaitsScan || l.kernel.removing || l.kernel.attaching {
+		return
 	}
-	n.problems.ports = errors.Join(err, n.syncPorts())
+	for range l.reload.pending {
+		l.reload.completed++
+		l.log.Info("configuration reloaded")
+	}
+	l.reload.pending = 0
+}
+
+// applyNewKeys brings keys that came without a reload into force. They need no scan of the interfaces.
+func (l *loop) applyNewKeys() {
+	if !l.hasNewKeys || l.kernel.removing {
+		return
+	}
+	l.hasNewKeys = false
+	s := l.settings
+	s.credentials = l.wanted.credentials
+	l.problems.ports = errors.Join(l.problems.ports, l.apply(s))
+	l.describePorts()
+}
+
+// apply brings settings into force. It may write the datapath's maps, so no port may be being removed.
+// The caller must call describePorts afterwards.
+//
+// With other keys or another static uplink, the router is replaced as in a restart, and forwarding is not interrupted.
+func (l *loop) apply(s settings) error {
+	needsNewRouter := !reflect.DeepEqual(s.credentials, l.credentials) || !reflect.DeepEqual(s.fixed, l.fixed)
+	if needsNewRouter {
+		l.step(time.Now()) // The new router inherits from the datapath, which must have all that the old one decided.
+	}
+	l.settings = s
+	l.socket.SetPriority(s.config.Priority)
+	if s.config.GPSD == "" {
+		l.position = location.LCI{}
+	}
+	if !needsNewRouter {
+		return nil
+	}
+	l.identity.useKey(s.credentials)
+	l.started = time.Now()
+	err := l.startRouter(l.router.Memory())
+	l.role.routerStarted(l)
+	return err
 }

@@ -1,29 +1,32 @@
 package node
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/plane/link"
+	"github.com/emsvc/emsvc/internal/sys/lldp"
 	"github.com/emsvc/emsvc/internal/wifi/airtime"
 	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 	"github.com/emsvc/emsvc/location"
 )
 
-// settling is how long a node may take to find its way, or to register once it has.
-const settling = 1500 * time.Millisecond
+// settlingTime is how long a relay may take to find its uplink, and then to register, before that is reported as a fault.
+const settlingTime = 1500 * time.Millisecond
 
-// Status is what a node says of itself.
+// Status is the state of a node, as the status command shows it.
 type Status struct {
-	// Ready says that calls go up from here. It waits a little for Registered,
-	// so that a call made right after it is placed in its room.
+	// Ready says that the node forwards calls to a PONA. A relay waits briefly for Registered first,
+	// so that a call which is made as soon as the relay is ready has its full location.
 	Ready      bool              `json:"ready"`
 	Node       chain.MAC         `json:"node"`
 	Enrolled   bool              `json:"enrolled"`
 	KeyNumber  uint8             `json:"key_number,omitempty"`
 	Registered bool              `json:"registered,omitempty"` // the PONA has the ports' locations
-	Verified   bool              `json:"verified,omitempty"`   // and believes this node's hops
-	Draining   bool              `json:"draining,omitempty"`   // this PONA is, or the one that this relay uses
+	Verified   bool              `json:"verified,omitempty"`   // the PONA can verify this node's hops
+	Draining   bool              `json:"draining,omitempty"`   // this PONA, or the one that this relay uses, is draining
 	Uplink     *UplinkStatus     `json:"uplink,omitempty"`
 	Ports      []PortStatus      `json:"ports"`
 	Neighbours []NeighbourStatus `json:"neighbours"`
@@ -38,7 +41,7 @@ type Status struct {
 	Test          *TestStatus     `json:"test,omitempty"`
 }
 
-// UplinkStatus is the way up.
+// UplinkStatus is a relay's route to the PONA.
 type UplinkStatus struct {
 	Port    string    `json:"port"`
 	NextHop chain.MAC `json:"next_hop"`
@@ -57,11 +60,11 @@ type PortStatus struct {
 	Medium   string            `json:"medium"`
 	Hook     Hook              `json:"hook"`
 	Queue    Queueing          `json:"queue"`
-	Up       bool              `json:"up"` // and the datapath is on it
+	Up       bool              `json:"up"` // the port has a carrier, and the datapath is attached
 	Upstream bool              `json:"upstream"`
 	Location location.Location `json:"location"`
 	Moving   bool              `json:"moving,omitempty"` // the position is gpsd's
-	// Alerts are the IDs of those that are active here.
+	// Alerts are the IDs of the alerts that are active on the port.
 	Alerts       []string `json:"alerts,omitempty"`
 	AlertCounter uint8    `json:"alert_counter,omitempty"`
 
@@ -78,83 +81,105 @@ type NeighbourStatus struct {
 	Rank          uint8     `json:"rank"`
 	Authenticated bool      `json:"authenticated"`
 	Standby       bool      `json:"standby,omitempty"`
-	Detour        bool      `json:"detour,omitempty"` // callers go this way when the PONA is full
+	Detour        bool      `json:"detour,omitempty"` // callers take this path when the PONA is full
 }
 
-// Address returns the node's MAC.
-func (n *Node) Address() chain.MAC { return n.identity.Node }
+// SwitchStatus is the uplink's switch, and the location that it gives by LLDP-MED.
+type SwitchStatus struct {
+	lldp.Learned
+	Heard bool `json:"heard"` // false if the switch is only remembered
+}
 
-// Status returns the node's status.
+// Status returns the node's status. While the event loop is not running, that is the last one which it worked out.
 func (n *Node) Status() Status {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	now, r := time.Now(), n.registration
-	s := Status{
-		Node: n.identity.Node, Enrolled: n.credentials != nil, KeyNumber: n.identity.Key.Number, Registered: r.registered, Verified: r.verified,
-		Ports: []PortStatus{}, Neighbours: []NeighbourStatus{}, Alarms: n.findAlarms(now), Counters: n.counters(), Draining: n.state.Draining,
+	if n.started.Load() {
+		n.call((*loop).publishStatus)
 	}
+	s := *n.status.Load()
+	s.Ports, s.Neighbours = slices.Clone(s.Ports), slices.Clone(s.Neighbours)
+	s.Alarms, s.Counters = slices.Clone(s.Alarms), maps.Clone(s.Counters)
+
+	// What follows needs none of the event loop's state, and so takes none of its time.
 	for _, alarm := range n.tasks.Alarms() {
 		s.Alarms = append(s.Alarms, alarm.Text)
 	}
+	for i := range s.Ports {
+		p := &s.Ports[i]
+		active := n.alerts.Active(p.Number)
+		p.AlertCounter = active.Counter
+		for _, alert := range active.Alerts {
+			p.Alerts = append(p.Alerts, alert.ID)
+		}
+	}
 	s.Airtime = n.airtime.Report().Radios
-	if n.tap == nil {
-		s.Advertising = n.advertising.states
-		s.LocationCheck, s.Switch, s.Test = r.verdict(), n.switchStatus(now), n.testStatus(now)
+	n.alerts.Count(s.Counters)
+	n.airtime.Count(s.Counters)
+	counters, err := n.datapath.Counters()
+	if err != nil {
+		n.log.Error("reading the datapath's counters", "error", err)
 	}
-	if p := n.portNumbered(n.state.Uplink.Port); p != nil {
-		s.Uplink = &UplinkStatus{Port: p.name, NextHop: n.state.Uplink.Address, VLAN: n.state.Uplink.VLAN, Fixed: n.fixed != nil, PONA: n.state.Origin}
-		if n.state.Rank != link.NoRank {
-			s.Uplink.Live, s.Uplink.Rank = true, n.state.Rank
-			s.Ready = r.registered && (r.verified || !s.Enrolled) || now.Sub(r.since) > settling
-		} else {
-			s.Ready = n.fixed != nil && p.up && now.Sub(n.started) > settling
-		}
-	}
-	for _, p := range n.ports {
-		s.Ready = s.Ready || n.tap != nil
-		status := PortStatus{
-			Name: p.name, Number: p.report.Number, Address: p.settings.Address, Medium: p.medium.String(),
-			Hook: HookTC, Queue: p.queue.queueing, Up: p.up && p.failure() == nil, Upstream: p.settings.Upstream, Location: p.report.Location,
-		}
-		if status.Moving = p.report.Moving; status.Moving {
-			status.Location.Position = location.LCI(p.settings.Hop.Position).Position()
-		}
-		status.EmergencyOnly, status.EmergencyVLANs = n.confinementOf(p)
-		if p.xdp {
-			status.Hook = HookXDP
-		}
-		n.alerts.describe(&status)
-		s.Ports = append(s.Ports, status)
-	}
-	for _, neighbour := range n.router.Neighbours() {
-		if p := n.portNumbered(neighbour.Peer.Port); p != nil {
-			s.Neighbours = append(s.Neighbours, NeighbourStatus{
-				Node: neighbour.Node, Port: p.name, Address: neighbour.Peer.Address, VLAN: neighbour.Peer.VLAN,
-				Rank: neighbour.Rank, Authenticated: neighbour.Authenticated,
-				Standby: neighbour.Peer == n.state.Standby, Detour: neighbour.Peer == n.state.Detour,
-			})
-		}
+	for _, counter := range counters {
+		s.Counters[counter.Name] = counter.Frames
 	}
 	return s
 }
 
-func (n *Node) counters() map[string]uint64 {
-	refused := n.router.Counts
-	counters := map[string]uint64{
-		"link_malformed": refused.Malformed, "false_announcement": refused.FalseAnnouncement,
-		"false_hello": refused.FalseHello, "false_proof": refused.FalseProof,
-		"false_revocation": refused.FalseRevocation, "revoked_hello": refused.RevokedHello, "reloads": n.reloads,
-		"pages_sent": n.router.Pages, "false_page": refused.FalsePage, "stale_page": refused.StalePage,
-		"excess_page": refused.ExcessPage + n.orders.overflow.Load(),
+// publishStatus works out the event loop's part of the status.
+func (l *loop) publishStatus() {
+	now := time.Now()
+	s := &Status{
+		Node: l.identity.Node, Enrolled: l.credentials != nil, KeyNumber: l.identity.Key.Number, Draining: l.route.Draining,
+		Ports: []PortStatus{}, Neighbours: []NeighbourStatus{}, Alarms: l.alarms(now), Counters: l.counters(),
 	}
-	n.alerts.count(counters)
-	n.countAirtime(counters)
-	datapath, err := n.datapath.Counters()
-	if err != nil {
-		n.log.Error("reading the datapath's counters", "error", err)
+	uplink := l.route.Uplink
+	if p := l.ports.byNumber(uplink.Port); p != nil {
+		s.Uplink = &UplinkStatus{Port: p.Name, NextHop: uplink.Address, VLAN: uplink.VLAN, Fixed: l.fixed != nil, PONA: l.route.Origin}
+		if l.route.Rank != link.NoRank {
+			s.Uplink.Live, s.Uplink.Rank = true, l.route.Rank
+		}
 	}
-	for _, counter := range datapath {
-		counters[counter.Name] = counter.Frames
+	for _, p := range l.ports {
+		s.Ports = append(s.Ports, p.status(&l.config))
 	}
-	return counters
+	for _, neighbour := range l.router.Neighbours() {
+		if p := l.ports.byNumber(neighbour.Peer.Port); p != nil {
+			s.Neighbours = append(s.Neighbours, NeighbourStatus{
+				Node: neighbour.Node, Port: p.Name, Address: neighbour.Peer.Address, VLAN: neighbour.Peer.VLAN,
+				Rank: neighbour.Rank, Authenticated: neighbour.Authenticated,
+				Standby: neighbour.Peer == l.route.Standby, Detour: neighbour.Peer == l.route.Detour,
+			})
+		}
+	}
+	l.role.completeStatus(l, now, s)
+	l.node.status.Store(s)
+}
+
+func (p *port) status(c *Config) PortStatus {
+	s := PortStatus{
+		Name: p.Name, Number: p.report.Number, Address: p.settings.Address, Medium: p.Medium.String(),
+		Hook: hookFor(p.runsXDP), Queue: p.Queue.Queueing, Up: p.Carrier && p.usable(), Upstream: p.settings.Upstream,
+		Location: p.report.Location, Moving: p.report.Moving,
+		EmergencyOnly: p.Confined, EmergencyVLANs: c.confinement(p.Name).EmergencyVLANs,
+	}
+	if s.Moving {
+		s.Location.Position = location.LCI(p.settings.Hop.Position).Position()
+	}
+	return s
+}
+
+func (l *loop) counters() map[string]uint64 {
+	refused := l.router.Counts
+	return map[string]uint64{
+		"link_malformed":     refused.Malformed,
+		"false_announcement": refused.FalseAnnouncement,
+		"false_hello":        refused.FalseHello,
+		"false_proof":        refused.FalseProof,
+		"false_revocation":   refused.FalseRevocation,
+		"revoked_hello":      refused.RevokedHello,
+		"reloads":            l.reload.completed,
+		"pages_sent":         l.router.Pages,
+		"false_page":         refused.FalsePage,
+		"stale_page":         refused.StalePage,
+		"excess_page":        refused.ExcessPage + l.node.requests.droppedPages.Load(),
+	}
 }

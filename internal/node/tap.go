@@ -3,22 +3,20 @@ package node
 import (
 	"encoding/hex"
 	"errors"
-	"strings"
+	"io"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/node/ports"
 	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/internal/sys/poll"
 )
 
-const (
-	tapPrefix = "emsvc"
-	// A reader is behind once it has taken so many frames without finding the queue empty. That is 10 ms of 1,000 calls.
-	behindAfter = 512
-)
+// behindAfter is how many frames a reader may take without finding the queue empty before it counts as behind.
+// That is 10 ms of the frames of 1,000 calls.
+const behindAfter = 512
 
 // TAP is a PONA's uplink: the datapath sends up frames to it and takes down frames from it.
 type TAP struct {
@@ -27,27 +25,24 @@ type TAP struct {
 	ethertype uint16
 }
 
-func isTAP(link netlink.Link) bool {
-	return link.Type() == "tuntap" && strings.HasPrefix(link.Attrs().Name, tapPrefix)
-}
-
-// openTAP makes the device persistent, so that the datapath's way up outlives the daemon.
-func openTAP(node chain.MAC, ethertype uint16) (*TAP, error) {
-	device, err := ether.OpenTAP(tapPrefix + hex.EncodeToString(node[2:]))
+// openTAP opens a PONA's TAP device. The device is persistent, so that the datapath's uplink outlives the daemon.
+func openTAP(node chain.MAC, ethertype uint16) (*TAP, io.Closer, error) {
+	device, err := ether.OpenTAP(ports.TAPPrefix + hex.EncodeToString(node[2:]))
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if err := device.Persist(); err != nil {
-		return nil, errors.Join(err, device.Close())
+		return nil, nil, errors.Join(err, device.Close())
 	}
 	file, err := poll.Take(device.File)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return &TAP{file: file, exit: bpf.Exit{Ifindex: device.Ifindex, Address: node}, ethertype: ethertype}, nil
+	return &TAP{file: file, exit: bpf.Exit{Ifindex: device.Ifindex, Address: node}, ethertype: ethertype}, file, nil
 }
 
-// Serve has a loop pass the up frames to take, which must neither wait nor keep them, and tell failed if the device breaks.
+// Serve has a poll loop read the device, and call take with each up frame. That function must neither wait nor keep the frame.
+// If the device breaks, the loop calls failed.
 func (t *TAP) Serve(loop *poll.Loop, take func(f chain.Frame, behind bool), failed func(error)) error {
 	var buffer [ether.MaxSize]byte
 	streak := 0
@@ -77,12 +72,4 @@ func (t *TAP) Send(f chain.Frame) error {
 		_, err = t.file.Write(b)
 	}
 	return err
-}
-
-// removeTAP deletes an interface if it is a PONA's or a gateway's.
-func removeTAP(ifindex int) error {
-	if link, err := netlink.LinkByIndex(ifindex); err == nil && isTAP(link) {
-		return netlink.LinkDel(link)
-	}
-	return nil
 }

@@ -5,7 +5,7 @@ import (
 	"unicode"
 )
 
-// Verdict is what the PONA makes of a relay's locations.
+// Verdict is the result of the PONA's check of a relay's locations.
 type Verdict string
 
 // The verdicts.
@@ -25,7 +25,8 @@ func (r *registration) verdict() Verdict {
 	return VerdictOK
 }
 
-// readFindings makes the PONA's lines fit for a screen. For a relay without keys, the PONA may be anybody.
+// readFindings splits the PONA's text into lines, and replaces what is not printable.
+// An unenrolled relay cannot authenticate its PONA, so the text may come from anybody.
 func readFindings(text string) (findings []string) {
 	for line := range strings.Lines(text) {
 		line = strings.Map(func(r rune) rune {

@@ -8,22 +8,22 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-type examine struct {
-	configured
+type doctorCommand struct {
+	configFlag
 	Ports []string `arg:"" optional:"" help:"Interface names or patterns, in place of a configuration."`
 }
 
-func (examine) Help() string {
+func (doctorCommand) Help() string {
 	return "It changes nothing. Examples:\n\n\trelay doctor --config relay.toml\n\trelay doctor eth0 'wlan*'"
 }
 
-func (e examine) Run(env *cli.Env) error {
-	if err := e.orPorts("doctor", e.Ports); err != nil {
+func (d doctorCommand) Run(env *cli.Env) error {
+	if err := d.checkFileOrPorts("doctor", d.Ports); err != nil {
 		return err
 	}
-	c, file, err := e.load()
-	if e.Config == "" {
-		c.Ports = e.Ports
+	c, file, err := d.load()
+	if d.Config == "" {
+		c.Ports = d.Ports
 		err = c.Check(file)
 	}
 	if err != nil {
@@ -34,7 +34,8 @@ func (e examine) Run(env *cli.Env) error {
 	if c.Console.Listen.IsValid() {
 		facts.Listeners = []doctor.Listener{{Key: "console.listen", Network: "tcp", Address: c.Console.Listen.String()}}
 	}
-	if facts, err = doctor.Gather(env.Context, facts, c.Uplink); err != nil {
+	facts, err = doctor.Gather(env.Context, facts, c.Uplink)
+	if err != nil {
 		return err
 	}
 	report := doctor.Judge(facts)

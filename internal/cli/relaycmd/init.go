@@ -10,18 +10,18 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-type initialise struct {
+type initCommand struct {
 	scaffold.Flags
 	KeyFile string   `placeholder:"FILE" help:"From pona enroll. Without it the PONA cannot believe this relay."`
 	Room    []string `group:"Location" sep:"none" placeholder:"IF=ROOM" help:"The room that a port leads to. Repeat it for other ports."`
 }
 
-func (initialise) Help() string {
+func (initCommand) Help() string {
 	return "What the address lacks, the PONA fills in from the nodes above. Example:\n\n" +
 		"\trelay init --config relay.toml --ports eth0,eth1 --key-file relay.key --building A --floor 3 --room eth1=301"
 }
 
-func (i initialise) draft() (*scaffold.Draft, error) {
+func (i initCommand) draft() (*scaffold.Draft, error) {
 	d := i.Start("relay")
 	d.Path("key_file", i.KeyFile)
 	d.Location(i.Location())
@@ -38,16 +38,17 @@ func (i initialise) draft() (*scaffold.Draft, error) {
 	return d, nil
 }
 
-func (i initialise) Run(env *cli.Env) error {
+func (i initCommand) Run(env *cli.Env) error {
 	d, err := i.draft()
 	if err != nil {
 		return err
 	}
 	var c node.RelayConfig
-	if err := d.Check(func(path string) (err error) {
-		c, _, err = run{configured: configured{path}}.read()
+	err = d.Check(func(path string) (err error) {
+		c, _, err = run{configFlag: configFlag{path}}.read()
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return err
 	}
 	w, err := i.Write("relay", d)

@@ -1,4 +1,5 @@
-// Package relaycmd is the relay command: flags and wiring. It is a package so that the lab can run it too.
+// Package relaycmd is the relay command: it parses the flags, and starts package node.
+// It is not package main, so that the lab can run it too.
 package relaycmd
 
 import (
@@ -27,31 +28,33 @@ Examples:
 
 type grammar struct {
 	cli.Flags
-	Init   initialise  `cmd:"" help:"Write a first configuration."`
-	Doctor examine     `cmd:"" help:"Check the machine, ports, keys and location, and say how to mend each finding. Exit 1 on faults."`
-	Run    run         `cmd:"" help:"Run in the foreground. SIGHUP reloads, and stopping it leaves the datapath forwarding."`
-	Status status      `cmd:"" help:"Show the way up, ports, neighbours and counters. Exit 0 if there is a way up."`
-	WiFi   wifi        `cmd:"" name:"wifi" help:"Set up an access point."`
-	Trace  traceFrames `cmd:"" help:"Show each frame that the datapath sees, and its verdict."`
-	Detach detach      `cmd:"" help:"Remove all that the relay put in the kernel."`
+	Init   initCommand   `cmd:"" help:"Write a first configuration."`
+	Doctor doctorCommand `cmd:"" help:"Check the machine, ports, keys and location, and say how to mend each finding. Exit 1 on faults."`
+	Run    run           `cmd:"" help:"Run in the foreground. SIGHUP reloads, and stopping it leaves the datapath forwarding."`
+	Status status        `cmd:"" help:"Show the way up, ports, neighbours and counters. Exit 0 if there is a way up."`
+	WiFi   wifi          `cmd:"" name:"wifi" help:"Set up an access point."`
+	Trace  traceCommand  `cmd:"" help:"Show each frame that the datapath sees, and its verdict."`
+	Detach detach        `cmd:"" help:"Remove all that the relay put in the kernel."`
 }
 
 // Main runs the command and returns its exit status.
 func Main(args []string) int { return cli.Main("relay", description, new(grammar), args) }
 
-type configured struct {
+// configFlag is the flag that most commands share.
+type configFlag struct {
 	Config string `placeholder:"FILE" help:"The configuration. Without it, all is as by default."`
 }
 
-func (c configured) load() (node.RelayConfig, config.File, error) {
+func (c configFlag) load() (node.RelayConfig, config.File, error) {
 	if c.Config == "" {
 		return node.RelayConfig{Config: node.Defaults("relay")}, config.File{}, nil
 	}
 	return node.LoadRelayConfig(c.Config)
 }
 
-// orPorts checks that a command has a file or ports. A file's name would pass for an interface that is yet to come.
-func (c configured) orPorts(command string, ports []string) error {
+// checkFileOrPorts checks that a command was given either a configuration file or ports. It refuses a port that is named
+// like a file, which would otherwise be taken for an interface that does not exist yet.
+func (c configFlag) checkFileOrPorts(command string, ports []string) error {
 	if i := slices.IndexFunc(ports, func(port string) bool { return strings.HasSuffix(port, ".toml") }); i >= 0 {
 		return config.Mistake(fmt.Errorf("%q is no port: put --config before it", ports[i]))
 	}
@@ -62,7 +65,7 @@ func (c configured) orPorts(command string, ports []string) error {
 }
 
 type run struct {
-	configured
+	configFlag
 	Check bool     `help:"Only read the configuration. Exit 0 if it has no mistake."`
 	Ports []string `arg:"" optional:"" help:"Interface names or patterns, in place of a configuration."`
 }
@@ -71,6 +74,7 @@ func (run) Help() string {
 	return "Examples:\n\n\trelay run eth0 'wlan*'\n\trelay run --config relay.toml"
 }
 
+// read returns the checked configuration, with its keys.
 func (r run) read() (node.RelayConfig, config.File, error) {
 	c, file, err := r.load()
 	if r.Config == "" {
@@ -95,7 +99,7 @@ func (r run) reload(relay *node.Node) error {
 }
 
 func (r run) Run(env *cli.Env) (err error) {
-	if err := r.orPorts("run", r.Ports); err != nil {
+	if err := r.checkFileOrPorts("run", r.Ports); err != nil {
 		return err
 	}
 	cli.UseOneThread()
@@ -124,7 +128,7 @@ func (r run) Run(env *cli.Env) (err error) {
 }
 
 type status struct {
-	configured
+	configFlag
 	Wait time.Duration `placeholder:"10s" help:"Wait this long for a way up."`
 }
 
@@ -134,13 +138,14 @@ func (status) Help() string {
 
 func (s status) Run(env *cli.Env) error {
 	c, _, err := s.load()
-	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+	err = env.Overlook(err, c.StateDir, c.Parsed)
+	if err != nil {
 		return err
 	}
 	return cli.ShowStatus(env, c.StateDir, s.Wait, func(s node.Status) bool { return s.Ready }, "no way up")
 }
 
-type detach struct{ configured }
+type detach struct{ configFlag }
 
 func (detach) Help() string { return "Example:\n\n\trelay detach --config relay.toml" }
 

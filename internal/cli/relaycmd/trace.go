@@ -5,18 +5,19 @@ import (
 	"github.com/emsvc/emsvc/internal/diag/trace"
 )
 
-type traceFrames struct {
-	configured
+type traceCommand struct {
+	configFlag
 	trace.Flags
 }
 
-func (traceFrames) Help() string {
+func (traceCommand) Help() string {
 	return "Examples:\n\n\trelay trace --config relay.toml --kind up,down\n\trelay trace --config relay.toml --dropped --port 'wlan*'"
 }
 
-func (t traceFrames) Run(env *cli.Env) error {
+func (t traceCommand) Run(env *cli.Env) error {
 	c, _, err := t.load()
-	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+	err = env.Overlook(err, c.StateDir, c.Parsed)
+	if err != nil {
 		return err
 	}
 	return t.Follow(env, c.PinDir)

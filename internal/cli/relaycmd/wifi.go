@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path"
 	"slices"
 	"strings"
 	"unicode"
@@ -14,6 +13,7 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/node/ports"
 	"github.com/emsvc/emsvc/internal/wifi/hostapd"
 )
 
@@ -27,7 +27,7 @@ type wifi struct {
 }
 
 type wifiConfig struct {
-	configured
+	configFlag
 	Port string `placeholder:"IF" xor:"interface" help:"For this interface, with its own location. By default, the only radio, or else the node as a whole."`
 	BSS  string `name:"bss" placeholder:"IF" xor:"interface" help:"Print a whole open, emergency-only BSS on this new interface."`
 	SSID string `name:"ssid" default:"Emergency" help:"Its name."`
@@ -56,15 +56,15 @@ func (w wifiConfig) Run(env *cli.Env) error {
 	if err != nil {
 		return err
 	}
-	if w.Port != "" && !slices.ContainsFunc(c.Ports, func(pattern string) bool { matches, _ := path.Match(pattern, w.Port); return matches }) {
+	if w.Port != "" && !ports.MatchesAny(c.Ports, w.Port) {
 		env.Log.Warn("--port is not among the relay's ports, so no call would be taken there", "port", w.Port)
 	}
 	bss := w.advertised(env, &c.Config)
-	// These lines will outlast an outage, and an alert.
+	// The lines go into a file, so they must not reflect an outage or an alert that is in progress.
 	bss.Reachable, bss.Info.AlertURI = true, ""
 	var printed lines
 	if w.BSS == "" {
-		access, _ := c.Hostapd.Access(env.Context, bss.Interface) // open, unless a running hostapd says otherwise
+		access, _ := c.Hostapd.Access(env.Context, bss.Interface) // The network counts as open, unless a running hostapd says otherwise.
 		printed.Settings, err = bss.Settings(access)
 	} else {
 		printed.Settings, err = bss.Section(w.SSID, c.Hostapd.ControlDir)
@@ -78,7 +78,8 @@ func (w wifiConfig) Run(env *cli.Env) error {
 	return env.Print(printed)
 }
 
-// advertised prefers the running relay's word, which has the PONA's data.
+// advertised returns what the interface should advertise. It asks the running relay, which has the PONA's emergency numbers
+// and locations. If no relay is running, it uses the configuration alone.
 func (w wifiConfig) advertised(env *cli.Env, c *node.Config) hostapd.BSS {
 	name := w.Port + w.BSS
 	if name == "" {
@@ -91,13 +92,18 @@ func (w wifiConfig) advertised(env *cli.Env, c *node.Config) hostapd.BSS {
 		return bss
 	}
 	at := slices.IndexFunc(running, func(b hostapd.BSS) bool { return b.Interface == name })
-	place := bss.Info.Location
-	if bss.Info = running[max(at, 0)].Info; at < 0 {
-		bss.Info.Location = bss.Info.Location.Refine(place)
+	if at >= 0 {
+		bss.Info = running[at].Info
+		return bss
 	}
+	// The interface is no port yet. The first entry is what a further radio would advertise.
+	own := bss.Info.Location
+	bss.Info = running[0].Info
+	bss.Info.Location = bss.Info.Location.Refine(own)
 	return bss
 }
 
+// lines are those of a hostapd.conf.
 type lines struct {
 	Settings []hostapd.Setting `json:"settings"`
 }

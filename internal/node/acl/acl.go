@@ -1,4 +1,4 @@
-// Package acl reads the operator's list of what else may cross an emergency-only port.
+// Package acl parses an access control list: the traffic, besides emergency calls, that may cross an emergency-only port.
 package acl
 
 import (
@@ -23,7 +23,8 @@ const (
 	neighbourAdvertisement
 )
 
-// A station gets only the client's side of each, and only on the link: a router would carry anything else further.
+// named has the rules of the protocols that a list can give by name. They allow a station only the client's side,
+// and only link-local destinations, because a router would forward anything else.
 var named = map[string][]bpf.Rule{
 	"arp": {{Direction: bpf.BothWays, Ethertype: unix.ETH_P_ARP}},
 	"dhcp": {
@@ -54,7 +55,9 @@ func Rules(list []string) (rules []bpf.Rule, err error) {
 		}
 		rules = append(rules, more...)
 		// A host on the link may solicit from its global address, and must be answered there.
-		if r := more[0]; len(more) == 1 && r.Ethertype == unix.ETH_P_IPV6 && r.Transport != nil && slices.Contains(list, "nd") {
+		r := more[0]
+		isIPv6Service := len(more) == 1 && r.Ethertype == unix.ETH_P_IPV6 && r.Transport != nil
+		if isIPv6Service && slices.Contains(list, "nd") {
 			rules = append(rules, ip(bpf.FromStation, r.Remote, &bpf.Transport{Protocol: unix.IPPROTO_ICMPV6, First: neighbourSolicitation, Last: neighbourAdvertisement}))
 		}
 	}
@@ -101,7 +104,7 @@ func parseEthertype(word string) ([]bpf.Rule, error) {
 
 func parsePrefix(word string) (netip.Prefix, error) {
 	prefix, err := netip.ParsePrefix(word)
-	if address, notOne := netip.ParseAddr(word); notOne == nil {
+	if address, addressErr := netip.ParseAddr(word); addressErr == nil {
 		prefix, err = address.Unmap().Prefix(address.Unmap().BitLen())
 	}
 	if err != nil {
