@@ -37,7 +37,7 @@ type loop struct {
 	identity identity
 	router   *topology.Router
 	route    topology.State // as of the router's last tick
-	started  time.Time      // when the router was
+	started  time.Time      // when the router was started
 
 	ports   portList
 	reports []connection.Port // what the PONA is to know of the ports

@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
 	"net"
 	"sync/atomic"
 	"time"
@@ -48,37 +47,12 @@ func (m *metricsServer) serve(ctx context.Context, c ConsoleConfig, report metri
 		m.listenErr.Store(&err)
 		task.Ready(ctx)
 		if err == nil {
-			context.AfterFunc(ctx, func() { _ = listener.Close() })
-			metrics.Serve(listener, guardedReport{ctx, report})
+			metrics.ServeContext(ctx, listener, report)
+			_ = listener.Close() // ServeContext may return before it has closed the listener, whose port the next one may need.
 		}
 		select {
 		case <-ctx.Done():
 		case <-time.After(listenRetryInterval):
 		}
 	}
-}
-
-// guardedReport computes a report within the task that ctx belongs to, so that a panic fails that task and not the daemon.
-// The goroutines of [metrics.Serve] belong to no task.
-type guardedReport struct {
-	ctx    context.Context
-	report metrics.Report
-}
-
-func (g guardedReport) run(f func()) {
-	var group task.Group
-	group.Go(g.ctx, f)
-	group.Wait()
-}
-
-func (g guardedReport) Metrics() *metrics.Page {
-	page := new(metrics.Page)
-	g.run(func() { page = g.report.Metrics() })
-	return page
-}
-
-func (g guardedReport) Health() error {
-	err := errors.New("the health check has crashed")
-	g.run(func() { err = g.report.Health() })
-	return err
 }

@@ -49,7 +49,8 @@ func OpenRelay(c RelayConfig, log *slog.Logger) (*Node, error) {
 }
 
 // OpenPONA attaches a PONA's datapath, whose uplink is [Node.TAP]. It calls report with the PONA's own ports, at once and
-// whenever they change. The event loop makes the later calls, so report may use only those methods that never wait.
+// whenever they change. The event loop makes the later calls, so report must return soon, and may use only
+// those methods of the node that never wait.
 func OpenPONA(c Config, keys Keyring, report func(chain.MAC, []connection.Port), log *slog.Logger) (*Node, error) {
 	return open(linux(), &ponaRole{keys: keys, report: report}, settings{config: c}, log)
 }

@@ -24,7 +24,7 @@ import (
 // may take [topology.IdleInterval] to appear.
 type Snapshot struct {
 	Config     Config
-	Started    time.Time         // when the router was
+	Started    time.Time         // when the router was started
 	Location   location.Location // the configured one, completed by LLDP
 	Route      topology.State
 	Ports      []PortSnapshot

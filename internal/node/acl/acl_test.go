@@ -145,7 +145,8 @@ func (b *bridge) crosses(t *testing.T, isUp bool, station byte, p packet) (cross
 	defer cancel()
 	for {
 		captured, err := to.Capture(ctx)
-		if testenv.Check(t, err); bytes.Equal(captured.Frame, marker) {
+		testenv.Check(t, err)
+		if bytes.Equal(captured.Frame, marker) {
 			return crossed
 		}
 		crossed = crossed || bytes.Equal(captured.Frame[12:], p)
