@@ -83,6 +83,33 @@ func TestTheMapsWaitForASlowRemovalWhileTheLoopGoesOn(t *testing.T) {
 	})
 }
 
+// stallingAttach is a datapath whose Attach waits until proceed is closed.
+type stallingAttach struct {
+	*machine
+	proceed chan struct{}
+}
+
+func (d stallingAttach) Attach(ifindex int, xdp bool) error {
+	<-d.proceed
+	return d.machine.Attach(ifindex, xdp)
+}
+
+func TestAPortIsListedOnlyOnceItIsAttached(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMachine(t, portstest.NIC("eth0", 1))
+		relay, proceed := m.openRelay(), make(chan struct{})
+		relay.datapath = stallingAttach{m, proceed}
+		run(t, relay)
+		m.SetLinks(cabledLinks()...)
+		synctest.Wait()
+		if listed := relay.Status().Ports; len(listed) != 1 {
+			t.Errorf("the status lists %+v", listed)
+		}
+		close(proceed)
+		await(t, 0, "the new port", func() bool { return len(relay.Status().Ports) == 2 })
+	})
+}
+
 func TestARenamedInterfaceIsRemovedBeforeItIsAddedAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMachine(t, portstest.NIC("eth0", 1))

@@ -113,7 +113,7 @@ func (r *ponaRole) completeSnapshot(l *loop, s *Snapshot) {
 	s.Publisher = flood.Publisher{Node: l.identity.Node, Secret: r.keys.Secret, Sealing: l.credentials.Site.Sealing.Number}
 }
 
-func (*ponaRole) completeStatus(l *loop, _ time.Time, s *Status) { s.Ready = len(l.ports) > 0 }
+func (*ponaRole) completeStatus(_ *loop, _ time.Time, s *Status) { s.Ready = len(s.Ports) > 0 }
 
 // The remaining methods concern a relay's uplink and its registration, which a PONA does not have.
 

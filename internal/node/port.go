@@ -37,6 +37,9 @@ func (p *port) failure() error {
 // usable reports whether the datapath takes the calls that arrive on the port.
 func (p *port) usable() bool { return !p.awaitsHook() && p.failure() == nil }
 
+// isBeingAdded reports whether the first attempt to attach to the port has yet to succeed or fail.
+func (p *port) isBeingAdded() bool { return p.filtered == (bpf.Port{}) && p.settingsErr == nil }
+
 func (p *port) awaitsHook() bool { return p.hook == "" }
 
 func (p *port) isInstalled(key hopKey) bool {

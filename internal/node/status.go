@@ -139,7 +139,9 @@ func (l *loop) publishStatus() {
 		}
 	}
 	for _, p := range l.ports {
-		s.Ports = append(s.Ports, p.status(&l.config))
+		if !p.isBeingAdded() { // A script that waits for a port to be listed may rely on the datapath being there.
+			s.Ports = append(s.Ports, p.status(&l.config))
+		}
 	}
 	for _, neighbour := range l.router.Neighbours() {
 		if p := l.ports.byNumber(neighbour.Peer.Port); p != nil {
