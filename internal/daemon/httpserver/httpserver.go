@@ -37,7 +37,9 @@ type Server struct {
 	Certificate func() *tls.Certificate
 	// HTTP2 offers HTTP/2 over TLS.
 	HTTP2 bool
-	Log   *slog.Logger
+	// OnListen, if set, is called each time that the server has begun to listen.
+	OnListen func()
+	Log      *slog.Logger
 
 	listening atomic.Pointer[netip.AddrPort]
 }
@@ -64,6 +66,9 @@ func (s *Server) Run(ctx context.Context, handler http.Handler) error {
 	s.Address = netip.AddrPortFrom(s.Address.Addr(), listener.Addr().(*net.TCPAddr).AddrPort().Port())
 	s.listening.Store(new(s.Address))
 	defer s.listening.Store(nil)
+	if s.OnListen != nil {
+		s.OnListen()
+	}
 	task.Ready(ctx)
 
 	server := &http.Server{

@@ -18,6 +18,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"sync"
+	"time"
 )
 
 // Task is one long-lived piece of a daemon's work.
@@ -38,6 +39,20 @@ func Loop(run func(context.Context)) func(context.Context) error {
 	return func(ctx context.Context) error {
 		run(ctx)
 		return nil
+	}
+}
+
+// Every makes a [Task.Run] that calls f at an interval.
+func Every(interval time.Duration, f func(context.Context)) func(context.Context) error {
+	return func(ctx context.Context) error {
+		for ticks := time.Tick(interval); ; {
+			select {
+			case <-ctx.Done():
+				return nil
+			case <-ticks:
+				f(ctx)
+			}
+		}
 	}
 }
 
