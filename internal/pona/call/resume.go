@@ -1,0 +1,234 @@
+package call
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/emsvc/emsvc/callback"
+	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/health"
+	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/sip"
+)
+
+// A call outlives its process. The PONA's next process resumes it from its binding, or another PONA does so when the
+// terminal reaches that one. Both ends are then checked: the terminal must confirm that it still has the call, and the
+// PSAP must show that it still has the dialog. If the dialog is gone, a PSAP is called again for the same incident.
+
+const (
+	// mediaTimeout is how long the PSAP's RTP has to show that a dialog still leads here.
+	mediaTimeout = 700 * time.Millisecond
+	// reclaimTimeout is for the re-INVITE that is sent otherwise. After that time, a new call is quicker.
+	reclaimTimeout = 1500 * time.Millisecond
+)
+
+// recovery is what a call needs to check its two ends.
+type recovery struct {
+	// terminalSeen is when the terminal last authenticated, after a restart or a time with another PONA.
+	terminalSeen time.Time
+	// verifying is set while a goroutine finds out whether the PSAP still has the dialog.
+	verifying bool
+	// silentSince is the start of the PSAP's last silence that led to such a check.
+	silentSince time.Time
+}
+
+// Resume takes up the calls that this PONA's previous process had. It returns once they answer their PSAPs again.
+func (ctl *Controller) Resume(inCall []callback.Binding) {
+	for _, b := range inCall {
+		s := ctl.restore(b)
+		if s == nil {
+			continue
+		}
+		var resumeDialog func()
+		s.withLock(func(now time.Time) {
+			if s.inherited == nil {
+				s.save() // The call had not been answered. It is placed again if the terminal asks.
+				return
+			}
+			resumeDialog = s.resumeCall(now)
+		})
+		if resumeDialog != nil {
+			s.guard(resumeDialog)
+		}
+	}
+}
+
+// takeOwnership follows a terminal's proof that it is with this PONA, after
+// either end has restarted, or after the terminal has been with another PONA.
+func (s *session) takeOwnership(now time.Time, restarted bool) {
+	switch c := s.call; {
+	case c == nil && s.inherited != nil:
+		if resumeDialog := s.resumeCall(now); resumeDialog != nil {
+			s.spawn(resumeDialog)
+		}
+	case c == nil || !restarted:
+	case c.awaitsTerminal():
+		c.sendCallback()
+	case c.state != resuming: // The terminal has restarted, and lost the call.
+		c.endAndTellTerminal(connection.Lost)
+	}
+	s.claim(now)
+	if s.call != nil {
+		s.call.recovery.terminalSeen = now
+	}
+}
+
+// resumeCall makes the inherited call the call in progress. It returns the rest of the work, which must run without the lock.
+// The result is nil if there is no RTP port. The terminal's call is then a new one, which waits for a port.
+func (s *session) resumeCall(now time.Time) (resumeDialog func()) {
+	saved := *s.inherited
+	c := &call{session: s, id: saved.ID, kind: callbackCall, state: resuming}
+	d := s.describe(c.id)
+	c.incident = d.emergency.Incident
+	c.begin(now)
+	if !saved.Callback {
+		c.kind, c.slot = voiceCall, &slot{source: s.source()}
+		s.slots.force(c.slot)
+	}
+	event := c.startEvent(&d)
+	event.Resumed, event.FirstStarted = true, saved.SIP.Began
+	c.reportStart(event)
+	c.sent.noteLocation(&d.emergency)
+	opened := c.openMedia()
+	if !opened {
+		c.end(connection.Lost)
+		return nil
+	}
+	return func() {
+		dialog, err := s.PSAP.Resume(saved.SIP, s.Settings().NamedRoutes, d.emergency, c.media, psapSide{c})
+		if err != nil {
+			c.withLock(func(time.Time) { c.redial(saved.SIP.Dialog.CallID, err) })
+			return
+		}
+		s.Log.Info("call picked up", "call", c.incident, "from_another_pona", dialog.Displaced())
+		c.connect(dialog, health.CallResumed)
+	}
+}
+
+// confirm takes the terminal's repeat of its Call or Answer. It says that the
+// terminal still has the call, and has been in touch with another process.
+func (c *call) confirm(now time.Time) {
+	s := c.session
+	if c.state == resuming && c.dialog != nil {
+		c.enter(active)
+	} else if c.state == resuming {
+		c.enter(reconnecting)
+	}
+	s.claim(now)
+	switch {
+	case s.inherited != nil: // The terminal is told once the dialog has been resumed.
+	case c.isAnswered():
+		c.sendAnswer()
+	default:
+		c.send(connection.Message{Type: connection.Media, Formats: codec.Describe(c.sent.codecs...)})
+	}
+	c.verifyDialog(now)
+	c.updateLocation()
+}
+
+// terminalHasLostIt reports whether the terminal of a resumed call is there, but does not confirm the call.
+func (c *call) terminalHasLostIt(now time.Time) bool {
+	seen := c.recovery.terminalSeen
+	return c.state == resuming && !seen.IsZero() && now.Sub(seen) > absentAfter
+}
+
+// verifyDialog makes sure, in the background, that the PSAP's side of the call leads to this PONA too.
+func (c *call) verifyDialog(now time.Time) {
+	if c.state != active || c.kind == testCall || c.recovery.verifying {
+		return
+	}
+	dialog := c.dialog
+	c.recovery.verifying = true
+	c.session.spawn(func() {
+		err := c.reclaim(dialog, now)
+		c.withLock(func(time.Time) {
+			c.recovery.verifying = false
+			if errors.Is(err, sip.ErrGone) && c.dialog == dialog {
+				c.redial(dialog.Dialog().CallID, err)
+			}
+		})
+	})
+}
+
+// verifyDialogIfSilent checks the dialog once for each silence of the PSAP.
+// Another PONA may have taken the dialog over, or ended it, without this one hearing of that.
+func (c *call) verifyDialogIfSilent(now time.Time) {
+	s := c.session
+	if !s.Cluster.Configured() || c.dialog == nil || c.sent.held || s.silence(now, c.started) > time.Second {
+		return
+	}
+	heard := c.media.Heard()
+	if !heard.IsZero() && now.Sub(heard) > 2*mediaTimeout && !heard.Equal(c.recovery.silentSince) {
+		c.recovery.silentSince = heard
+		c.verifyDialog(now)
+	}
+}
+
+// reclaim sends a re-INVITE that brings the dialog here, unless the PSAP's RTP shows that it is here. It runs without the lock.
+func (c *call) reclaim(dialog Dialog, since time.Time) error {
+	fromAnotherPONA := dialog.Displaced()
+	if !fromAnotherPONA {
+		select {
+		case <-time.After(mediaTimeout):
+		case <-c.ctx.Done():
+			return nil
+		}
+		if c.media.Heard().After(since.Add(mediaTimeout / 2)) {
+			return nil
+		}
+	}
+	ctx, cancel := context.WithTimeout(c.ctx, reclaimTimeout)
+	defer cancel()
+	err := dialog.Reclaim(ctx)
+	if err == nil && fromAnotherPONA {
+		c.session.Health.Count(health.CallTakenOver)
+	} else if !fromAnotherPONA && time.Since(c.media.Heard()) < mediaTimeout {
+		return nil // The PSAP was only slow.
+	}
+	return err
+}
+
+// redial calls a PSAP again for a call whose dialog is lost, so that the caller need not dial.
+func (c *call) redial(lostDialogID string, cause error) {
+	s, old := c.session, c.dialog
+	s.Health.Raise(health.CallRedialled, "a call could not be picked up, and was made again: "+cause.Error())
+	c.dialog, s.inherited = nil, nil
+	c.recovery = recovery{terminalSeen: c.recovery.terminalSeen}
+	if old != nil {
+		old.Hangup()
+	}
+	switch c.state {
+	case resuming: // Nobody may be there. If somebody is, their call is a new one.
+		c.end(connection.Lost)
+		return
+	case active:
+		c.enter(reconnecting)
+	}
+	d := s.describe(c.id)
+	e := d.emergency
+	e.Continues = lostDialogID
+	e.Notes = append([]string{"This continues a call from the same caller that broke off a moment ago. It is the same incident."}, e.Notes...)
+	c.sent.noteLocation(&e)
+	c.sendStatus(connection.Rerouting)
+	s.save()
+	s.spawn(func() { c.dial(s.Locator.AwaitRoutes(c.ctx, e.Service, d.where.Routable()), e) })
+}
+
+// replaceLostCallback places a call for a terminal that is in a callback of which the PONA has no record.
+// The caller was talking to a PSAP, and so gets one again.
+func (s *session) replaceLostCallback(now time.Time, answer connection.Message) {
+	if s.call != nil { // This is an earlier call, whose end did not reach this PONA.
+		s.call.end(connection.Lost)
+	}
+	s.Health.Raise(health.CallRedialled, "a callback could not be picked up, and became a call")
+	s.enqueue(now, connection.Message{
+		Type:      connection.Call,
+		CallID:    answer.CallID,
+		Formats:   answer.Formats,
+		Target:    cmp.Or(answer.Target, s.lastRequest.Target, "sos"),
+		Number:    cmp.Or(answer.Number, s.lastRequest.Number),
+		Languages: s.lastRequest.Languages,
+	})
+}
