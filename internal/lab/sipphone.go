@@ -10,7 +10,7 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/gateway"
 	"github.com/emsvc/emsvc/internal/lab/psap"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/relays"
 	"github.com/emsvc/emsvc/locdb"
 )
 
@@ -85,7 +85,7 @@ func (o *Office) Plug(h *Host, port, address string) Port {
 func (o *Office) AwaitPorts(names ...string) {
 	for _, name := range names {
 		o.Relay.Host.site.Await("the PONA knows port "+name, func() bool {
-			for _, n := range must(control.Request[[]locdb.Node](o.PONA.Host.File("state"), pona.AskNodes)) {
+			for _, n := range must(control.Request[[]locdb.Node](o.PONA.Host.File("state"), relays.ListRequest)) {
 				if slices.ContainsFunc(n.Ports, func(p locdb.Port) bool { return p.Name == name }) {
 					return true
 				}

@@ -9,6 +9,7 @@ import (
 	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
+	"github.com/emsvc/emsvc/internal/pona/call"
 	"github.com/emsvc/emsvc/internal/sys/poll"
 	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 )
@@ -66,7 +67,7 @@ func (d *dataPlane) Loops() []sdnotify.Watch {
 
 func (d *dataPlane) Send(f chain.Frame) error { return d.tap.Send(f) }
 
-func (d *dataPlane) OpenMedia(c rtpbridge.Config, callsInProgress int64) (MediaSession, error) {
+func (d *dataPlane) OpenMedia(c rtpbridge.Config, callsInProgress int64) (call.MediaSession, error) {
 	c.Loop = d.first
 	if callsInProgress > sharingCalls {
 		c.Loop = d.second

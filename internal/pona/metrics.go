@@ -9,32 +9,27 @@ import (
 	"github.com/emsvc/emsvc/sip"
 )
 
-// Health returns why calls would not get through this PONA, or nil. It names nothing, since anybody may ask.
+// Health returns why calls would not get through this PONA, or nil. The text names no port or route, since anybody may ask.
 func (s Status) Health() error {
 	switch {
 	case !slices.ContainsFunc(s.Ports, func(p node.PortStatus) bool { return p.Up }):
 		return errors.New("no port is up")
-	case !slices.ContainsFunc(s.Routes, func(r sip.RouteStatus) bool { return r.Trouble() == "" && !slices.Contains(s.testRoutes, r.URI) }):
+	case !slices.ContainsFunc(s.Routes, func(r sip.RouteStatus) bool { return r.Trouble() == "" && !slices.Contains(s.testOnlyRoutes, r.URI) }):
 		return errors.New("no route to a PSAP works")
 	}
 	return nil
-}
-
-// onlyForTests returns the routes that no real call takes.
-func (c *Config) onlyForTests() []string {
-	return slices.DeleteFunc(urisOf(c.testRoutes), func(uri string) bool { return slices.Contains(urisOf(c.routes), uri) })
 }
 
 func (p *PONA) metrics() *metrics.Page {
 	s := p.Status()
 	page := s.Metrics("pona", s.Health() == nil)
 	page.Gauge("calls_in_progress", "Calls, callbacks and tests that are going on.", float64(s.Calls))
-	page.Histogram("call_answer_seconds", "Time from the start of a real call to the PSAP's answer.", &p.calls.waits)
-	page.Counter("audio_packets", "Audio packets that reached the PONA, in calls that have ended.", p.calls.received.Load())
-	page.Counter("audio_packets_lost", "Audio packets that did not.", p.calls.lost.Load())
+	page.Histogram("call_answer_seconds", "Time from the start of a real call to the PSAP's answer.", &p.records.AnswerTimes)
+	page.Counter("audio_packets", "Audio packets that reached the PONA, in calls that have ended.", p.records.Received.Load())
+	page.Counter("audio_packets_lost", "Audio packets that did not.", p.records.Lost.Load())
 	page.Flag("draining", "Whether new calls are sent to other PONAs.", s.Draining)
 	for i, route := range s.Routes {
-		if !slices.ContainsFunc(s.Routes[:i], func(r sip.RouteStatus) bool { return r.URI == route.URI }) { // two accounts may share a URI
+		if !slices.ContainsFunc(s.Routes[:i], func(r sip.RouteStatus) bool { return r.URI == route.URI }) { // Two accounts may share a URI.
 			page.Flag("route_up", "Whether a route answered its last probe.", route.Trouble() == "", metrics.Label{Name: "route", Value: route.URI})
 		}
 	}
@@ -42,7 +37,7 @@ func (p *PONA) metrics() *metrics.Page {
 	page.Gauge("relays_unreachable", "Those of them that fail the test.", float64(len(s.Unreachable)))
 	page.Gauge("notifications_waiting", "Notifications that have yet to be delivered.", float64(s.NoticesWaiting))
 	if s.Cluster != nil {
-		page.Flag("cluster_whole", "Whether NATS and every other PONA are heard.", p.cluster.Whole())
+		page.Flag("cluster_whole", "Whether NATS and every other PONA are heard.", !p.cluster.Partitioned())
 	}
 	page.Gauge("goroutines", "Goroutines in the process.", float64(s.Goroutines))
 	return page

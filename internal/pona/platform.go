@@ -18,8 +18,9 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
+	"github.com/emsvc/emsvc/internal/pona/call"
 	"github.com/emsvc/emsvc/internal/pona/cluster"
-	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
+	"github.com/emsvc/emsvc/internal/pona/ha"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -29,8 +30,8 @@ type Platform struct {
 	// OpenNode calls report with the PONA's own ports, at once and whenever they change.
 	OpenNode func(c node.Config, keys node.Keyring, report func(chain.MAC, []connection.Port), log *slog.Logger) (Node, DataPlane, error)
 	// ListenSIP starts a SIP user agent. It takes the handler of callbacks apart from the settings.
-	ListenSIP   func(c sip.Config, callback func(Incoming)) (Agent, error)
-	JoinCluster func(cluster.Config, cluster.Options) (Cluster, error)
+	ListenSIP   func(c sip.Config, callback func(call.Incoming)) (Agent, error)
+	JoinCluster ha.JoinFunc
 	Listen      httpserver.ListenFunc
 	Dial        func(ctx context.Context, network, address string) (net.Conn, error)
 }
@@ -65,12 +66,12 @@ type DataPlane interface {
 	Tasks(receive func(f chain.Frame, behind bool)) []task.Task
 	Loops() []sdnotify.Watch
 	Send(chain.Frame) error
-	OpenMedia(c rtpbridge.Config, callsInProgress int64) (MediaSession, error)
+	call.Media
 }
 
 // Agent is what a PONA uses of [sip.Agent].
 type Agent interface {
-	PSAP
+	call.PSAP
 	Address() netip.AddrPort
 	Provider() sip.Provider
 	CallbackURI(token string) string
@@ -87,7 +88,7 @@ func Linux() Platform {
 	return Platform{
 		OpenNode:    openNode,
 		ListenSIP:   listenSIP,
-		JoinCluster: func(c cluster.Config, o cluster.Options) (Cluster, error) { return cluster.Join(c, o) },
+		JoinCluster: func(c cluster.Config, o cluster.Options) (ha.Link, error) { return cluster.Join(c, o) },
 		Listen:      net.Listen,
 		Dial:        new(net.Dialer).DialContext,
 	}
@@ -105,11 +106,11 @@ func openNode(c node.Config, keys node.Keyring, report func(chain.MAC, []connect
 	return n, plane, nil
 }
 
-func listenSIP(c sip.Config, callback func(Incoming)) (Agent, error) {
-	c.Callback = func(in *sip.Incoming) { callback(SIPIncoming{in}) }
+func listenSIP(c sip.Config, callback func(call.Incoming)) (Agent, error) {
+	c.Callback = func(in *sip.Incoming) { callback(call.SIPIncoming{Incoming: in}) }
 	agent, err := sip.Listen(c)
 	if err != nil {
 		return nil, err
 	}
-	return SIPAgent{agent}, nil
+	return call.SIPAgent{Agent: agent}, nil
 }

@@ -1,211 +1,217 @@
-// Package pona is the call controller: it joins the connections that come up
-// the chain to SIP calls, and callbacks to connections.
+// Package pona is the daemon of the point of network attachment (PONA), where Layer 2 ends and SIP begins.
+//
+// This package only wires the PONA's components together, and decides the order of start, reload and shutdown.
+// To follow a call, read package call.
+//
+//	call      the call controller: sessions, calls, callbacks, paging
+//	locator   where a caller is, and which PSAP serves that location
+//	binding   what is kept of each caller for the callback window
+//	keystore  the site's keys
+//	relays    the relays' registrations and health checks
+//	ha        the site's other PONAs, through package cluster
+//	health    counters and alarms
+//	conf      the configuration file
+//	offline   what the commands do without the daemon
+//
+// The rest is optional, and runs as tasks that are restarted if they fail: lis, calllog, notify, access, console, and alerting/origin.
+//
+// A [PONA] is safe for concurrent use. [Open] sets its fields, and only the configuration changes afterwards.
 package pona
 
 import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
+	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/chain"
+	"github.com/emsvc/emsvc/internal/alerting/origin"
 	"github.com/emsvc/emsvc/internal/daemon/httpserver"
-	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
 	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/plane/connection"
+	"github.com/emsvc/emsvc/internal/pona/access"
+	"github.com/emsvc/emsvc/internal/pona/binding"
+	"github.com/emsvc/emsvc/internal/pona/call"
+	"github.com/emsvc/emsvc/internal/pona/calllog"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/ha"
+	"github.com/emsvc/emsvc/internal/pona/health"
+	"github.com/emsvc/emsvc/internal/pona/keystore"
+	"github.com/emsvc/emsvc/internal/pona/lis"
+	"github.com/emsvc/emsvc/internal/pona/locator"
 	"github.com/emsvc/emsvc/internal/pona/notify"
-	"github.com/emsvc/emsvc/locdb"
+	"github.com/emsvc/emsvc/internal/pona/relays"
+	"github.com/emsvc/emsvc/sip"
 )
 
-// farewell is how long a PONA that is stopping waits for its BYEs to be answered.
-const farewell = time.Second
-
-// PONA is a running controller.
+// PONA is one running daemon.
 type PONA struct {
-	config        atomic.Pointer[Config]
-	keys          atomic.Pointer[keyring]
-	log           *slog.Logger
-	node          Node
-	plane         DataPlane
-	platform      Platform
-	agent         Agent
-	places        *locdb.DB
-	bindings      *bindings
-	health        health
-	atlas         atomic.Pointer[atlas]
-	survey        survey
-	callers       callers
-	alerts        *alerts
-	entry         entry
-	tasks         *task.Supervisor
-	http, console httpserver.Server
-	opened        chan struct{}
+	platform Platform
+	log      *slog.Logger
+	health   *health.Registry
+	tasks    *task.Supervisor
+	// ready is closed once the previous process's calls have been resumed. SIP requests and other PONAs wait for that.
+	ready chan struct{}
 
-	self                 chain.MAC
-	cluster              Cluster
-	clustered            bool
-	elsewhere            elsewhere
-	nodeVersions         nodeVersions
-	numbers              numbers
-	draining, turnedAway atomic.Bool
-	drainNews            chan struct{}
+	config    atomic.Pointer[configuration]
+	reloading sync.Mutex
 
-	gate     *gate
-	capacity capacity
-	held     atomic.Int64
-	crowd    atomic.Int64 // of calls that wait
-	relays   relays
-	cutOff   atomic.Bool // from every PSAP
+	// Calls depend on these.
+	node      Node
+	plane     DataPlane
+	agent     Agent
+	keys      *keystore.Store
+	locator   *locator.Locator
+	refresher *locator.Refresher
+	bindings  *binding.Store
+	cluster   *ha.Member
+	relays    *relays.Registry
+	calls     *call.Controller
 
-	calls   callRecords
-	roll    rollCall
-	notices *notify.Queue
-
-	rekeying, reloading sync.Mutex
-
-	mu          sync.Mutex
-	peers       map[chain.ConnectionID]*peer
-	peersByPort tally[entrance]
-	stopping    bool
+	// These are optional.
+	lis                           lis.Server
+	records                       calllog.Observer
+	notices                       *notify.Queue
+	alerts                        *origin.Origin
+	access                        *access.Service
+	httpListener, consoleListener httpserver.Server
 }
 
-// Open starts everything but the flow of frames. A store that will not open
-// raises an alarm, and stops nothing.
-func Open(c Config, platform Platform, log *slog.Logger) (_ *PONA, err error) {
-	p := &PONA{log: log, platform: platform, gate: newGate(), peers: map[chain.ConnectionID]*peer{}, opened: make(chan struct{}), drainNews: make(chan struct{}, 1)}
-	p.tasks = task.NewSupervisor(log)
-	p.health.log, p.alerts = log, newAlerts(c.StateDir)
-	if err := c.readSecrets(); err != nil {
-		return nil, err
-	}
-	keys, err := c.readKeyring()
+// configuration is the file that was loaded last, and the components' settings from it.
+type configuration struct {
+	*conf.Config
+	settings *conf.Settings
+}
+
+func (p *PONA) settings() *conf.Settings { return p.config.Load().settings }
+
+// Open constructs every component, joins the cluster, and resumes the previous process's calls. No frame is served before [PONA.Run].
+// It fails only for what no call can do without: the required secrets, the site's keys, the SIP sockets and the datapath.
+func Open(c conf.Config, platform Platform, log *slog.Logger) (*PONA, error) {
+	p := &PONA{platform: platform, log: log, health: health.New(log), tasks: task.NewSupervisor(log), ready: make(chan struct{})}
+	err := c.ReadSecrets()
 	if err != nil {
 		return nil, err
 	}
-	// The router works without the files that it could not read, and raises its own alarms for them.
-	router, _ := c.openRouter(log)
-	atlas := p.openAtlas(&c, router, nil)
-	p.survey.changed, p.survey.relayNews = make(chan struct{}, 1), make(chan struct{}, 1)
-	p.config.Store(&c)
-	p.keys.Store(keys)
-	p.setAtlas(atlas)
-	agent := c.agent()
-	agent.Message, agent.Trouble, agent.Log = p.serveMessage, p.health.trouble, log
-	agent.Locate, agent.LocationURL, agent.Ready = p.presence, p.locationURL, p.opened
-	if p.agent, err = platform.ListenSIP(agent, p.serveCallback); err != nil {
+	p.config.Store(&configuration{&c, c.Settings()})
+	err = p.openRequired(&c)
+	if err != nil {
 		return nil, err
 	}
-	if p.places, err = locdb.Open(c.nodesPath()); err != nil {
-		p.places = new(locdb.DB)
-		p.health.warn("locations are kept in memory only: " + err.Error())
-	}
-	p.bindings = openBindings(filepath.Join(c.StateDir, "bindings.db"), &p.health)
-	p.node, p.plane, err = platform.OpenNode(c.Config, keys.forNode(), func(self chain.MAC, ports []connection.Port) {
-		p.places.Report(self, knownPorts(ports))
-		wake(p.survey.relayNews)
-		p.shareNode(self)
-	}, log)
-	if err == nil {
-		p.self = p.node.Address()
-		p.join(&c)
-	}
+	p.openFeatures(&c)
+	p.openController()
+	inCall := p.bindings.BuildIndexes(p.node.Address())
+	err = p.cluster.Join(platform.JoinCluster, c.Cluster, ha.Components{Calls: p.calls, Bindings: p.bindings, Relays: p.relays, Features: p.recordSets()})
 	if err != nil {
-		return nil, errors.Join(err, p.agent.Shutdown(context.Background()), p.places.Close(), p.bindings.close())
+		return nil, errors.Join(err, p.close(context.Background()))
 	}
-	for _, alarm := range slices.Concat(c.alarms(), c.Secrets.Alarms(), router.Alarms()) {
+	for _, alarm := range slices.Concat(c.Alarms(), c.Secrets.Alarms(), p.locator.Snapshot().Router.Alarms()) {
 		log.Warn(alarm)
 	}
-	p.openRecords(&c)
-	p.openNotices(&c, c.channels(p.agent.Inform))
-	p.watchRoutes(atlas)
-	p.openEntry(&c)
-	p.pickUpOwn()
-	close(p.opened)
+	p.refresher.MonitorRoutes()
+	p.calls.Resume(inCall)
+	close(p.ready)
 	return p, nil
 }
 
-// Loops are those without which no call goes through.
-func (p *PONA) Loops() []sdnotify.Watch {
-	return slices.Concat(p.node.Loops(), p.plane.Loops(), []sdnotify.Watch{p.gate.opening.Watch("new connections")})
-}
-
-// Run takes calls until ctx ends or a critical task fails, and closes the PONA. Unless hangUp then says otherwise,
-// it leaves the answered calls to its next process, or to another PONA.
-// It starts the daemon's further tasks in order, after its own.
-func (p *PONA) Run(ctx context.Context, hangUp func() bool, further ...task.Task) error {
-	p.log.Info("taking calls", "node", p.node.Address(), "sip", p.agent.Address())
-	p.tasks.Start(p.plane.Tasks(p.receive)...)
-	p.tasks.Start(
-		task.Task{Name: "call set-up", Critical: true, Run: task.Loop(func(ctx context.Context) { p.gate.serve(ctx, p.open) })},
-		task.Task{Name: "node", Critical: true, Run: func(ctx context.Context) error { return p.node.Run(ctx) }},
-	)
-	p.tasks.Start(p.optionalTasks()...)
-	for _, t := range further {
-		p.tasks.Start(t)
-	}
-	select {
-	case <-ctx.Done():
-	case <-p.tasks.Failed():
-	}
-
-	p.mu.Lock()
-	p.stopping = true
-	peers := slices.Collect(maps.Values(p.peers))
-	p.mu.Unlock()
-	for _, peer := range peers {
-		peer.act(func(time.Time) { peer.stop(!hangUp()) })
-	}
-	err := p.tasks.Stop()
-	goodbye, cancel := context.WithTimeout(context.Background(), farewell)
-	defer cancel()
-	return errors.Join(err, p.cluster.Close(), p.agent.Shutdown(goodbye), p.node.Close(), p.atlas.Load().places.Close(), p.places.Close(), p.bindings.close(), p.calls.Close())
-}
-
-func (p *PONA) optionalTasks() []task.Task {
-	return slices.Concat([]task.Task{
-		{Name: "binding store", Run: task.Loop(p.keepSaved)},
-		{Name: "call log", Run: task.Loop(p.keepRecords)},
-		{Name: "relay monitor", Run: task.Loop(p.keepRoll)},
-		{Name: "notifier", Run: task.Loop(p.notices.Run)},
-		{Name: "alarm notices", Run: task.Loop(p.keepAlarmsTold)},
-		{Name: "service directory", Run: task.Loop(p.keepRelaysTold)},
-		{Name: "route refresher", Run: task.Loop(p.keepSurveyed)},
-		{Name: "drain", Run: task.Loop(p.keepDrained)},
-		{Name: "alerts", Run: task.Loop(p.keepAlerts)},
-	}, p.httpTasks(), p.entryTasks(), p.consoleTasks())
-}
-
-// Reload takes a new configuration, for the calls that start from now on. A bad one changes nothing.
-func (p *PONA) Reload(path string) { p.node.Reloaded(p.reload(path)) }
-
-func (p *PONA) reload(path string) error {
-	p.reloading.Lock()
-	defer p.reloading.Unlock()
-	c, err := LoadConfig(path)
-	if err == nil {
-		err = errors.Join(p.node.CheckReload(c.Config, c.file), c.checkReload(p.config.Load()), c.readSecrets())
-	}
+// openRequired opens the components that the call controller depends on.
+func (p *PONA) openRequired(c *conf.Config) (err error) {
+	p.keys, err = keystore.Open(keystore.FilesOf(c.Config))
 	if err != nil {
 		return err
 	}
-	router, err := c.openRouter(p.log)
-	if err != nil || c.Secrets.Err() != nil {
-		return errors.Join(c.Secrets.Err(), err)
-	}
-	if err := p.ReloadKeys(); err != nil {
+	// The router works without the files that it could not read, and has its own alarms for them.
+	router, _ := c.OpenRouter(p.log)
+	p.agent, err = p.platform.ListenSIP(p.agentConfig(c), func(in call.Incoming) { p.calls.Callback(in) })
+	if err != nil {
 		return err
 	}
-	p.config.Store(&c)
-	p.setAtlas(p.openAtlas(&c, router, p.atlas.Load().places))
-	p.agent.SetTLS(c.Secrets.SIP)
-	p.calls.Keep(c.Calls.Keep)
-	p.notices.SetChannels(c.channels(p.agent.Inform))
-	p.node.ReloadPONA(c.Config)
-	wake(p.alerts.feedNews)
+	p.locator = locator.Open(&p.settings().Locator, router, p.keys, p.health)
+	p.node, p.plane, err = p.platform.OpenNode(c.Config, p.keys.ForNode(), p.reportOwnPorts, p.log)
+	if err != nil {
+		return errors.Join(err, p.agent.Shutdown(context.Background()), p.locator.Close())
+	}
+	p.keys.Attach(p.node)
+	p.cluster = ha.New(ha.Deps{Node: p.node, Locator: p.locator, Secret: p.keys.Secret(), Health: p.health, Log: p.log, Ready: p.ready})
+	p.bindings = binding.Open(filepath.Join(c.StateDir, binding.FileName), p.health, p.bindingChanged)
+	p.relays = relays.New(relays.Deps{
+		Node:     p.node.Address(),
+		Locator:  p.locator,
+		Keys:     p.keys,
+		Cluster:  p.cluster,
+		Routes:   p.agent.Routes,
+		Settings: func() *relays.Settings { return &p.settings().Relays },
+		Health:   p.health,
+		Log:      p.log,
+	})
+	p.refresher = &locator.Refresher{Locator: p.locator, Monitor: p.agent, AfterRefresh: p.locationsRefreshed}
 	return nil
+}
+
+// agentConfig adds the handlers to the SIP agent's configuration. The agent calls none of them before the PONA is ready.
+func (p *PONA) agentConfig(c *conf.Config) sip.Config {
+	agent := c.AgentConfig()
+	agent.Message = func(to sip.Callee, text string) sip.Refusal { return p.calls.Message(to, text) }
+	agent.Locate, agent.LocationURL = p.lis.Presence, p.lis.LocationURL
+	agent.Trouble = call.SIPTrouble(p.health)
+	agent.Ready, agent.Log = p.ready, p.log
+	return agent
+}
+
+func (p *PONA) openController() {
+	var others call.Cluster = call.Standalone{}
+	if len(p.config.Load().Cluster.Servers) > 0 {
+		others = p.cluster
+	}
+	p.calls = call.New(call.Deps{
+		Node:      p.node.Address(),
+		Uplink:    uplink{p.plane, p.node},
+		PSAP:      p.agent,
+		Media:     p.plane,
+		Locator:   p.locator,
+		Bindings:  p.bindings,
+		Keys:      p.keys,
+		Cluster:   others,
+		Relays:    p.relays,
+		Observers: p.observers(),
+		Settings:  func() *call.Settings { return &p.settings().Call },
+		Health:    p.health,
+		Log:       p.log,
+	})
+	p.relays.Attach(p.calls)
+}
+
+// uplink is the [call.Uplink]: frames go through the data plane, and pages through the node.
+type uplink struct {
+	DataPlane
+	node Node
+}
+
+func (u uplink) Page(keys connection.Keys) { u.node.Page(keys) }
+
+// reportOwnPorts is called by the node, as it opens and whenever its ports change.
+func (p *PONA) reportOwnPorts(self chain.MAC, ports []connection.Port) {
+	p.locator.Nodes().Report(self, relays.Ports(ports))
+	p.locator.NodesChanged()
+	select {
+	case <-p.ready:
+		p.cluster.ShareNode(self)
+	default: // Joining the cluster shares everything.
+	}
+}
+
+func (p *PONA) bindingChanged(b callback.Binding) {
+	p.cluster.NoteBinding(b)
+	p.agent.Moved(binding.LocationToken(b.Connection, b.Token))
+}
+
+// locationsRefreshed tells the subscribers to location URIs, the PONA's own node and the relays.
+func (p *PONA) locationsRefreshed(s *locator.Snapshot) {
+	p.agent.Moved("")
+	p.node.Locate(s.PortPositions(p.node.Address()))
+	p.relays.Audit(s)
 }

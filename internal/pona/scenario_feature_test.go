@@ -2,6 +2,7 @@ package pona_test
 
 import (
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
 	"strings"
@@ -13,7 +14,7 @@ import (
 
 	"github.com/emsvc/emsvc/internal/aaa/diameter"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 	"github.com/emsvc/emsvc/internal/test/ponatest"
 )
 
@@ -133,9 +134,10 @@ events = ["test_call"]`
 		p, _, terminal := office(s, settings)
 		call := terminal.Connect()
 		s.Expect(call.LocationURL(p) == "" && !p.Status().HTTP.IsValid(), "HTTP is served without its certificate")
-		config, err := pona.LoadConfig(p.Config)
+		config, err := conf.Load(p.Config)
 		s.Check(err)
-		checked, reloaded := fmt.Sprint(config.CheckFiles()), fmt.Sprint(p.Reconfigure(settings))
+		_, err = config.CheckFiles(slog.New(slog.DiscardHandler))
+		checked, reloaded := fmt.Sprint(err), fmt.Sprint(p.Reconfigure(settings))
 		for _, file := range files {
 			s.Expect(p.HasAlarm(file), "no alarm names %s: %q", file, p.Status().Alarms)
 			s.Expect(strings.Contains(checked, file) && strings.Contains(reloaded, file), "%s is no error in %q or %q", file, checked, reloaded)

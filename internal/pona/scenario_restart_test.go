@@ -125,7 +125,7 @@ func TestACallStaysWithItsPONAWhenItsRelayReroutes(t *testing.T) {
 	ponatest.Run(t, func(s *ponatest.Site) {
 		first, second, relay, terminal := twins(s)
 		call := terminal.Connect()
-		s.Check(first.SetDraining(true))
+		first.SetDraining(true)
 		s.Await("relays are turned away", first.TurnsRelaysAway)
 		relay.Reroute(second)
 		s.Pass(time.Minute)

@@ -2,29 +2,34 @@ package pona
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"io"
 	"net/netip"
 	"runtime"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/alerting/origin"
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/pona/relays"
 	"github.com/emsvc/emsvc/sip"
 )
 
-// Status is what a PONA says of itself.
+// Status is what `pona status` shows.
 type Status struct {
 	node.Status
-	SIP          netip.AddrPort    `json:"sip"`
-	HTTP         netip.AddrPort    `json:"http,omitzero"`
-	Calls        int64             `json:"calls"`
-	Routes       []sip.RouteStatus `json:"routes"`
-	ActiveAlerts int               `json:"active_alerts"`
-	Feeds        []FeedStatus      `json:"feeds,omitempty"`
-	Console      netip.AddrPort    `json:"console,omitzero"`
+	SIP          netip.AddrPort      `json:"sip"`
+	HTTP         netip.AddrPort      `json:"http,omitzero"`
+	Calls        int64               `json:"calls"`
+	Routes       []sip.RouteStatus   `json:"routes"`
+	ActiveAlerts int                 `json:"active_alerts"`
+	Feeds        []origin.FeedStatus `json:"feeds,omitempty"`
+	Console      netip.AddrPort      `json:"console,omitzero"`
 	// Draining is what the operator has asked for, and TurnedAway says that the relays have been told.
 	Draining   bool            `json:"draining"`
 	TurnedAway bool            `json:"turned_away"`
@@ -33,49 +38,82 @@ type Status struct {
 	Goroutines int `json:"goroutines"`
 	// SiteKey is what a terminal pins, to call only this site.
 	SiteKey sitekey.Key `json:"site_key"`
-	// Relays counts those that it tests.
-	Relays         int                `json:"relays"`
-	Unreachable    []UnreachableRelay `json:"unreachable,omitempty"`
-	NoticesWaiting uint64             `json:"notifications_waiting"`
+	// Relays counts the relays whose health this PONA checks.
+	Relays         int                  `json:"relays"`
+	Unreachable    []relays.Unreachable `json:"unreachable,omitempty"`
+	NoticesWaiting uint64               `json:"notifications_waiting"`
 
-	testRoutes []string
+	testOnlyRoutes []string
 }
 
 // Status returns the PONA's status.
 func (p *PONA) Status() Status {
-	h := &p.health
-	keys := p.keys.Load()
-	s := Status{Status: p.node.Status(), SIP: p.agent.Address(), Calls: h.calls.Load(), SiteKey: sitekey.Key(keys.current().PublicKey().Bytes())}
-	s.Routes, s.Goroutines = p.agent.Routes(), runtime.NumGoroutine()
-	s.Draining, s.TurnedAway, s.Cluster, s.Alarms = p.draining.Load(), p.turnedAway.Load(), p.cluster.Status(), append(s.Alarms, p.cluster.Alarms()...)
+	config, relayReport := p.config.Load(), p.relays.Report()
+	feeds, feedAlarms := p.alerts.Feeds()
+	notices, noticeAlarms := p.notices.Status()
+	s := Status{
+		Status:         p.node.Status(),
+		SIP:            p.agent.Address(),
+		HTTP:           p.httpListener.Listening(),
+		Calls:          p.calls.InProgress(),
+		Routes:         p.agent.Routes(),
+		ActiveAlerts:   p.alerts.Active(),
+		Feeds:          feeds,
+		Console:        p.consoleListener.Listening(),
+		Draining:       p.cluster.Draining(),
+		TurnedAway:     p.cluster.TurnsRelaysAway(),
+		Cluster:        p.cluster.Status(),
+		Goroutines:     runtime.NumGoroutine(),
+		SiteKey:        p.keys.SiteKey(),
+		Relays:         relayReport.Checked,
+		Unreachable:    relayReport.Unreachable,
+		NoticesWaiting: notices.Waiting,
+		testOnlyRoutes: config.settings.Locator.TestOnlyURIs(),
+	}
+	p.health.CopyCounters(s.Counters)
+	s.Counters["notifications_sent"] = notices.Sent
+	s.Counters["notification_failures"] = notices.Failures
+	s.Counters["notifications_dropped"] = notices.Abandoned
+
+	raise := func(alarms ...string) { s.Alarms = append(s.Alarms, alarms...) }
+	raise(p.cluster.Alarms()...)
 	for _, route := range s.Routes {
-		if trouble := route.Trouble(); trouble != "" {
-			s.Alarms = append(s.Alarms, "route "+route.URI+" "+trouble)
+		if route.Trouble() != "" {
+			raise(routeAlarm(route))
 		}
 	}
-	feeds, feedAlarms := p.alerts.feeds.status()
-	s.ActiveAlerts, s.Feeds, s.Alarms = p.alerts.countActive(time.Now()), feeds, append(s.Alarms, feedAlarms...)
-	if conflicts := p.survey.conflicts.Load(); conflicts != nil {
-		s.Alarms = append(s.Alarms, *conflicts...)
-	}
-	s.HTTP, s.Alarms = p.http.Listening(), append(s.Alarms, p.atlas.Load().router.Alarms()...)
-	s.Console, s.testRoutes = p.console.Listening(), p.config.Load().onlyForTests()
-	p.roll.describe(&s)
-	p.describeNotices(&s)
-	s.Alarms = append(s.Alarms, p.entryAlarms()...)
+	raise(feedAlarms...)
+	raise(p.relays.Conflicts()...)
+	raise(p.locator.Snapshot().Router.Alarms()...)
+	raise(relayReport.Alarms()...)
+	raise(noticeAlarms...)
+	raise(p.access.Alarms()...)
+	raise(config.Alarms()...)
+	raise(config.Secrets.Alarms()...)
 	for _, alarm := range p.tasks.Alarms() {
-		s.Alarms = append(s.Alarms, alarm.Text)
+		raise(alarm.Text)
 	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	s.Alarms = append(append(s.Alarms, h.standing...), p.config.Load().alarms()...)
-	s.Alarms = append(s.Alarms, p.config.Load().Secrets.Alarms()...)
-	for c, name := range counterNames {
-		if s.Counters[name] = h.counts[c].Load(); time.Since(h.alarms[c].seen) < alarmFor {
-			s.Alarms = append(s.Alarms, h.alarms[c].text)
-		}
+	for _, alarm := range p.health.Alarms() {
+		raise(alarm.Text)
 	}
 	return s
+}
+
+func routeAlarm(route sip.RouteStatus) string { return "route " + route.URI + " " + route.Trouble() }
+
+// alarmLogTask returns the task that logs the alarms of the notifier and of the relay monitor, which log none themselves.
+func (p *PONA) alarmLogTask() task.Task {
+	var logged []string
+	return task.Task{Name: "alarm log", Run: task.Every(time.Second, func(context.Context) {
+		_, alarms := p.notices.Status()
+		alarms = append(alarms, p.relays.Report().Alarms()...)
+		for _, alarm := range alarms {
+			if !slices.Contains(logged, alarm) {
+				p.log.Warn(alarm)
+			}
+		}
+		logged = alarms
+	})}
 }
 
 // Print writes the status for people.
@@ -96,7 +134,11 @@ func (s Status) Print(out io.Writer) error {
 	if c := s.Cluster; c != nil {
 		lines = append(lines, fmt.Sprintf("cluster: %s, JetStream %s", cmp.Or(c.Server, "not connected"), c.JetStream))
 		for _, m := range c.Members {
-			lines = append(lines, fmt.Sprintf("PONA %s: %s", m.Node, map[bool]string{true: "alive", false: "not heard"}[m.Alive]))
+			state := "not heard"
+			if m.Alive {
+				state = "alive"
+			}
+			lines = append(lines, fmt.Sprintf("PONA %s: %s", m.Node, state))
 		}
 	}
 	if _, err := fmt.Fprintln(out, strings.Join(lines, "\n")); err != nil {

@@ -14,12 +14,12 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
 func TestPONA(t *testing.T) {
-	check(t, "pona.toml", pona.LoadConfig, "hostapd") // A PONA ignores this table.
+	check(t, "pona.toml", conf.Load, "hostapd") // A PONA ignores this table.
 }
 
 func TestRelay(t *testing.T) {

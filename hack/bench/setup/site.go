@@ -14,7 +14,6 @@ import (
 	"github.com/emsvc/emsvc/hack/bench/load"
 	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/pona"
 	"github.com/emsvc/emsvc/internal/pona/calllog"
 )
 
@@ -103,7 +102,7 @@ func (c *loadedSite) expectRealWork() {
 	for _, counter := range []string{"calls_unverified", "calls_stale_location", "calls_without_location", "calls_location_conflict", "route_failures", "disk_failures", "record_failures"} {
 		lab.Expect(c.PONA.Count(counter) == 0, "the PONA counts %s", counter)
 	}
-	records, err := control.Query[[]calllog.Record](c.state, pona.AskCalls, calllog.Query{Limit: 1})
+	records, err := control.Query[[]calllog.Record](c.state, calllog.ListRequest, calllog.Query{Limit: 1})
 	lab.Must(err)
 	r := records[0]
 	lab.Expect(r.Location.Room == "301" && strings.HasPrefix(r.Route(), "sip:district"), "a call from %s went to %s", r.Location, r.Route())

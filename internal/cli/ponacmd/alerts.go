@@ -15,7 +15,8 @@ import (
 	"github.com/emsvc/emsvc/internal/alerting/store"
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/control"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 )
 
 type alerts struct {
@@ -38,12 +39,12 @@ type alertDesk struct {
 	*store.Store
 	env    *cli.Env
 	file   configured
-	config pona.Config
+	config conf.Config
 	now    time.Time
 }
 
 func (c configured) openAlerts(env *cli.Env) (alertDesk, error) {
-	config, err := pona.LoadConfig(c.Config)
+	config, err := conf.Load(c.Config)
 	if err = env.Overlook(err, config.StateDir, config.Parsed); err != nil {
 		return alertDesk{}, err
 	}
@@ -90,7 +91,7 @@ func (d alertDesk) warnOfMisses(all []capxml.Alert, outcomes []store.Outcome) {
 	if targeted == nil {
 		return
 	}
-	err := d.file.inquire(d.env, func(q *pona.Inquiry) error {
+	err := d.file.inquire(d.env, func(q *offline.Inquiry) error {
 		places := q.AlertPlaces()
 		for _, a := range targeted {
 			if !slices.ContainsFunc(places, a.Area().Reaches) {

@@ -16,8 +16,9 @@ import (
 	"unicode"
 
 	"github.com/emsvc/emsvc/internal/cli"
-	"github.com/emsvc/emsvc/internal/pona"
 	"github.com/emsvc/emsvc/internal/pona/calllog"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 )
 
 type calls struct {
@@ -62,30 +63,29 @@ func (c chosenCalls) query() calllog.Query {
 
 // readCalls gives use the records of a query, which are fetched page by page.
 func (c configured) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[calllog.Record]) error) error {
-	config, err := pona.LoadConfig(c.Config)
+	config, err := conf.Load(c.Config)
 	if err = env.Overlook(err, config.StateDir, config.Parsed); err != nil {
 		return err
 	}
-	return config.WithCalls(func(list func(calllog.Query) ([]calllog.Record, error)) error {
-		page, failed := list(q)
-		if failed != nil {
-			return failed
-		}
-		err := use(func(yield func(calllog.Record) bool) {
-			for len(page) > 0 && failed == nil {
-				for _, r := range page {
-					if q.Before = r.Cursor(); !yield(r) {
-						return
-					}
-				}
-				if len(page) < calllog.MaxPage {
+	list := offline.Calls(&config)
+	page, failed := list(q)
+	if failed != nil {
+		return failed
+	}
+	err = use(func(yield func(calllog.Record) bool) {
+		for len(page) > 0 && failed == nil {
+			for _, r := range page {
+				if q.Before = r.Cursor(); !yield(r) {
 					return
 				}
-				page, failed = list(q)
 			}
-		})
-		return errors.Join(err, failed)
+			if len(page) < calllog.MaxPage {
+				return
+			}
+			page, failed = list(q)
+		}
 	})
+	return errors.Join(err, failed)
 }
 
 type listCalls struct {

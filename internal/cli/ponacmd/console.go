@@ -10,7 +10,7 @@ import (
 
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/config"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 	"github.com/emsvc/emsvc/internal/pona/console"
 )
 
@@ -29,7 +29,7 @@ func (consoleKeys) Help() string {
 }
 
 func (c configured) credentials(env *cli.Env) (_ console.Credentials, url string, err error) {
-	loaded, err := pona.LoadConfig(c.Config)
+	loaded, err := conf.Load(c.Config)
 	return console.Credentials(loaded.StateDir), loaded.Console.URL(), env.Overlook(err, loaded.StateDir, loaded.Parsed)
 }
 

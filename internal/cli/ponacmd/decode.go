@@ -13,7 +13,8 @@ import (
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/diag/capture"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
@@ -38,11 +39,11 @@ func (d decode) Run(env *cli.Env) error {
 	if d.Config == "" {
 		return d.read(env, chain.Ethertype, nil)
 	}
-	c, err := pona.LoadConfig(d.Config)
+	c, err := conf.Load(d.Config)
 	if err != nil {
 		return err
 	}
-	q, err := c.Inquire(env.Log)
+	q, err := offline.Inquire(&c, env.Log)
 	if err != nil {
 		return err
 	}
@@ -53,7 +54,7 @@ func (d decode) Run(env *cli.Env) error {
 	return errors.Join(err, q.Close())
 }
 
-func (d decode) read(env *cli.Env, ethertype uint16, site *pona.Annotator) (err error) {
+func (d decode) read(env *cli.Env, ethertype uint16, site *offline.Annotator) (err error) {
 	file := os.Stdin
 	if d.File != "-" {
 		if file, err = os.Open(d.File); err != nil {

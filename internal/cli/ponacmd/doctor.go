@@ -5,7 +5,8 @@ import (
 
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/diag/doctor"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 )
 
 type examine struct{ configured }
@@ -15,11 +16,11 @@ func (examine) Help() string {
 }
 
 func (e examine) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(e.Config)
+	c, err := conf.Load(e.Config)
 	if err != nil {
 		return err
 	}
-	facts, err := c.Checkup(env.Context)
+	facts, err := offline.DoctorFacts(env.Context, &c)
 	if err == nil {
 		facts, err = doctor.Gather(env.Context, facts, nil)
 	}

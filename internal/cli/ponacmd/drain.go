@@ -7,7 +7,8 @@ import (
 
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/control"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/ha"
 )
 
 type drain struct {
@@ -38,13 +39,13 @@ func (d drained) Print(out io.Writer) error {
 }
 
 func (d drain) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(d.Config)
+	c, err := conf.Load(d.Config)
 	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
 		return err
 	}
-	request := pona.Drain
+	request := ha.DrainRequest
 	if d.Cancel {
-		request = pona.Undrain
+		request = ha.UndrainRequest
 	}
 	if err := control.Tell(c.StateDir, request); err != nil {
 		return err

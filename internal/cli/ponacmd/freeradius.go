@@ -7,7 +7,7 @@ import (
 	"github.com/emsvc/emsvc/internal/aaa/admission"
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/config"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 	"github.com/emsvc/emsvc/packaging/freeradius"
 )
 
@@ -34,7 +34,7 @@ func (w writtenFiles) Print(out io.Writer) error {
 }
 
 func (s setUpRADIUS) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(s.Config)
+	c, err := conf.Load(s.Config)
 	if err != nil {
 		return err
 	}

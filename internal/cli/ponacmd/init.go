@@ -9,7 +9,7 @@ import (
 	"github.com/emsvc/emsvc/internal/cli/scaffold"
 	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/places/address"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 	"github.com/emsvc/emsvc/location"
 )
 
@@ -61,7 +61,7 @@ func (i initialise) Run(env *cli.Env) error {
 		d.Table("sip")
 		d.Text("listen", i.SIPListen)
 	}
-	if err := d.Check(func(path string) error { _, err := pona.LoadConfig(path); return err }); err != nil {
+	if err := d.Check(func(path string) error { _, err := conf.Load(path); return err }); err != nil {
 		return err
 	}
 	w, err := i.Write("pona", d)

@@ -11,17 +11,18 @@ import (
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/config"
 	"github.com/emsvc/emsvc/internal/places/address"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/locdb"
 )
 
-func (c configured) inquire(env *cli.Env, ask func(*pona.Inquiry) error) error {
-	loaded, err := pona.LoadConfig(c.Config)
+func (c configured) inquire(env *cli.Env, ask func(*offline.Inquiry) error) error {
+	loaded, err := conf.Load(c.Config)
 	if err != nil {
 		return err
 	}
-	q, err := loaded.Inquire(env.Log)
+	q, err := offline.Inquire(&loaded, env.Log)
 	if err != nil {
 		return err
 	}
@@ -70,7 +71,7 @@ func (l locate) Run(env *cli.Env) error {
 	case l.Node == nil && l.Chassis == "":
 		return config.Mistake(errors.New("give --node, --bssid, --chassis, --ip or --terminal"))
 	}
-	return l.inquire(env, func(q *pona.Inquiry) error {
+	return l.inquire(env, func(q *offline.Inquiry) error {
 		r, found := q.LocateSighting(seen, terminal)
 		if l.Node != nil {
 			r, found = q.LocatePort(*l.Node, l.Port)
@@ -101,7 +102,7 @@ func (route) Help() string {
 		"\tpona route --config pona.toml --country US --state CO --city Boulder"
 }
 
-type routed struct{ pona.Routing }
+type routed struct{ offline.Routing }
 
 func (r routed) Print(out io.Writer) error { return printWhy(out, strings.Join(r.URIs, "\n"), r.Why) }
 
@@ -118,7 +119,7 @@ func (r route) Run(env *cli.Env) error {
 	if err := place.Check(); err != nil {
 		return config.Mistake(fmt.Errorf("--%w", err))
 	}
-	return r.inquire(env, func(q *pona.Inquiry) error { return env.Print(routed{q.Route(env.Context, r.Service, place)}) })
+	return r.inquire(env, func(q *offline.Inquiry) error { return env.Print(routed{q.Route(env.Context, r.Service, place)}) })
 }
 
 type audit struct {
@@ -148,15 +149,15 @@ func (a audited) Print(out io.Writer) (err error) {
 }
 
 func (a audit) settle() error {
-	c, err := pona.LoadConfig(a.Config)
+	c, err := conf.Load(a.Config)
 	if err != nil {
 		return err
 	}
 	if a.Accept {
-		err = c.AcceptNodes()
+		err = offline.AcceptMoves(&c)
 	}
 	for _, relay := range a.Retire {
-		err = errors.Join(err, c.RetireRelay(relay))
+		err = errors.Join(err, offline.RetireRelay(&c, relay))
 	}
 	return err
 }
@@ -167,7 +168,7 @@ func (a audit) Run(env *cli.Env) error {
 			return err
 		}
 	}
-	return a.inquire(env, func(q *pona.Inquiry) error {
+	return a.inquire(env, func(q *offline.Inquiry) error {
 		result := audited{Findings: []locdb.Finding{}}
 		for finding := range q.Audit(env.Context, env.Log) {
 			if result.Total++; result.Total <= maxFindings {

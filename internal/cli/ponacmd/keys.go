@@ -7,7 +7,8 @@ import (
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/config"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/keystore"
 )
 
 type enroll struct {
@@ -20,17 +21,17 @@ func (enroll) Help() string {
 }
 
 func (e enroll) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(e.Config)
+	c, err := conf.Load(e.Config)
 	if err != nil {
 		return err
 	}
 	if !e.Node.Unicast() {
 		return config.Mistake(fmt.Errorf("%s is not a unicast address", e.Node))
 	}
-	if !c.HasSecret() {
+	if !keystore.FilesOf(c.Config).HasSecret() {
 		env.Log.Warn("making the secret of a NEW site; if the site has a PONA already, copy its site.key here first", "state_dir", c.StateDir)
 	}
-	credentials, err := c.Enroll(e.Node)
+	credentials, err := keystore.FilesOf(c.Config).Enroll(e.Node)
 	if err != nil {
 		return err
 	}
@@ -62,7 +63,7 @@ func (rotate) Help() string {
 }
 
 func (r rotate) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(r.Config)
+	c, err := conf.Load(r.Config)
 	if err != nil {
 		return err
 	}
@@ -70,7 +71,7 @@ func (r rotate) Run(env *cli.Env) error {
 	if r.SiteKey {
 		result.text = "Terminals are now given site key %d. Those that pin the site's key need the new one, from `pona status`, before the next rotation."
 	}
-	if result.KeyNumber, err = c.Rotate(r.SiteKey); err != nil {
+	if result.KeyNumber, err = keystore.FilesOf(c.Config).Rotate(r.SiteKey); err != nil {
 		return err
 	}
 	return env.Print(result)
@@ -86,12 +87,12 @@ func (revoke) Help() string {
 }
 
 func (r revoke) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(r.Config)
+	c, err := conf.Load(r.Config)
 	if err != nil {
 		return err
 	}
 	result := keyChange{text: "The keys of " + r.Node.String() + " up to number %d are void. `pona enroll` makes it a new one."}
-	if result.KeyNumber, err = c.Revoke(r.Node); err != nil {
+	if result.KeyNumber, err = keystore.FilesOf(c.Config).Revoke(r.Node); err != nil {
 		return err
 	}
 	return env.Print(result)

@@ -17,7 +17,7 @@ import (
 	"github.com/emsvc/emsvc/internal/places/placedb"
 	"github.com/emsvc/emsvc/internal/places/placeedit"
 	"github.com/emsvc/emsvc/internal/places/placekey"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 )
 
 type locations struct {
@@ -42,7 +42,7 @@ func (locations) Help() string {
 type placesFile struct{ configured }
 
 func (p placesFile) path(env *cli.Env) (string, error) {
-	c, err := pona.LoadConfig(p.Config)
+	c, err := conf.Load(p.Config)
 	return filepath.Join(c.StateDir, placedb.FileName), env.Overlook(err, c.StateDir, c.Parsed)
 }
 

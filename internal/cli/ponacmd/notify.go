@@ -9,7 +9,8 @@ import (
 	"text/tabwriter"
 
 	"github.com/emsvc/emsvc/internal/cli"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 )
 
 type notifications struct {
@@ -26,24 +27,24 @@ func (testNotifying) Help() string {
 }
 
 func (t testNotifying) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(t.Config)
+	c, err := conf.Load(t.Config)
 	if err != nil {
 		return err
 	}
-	tried, err := c.TryNotifying(env.Context, t.Names)
+	tried, err := offline.SendTestNotice(env.Context, &c, t.Names)
 	if err != nil {
 		return err
 	} else if len(tried) == 0 {
 		return errors.New("nobody is notified: add a [notify.NAME] table")
 	}
-	if err := env.Print(trials{tried}); err != nil || !slices.ContainsFunc(tried, func(t pona.Trial) bool { return t.Problem != "" }) {
+	if err := env.Print(trials{tried}); err != nil || !slices.ContainsFunc(tried, func(t offline.TestResult) bool { return t.Problem != "" }) {
 		return err
 	}
 	return errors.New("not everybody could be notified")
 }
 
 type trials struct {
-	Trials []pona.Trial `json:"trials"`
+	Trials []offline.TestResult `json:"trials"`
 }
 
 func (t trials) Print(out io.Writer) error {

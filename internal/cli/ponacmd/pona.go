@@ -2,20 +2,17 @@
 package ponacmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"time"
 
 	"github.com/emsvc/emsvc/bpf"
-	"github.com/emsvc/emsvc/internal/alerting/store"
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/daemon/control"
 	"github.com/emsvc/emsvc/internal/daemon/sdnotify"
-	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/places/placedb"
 	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 )
 
 const description = `Turn the site's emergency calls into SIP calls to a PSAP, and route its callbacks.
@@ -68,11 +65,12 @@ func (run) Help() string { return "Example:\n\n\tpona run --config pona.toml" }
 
 func (r run) Run(env *cli.Env) (err error) {
 	onHangup := env.Hangups()
-	c, err := pona.LoadConfig(r.Config)
+	c, err := conf.Load(r.Config)
 	if err != nil {
 		return err
 	} else if r.Check {
-		return c.CheckFiles()
+		_, err = c.CheckFiles(env.Log)
+		return err
 	}
 	server, err := control.Lock(c.StateDir)
 	if err != nil {
@@ -83,27 +81,9 @@ func (r run) Run(env *cli.Env) (err error) {
 	if err != nil {
 		return err
 	}
-	server.On(pona.KeysChanged, p.ReloadKeys)
-	server.On(placedb.Changed, p.ReloadPlaces)
-	server.On(store.Changed, p.ReloadAlerts)
-	server.On(pona.AcceptNodes, p.AcceptNodes)
-	server.On(pona.Drain, func() error { return p.SetDraining(true) })
-	server.On(pona.Undrain, func() error { return p.SetDraining(false) })
-	control.AnswerQuery(server, pona.RetireRelay, p.RetireRelay)
-	control.Answer(server, pona.AskNodes, p.Nodes)
-	control.AnswerQuery(server, pona.AskCalls, p.Calls().List)
-	return p.Run(env.Context, env.Interrupted,
-		control.Task(server, p.Status),
-		// A command that changed the keys or the places while the PONA was starting found nobody to tell.
-		task.Task{Name: "changes during the start", CallsReady: true, Run: func(context.Context) error {
-			if err := errors.Join(p.ReloadKeys(), p.ReloadPlaces()); err != nil {
-				env.Log.Error("the keys or the places may be out of date", "error", err)
-			}
-			return nil
-		}},
-		onHangup(func() { p.Reload(r.Config) }),
-		sdnotify.Task(env.Log, p.Loops()),
-	)
+	reload := onHangup(func() { p.Reload(r.Config) })
+	tasks := append(p.ControlTasks(server), reload, sdnotify.Task(env.Log, p.Loops()))
+	return p.Run(env.Context, env.Interrupted, tasks...)
 }
 
 type status struct {
@@ -114,7 +94,7 @@ type status struct {
 func (status) Help() string { return "Example:\n\n\tpona status --config pona.toml --wait 10s --json" }
 
 func (s status) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(s.Config)
+	c, err := conf.Load(s.Config)
 	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
 		return err
 	}
@@ -126,7 +106,7 @@ type detach struct{ configured }
 func (detach) Help() string { return "Example:\n\n\tpona detach --config pona.toml" }
 
 func (d detach) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(d.Config)
+	c, err := conf.Load(d.Config)
 	if err != nil {
 		return err
 	}

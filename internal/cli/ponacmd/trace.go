@@ -3,7 +3,7 @@ package ponacmd
 import (
 	"github.com/emsvc/emsvc/internal/cli"
 	"github.com/emsvc/emsvc/internal/diag/trace"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 )
 
 type traceFrames struct {
@@ -16,7 +16,7 @@ func (traceFrames) Help() string {
 }
 
 func (t traceFrames) Run(env *cli.Env) error {
-	c, err := pona.LoadConfig(t.Config)
+	c, err := conf.Load(t.Config)
 	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
 		return err
 	}

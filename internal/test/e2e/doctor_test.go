@@ -14,7 +14,7 @@ import (
 	"github.com/emsvc/emsvc/internal/diag/doctor"
 	"github.com/emsvc/emsvc/internal/lab"
 	"github.com/emsvc/emsvc/internal/node"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
@@ -150,7 +150,7 @@ func TestInitWritesOnlyWhatLoads(t *testing.T) {
 
 	expectRun(t, initialise("pona", "--address", address, "--building", special), 0, "pona doctor --config "+path)
 	expectRun(t, initialise("relay"), 1, "--force replaces it")
-	c, err := pona.LoadConfig(path)
+	c, err := conf.Load(path)
 	if l := c.Location; err != nil || l.Country != "DE" || l.Street != "Hauptstraße" || l.Number != "5" || l.Building != special || len(c.Routing.Default) != 1 {
 		t.Errorf("the PONA is at %+v: %v", l, err)
 	}

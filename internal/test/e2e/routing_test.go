@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/offline"
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
@@ -46,7 +46,7 @@ func square(uri string, south, west float64) string {
 }
 
 func expectURIs(d *lab.Daemon, flags string, want ...string) {
-	got := commandJSON[pona.Routing](d, 0, "route "+flags)
+	got := commandJSON[offline.Routing](d, 0, "route "+flags)
 	lab.Expect(slices.Equal(got.URIs, want) && len(got.Why) > 0, "route %s gives %q, because %q", flags, got.URIs, got.Why)
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/call"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -16,11 +17,11 @@ type agent struct {
 	process  *process
 	psap     *PSAP
 	config   sip.Config
-	callback func(pona.Incoming)
+	callback func(call.Incoming)
 	watched  []sip.Route // guarded by the PSAP's lock
 }
 
-func (run *process) listenSIP(c sip.Config, callback func(pona.Incoming)) (pona.Agent, error) {
+func (run *process) listenSIP(c sip.Config, callback func(call.Incoming)) (pona.Agent, error) {
 	run.agent = &agent{process: run, psap: run.machine.site.PSAP, config: c, callback: callback}
 	return run.agent, nil
 }
@@ -51,7 +52,7 @@ func (a *agent) request(ctx context.Context, routes []sip.Route, e sip.Emergency
 	}
 }
 
-func (a *agent) Call(ctx context.Context, routes []sip.Route, e sip.Emergency, m sip.Media, observer sip.Observer) (pona.Dialog, error) {
+func (a *agent) Call(ctx context.Context, routes []sip.Route, e sip.Emergency, m sip.Media, observer sip.Observer) (call.Dialog, error) {
 	c, err := a.request(ctx, routes, e, "", m.(*mediaSession), observer)
 	if err != nil {
 		return nil, err
@@ -79,7 +80,7 @@ func (a *agent) connect(c *Call) *dialog {
 	return d
 }
 
-func (a *agent) Resume(saved sip.Saved, _ []sip.Route, _ sip.Emergency, m sip.Media, observer sip.Observer) (pona.Dialog, error) {
+func (a *agent) Resume(saved sip.Saved, _ []sip.Route, _ sip.Emergency, m sip.Media, observer sip.Observer) (call.Dialog, error) {
 	d := &dialog{agent: a, media: m.(*mediaSession), observer: observer, done: make(chan struct{}), began: saved.Began}
 	a.psap.locked(func() {
 		d.call = a.psap.calls[slices.IndexFunc(a.psap.calls, func(c *Call) bool { return c.id == saved.Dialog.CallID })]

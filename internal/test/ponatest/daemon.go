@@ -16,6 +16,7 @@ import (
 
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/conf"
 )
 
 // Route is the default route of every simulated PONA.
@@ -119,7 +120,7 @@ default = [%q]
 func (p *PONA) Start() {
 	s := p.site
 	s.T.Helper()
-	config, err := pona.LoadConfig(p.Config)
+	config, err := conf.Load(p.Config)
 	s.Check(err)
 	ctx, stop := context.WithCancel(context.Background())
 	run := &process{machine: p, stop: stop, exited: make(chan error, 1)}

@@ -7,8 +7,8 @@ import (
 	"sync"
 
 	"github.com/emsvc/emsvc/chain"
-	"github.com/emsvc/emsvc/internal/pona"
 	"github.com/emsvc/emsvc/internal/pona/cluster"
+	"github.com/emsvc/emsvc/internal/pona/ha"
 )
 
 // Clustered is the setting that makes a PONA join the site's cluster.
@@ -21,7 +21,7 @@ type nats struct {
 	stored  []cluster.Record
 }
 
-// member is one process's [pona.Cluster].
+// member is one process's [ha.Link].
 type member struct {
 	nats    *nats
 	process *process
@@ -32,7 +32,7 @@ type member struct {
 	cutOff  bool // guarded by the lock of nats
 }
 
-func (run *process) join(c cluster.Config, o cluster.Options) (pona.Cluster, error) {
+func (run *process) join(c cluster.Config, o cluster.Options) (ha.Link, error) {
 	if len(c.Servers) == 0 {
 		return cluster.Join(c, o) // A PONA on its own opens no socket.
 	}

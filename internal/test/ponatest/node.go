@@ -17,6 +17,7 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/call"
 	"github.com/emsvc/emsvc/internal/util/nowait"
 	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
 )
@@ -151,7 +152,7 @@ func (n *simulatedNode) devicesOf(id chain.ConnectionID) (found []*device) {
 	return found
 }
 
-func (n *simulatedNode) OpenMedia(c rtpbridge.Config, _ int64) (pona.MediaSession, error) {
+func (n *simulatedNode) OpenMedia(c rtpbridge.Config, _ int64) (call.MediaSession, error) {
 	if n.process.machine.Faults.NoMediaPorts.Load() {
 		return nil, errors.New("no RTP port is free")
 	}

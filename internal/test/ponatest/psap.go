@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/emsvc/emsvc/internal/pona"
+	"github.com/emsvc/emsvc/internal/pona/call"
 	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/sip"
 )
@@ -247,7 +247,7 @@ func (in *incoming) Refuse(why sip.Refusal) {
 	})
 }
 
-func (in *incoming) Answer() (pona.Dialog, error) {
+func (in *incoming) Answer() (call.Dialog, error) {
 	if in.call.Over() {
 		return nil, sip.ErrHungUp
 	}
