@@ -40,7 +40,8 @@ func playCall(s *Site, transcript *Transcript) {
 	transcript.Step("The PSAP calls %s back. That goes down the chain, and the terminal rings.", call.Contact())
 	status := Receive(s, "an answer to the callback", callback.Outcome())
 	Expect(status == 200, "the callback was answered with %d", status)
-	s.AwaitAudio(callback, 25)
+	// The terminal hangs up by itself after a second, which comes first on a machine that stalls.
+	s.Await("the PSAP hears the caller", func() bool { return callback.Reception().Packets >= 25 || callback.Over() })
 	Must(callback.Hangup())
 	phone.Await(terminal.Ended)
 	transcript.Step("The terminal answers. The PSAP hears %v of it, and hangs up.", ExpectVoice("the PSAP", callback.Heard(), CallerPitch))

@@ -13,8 +13,8 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// RestartSilence is the most that a PONA's restart may cost a call.
-const RestartSilence = 2 * time.Second
+// restartSilence is the most that a PONA's restart may cost a call.
+const restartSilence = 2 * time.Second
 
 func playCallback(s *Site, transcript *Transcript) {
 	const number = "+13035550100"
@@ -41,7 +41,10 @@ func playCallback(s *Site, transcript *Transcript) {
 		pona.Start()
 	})
 	s.AwaitAudio(call, 10)
-	Expect(max(up, down) <= RestartSilence && len(centre.Calls()) == 0, "the call did not go on: %v of silence", max(up, down))
+	const broken = "the call did not go on: %v of silence"
+	Expect(len(centre.Calls()) == 0, broken, max(up, down))
+	transcript.expectFast(max(up, down) <= restartSilence, broken, max(up, down))
+	pona.ExpectCount("calls_picked_up", 1)
 	transcript.StepWithDetail("The PONA is killed and started again. The same call goes on.", fmt.Sprintf("silence: %v up, %v down", up, down))
 
 	phone.Kill()

@@ -26,11 +26,12 @@ func playCluster(s *Site, transcript *Transcript) {
 	phone.Await(terminal.Answered)
 	transcript.Step("A call is up, by way of %s.", first.Host.Name)
 
+	t.AwaitSynced()
 	up, down := s.TakeoverSilences(call, air, first.PowerOff)
 	Expect(strings.Contains(call.Target(), second.SIP) && second.Count("calls_placed") == 0, "the dialog was not taken over")
 	transcript.StepWithDetail(fmt.Sprintf("The machine of %s dies. The PSAP gets a re-INVITE from %s, and the call goes on.", first.Host.Name, second.Host.Name),
 		fmt.Sprintf("Contact: %s\nsilence: %v up, %v down", call.Target(), up, down))
-	Expect(max(up, down) <= takeoverSilence, "the silence was longer than %v", takeoverSilence)
+	transcript.expectFast(max(up, down) <= takeoverSilence, "the silence was longer than %v", takeoverSilence)
 
 	first.PowerOn()
 	first.AwaitIdle()

@@ -31,22 +31,32 @@ func playCongestion(s *Site, transcript *Transcript) {
 	meter := s.Meter(air, pona)
 	idle, _ := meter.During(frames/2, func() {})
 	transcript.StepWithDetail("A call crosses an uplink that is shaped to 10 Mbit/s, and otherwise idle.", idle.String())
-	holds := func(p SpeechStats) bool { return p.Lost == 0 && p.Delay-idle.Delay <= allowed }
+	undisturbed := func(p SpeechStats) bool { return p.Lost == 0 && p.Delay-idle.Delay <= allowed }
+	// The queue takes a while to fill, and longer on a busy machine.
+	awaitDisturbed := func(what string) (p SpeechStats) {
+		s.Await(what, func() bool {
+			p, _ = meter.During(frames/2, func() {})
+			return !undisturbed(p)
+		})
+		return p
+	}
 
 	bulk := slices.Concat(sink.Address[:], source.Address[:], []byte{0x88, 0xB6}, make([]byte, bulkSize-14))
 	source.Load(2*rate/8/bulkSize, func() []byte { return bulk })
-	p, _ := meter.During(frames/2, func() {})
+	p := awaitDisturbed("the link is congested")
 	transcript.StepWithDetail("A backup offers it 20 Mbit/s. The shaper's queue is first in, first out.", p.String())
-	Expect(!holds(p), "the link is not congested")
+
 	transcript.StepWithDetail("The relay does not touch that queue, but it has said what to do:", ap.AwaitAlarm("ignores priority"))
 
 	uplink.Prioritise()
 	p, _ = meter.During(frames, func() {})
 	transcript.StepWithDetail("That is done. The load is the same, and the call goes first.", p.String())
-	Expect(holds(p), "the call lost frames, or more than %v", allowed)
+	const disturbed = "the call lost frames, or more than %v"
+	Expect(p.Lost == 0, disturbed, allowed)
+	transcript.expectFast(undisturbed(p), disturbed, allowed)
 
 	ap.Reload(KeyFile + ports + "priority = 0")
-	p, _ = meter.During(frames/2, func() {})
+	p = awaitDisturbed("priority makes a difference")
 	transcript.StepWithDetail("For comparison: the same queue and load, with priority = 0 in the relay's configuration.", p.String())
-	Expect(!holds(p), "priority made no difference")
+
 }

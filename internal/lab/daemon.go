@@ -62,6 +62,14 @@ func (d *Daemon) AwaitCount(counter string, least uint64) {
 	d.Await("counts "+counter, func(s node.Status) bool { return s.Counters[counter] >= least })
 }
 
+// ExpectCount waits until a counter has reached a number, and checks that it has not passed it.
+// A daemon may count an event just after the test has seen its effect.
+func (d *Daemon) ExpectCount(counter string, want uint64) {
+	d.AwaitCount(counter, want)
+	got := d.Count(counter)
+	Expect(got == want, "%s of %s is %d, not %d", counter, d.name, got, want)
+}
+
 // AwaitRoute waits until a PONA has reached its first route, and returns by which target.
 func (d *Daemon) AwaitRoute() (via string) {
 	d.Host.site.Await(d.name+" reaches its route", func() bool {

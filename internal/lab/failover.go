@@ -49,7 +49,8 @@ func playFailover(s *Site, transcript *Transcript) {
 		side := uplink()
 		up, down := meter.During(15, func() { Must(switches[side].SetUp(plug(side), false)) })
 		transcript.StepWithDetail(what+" The call moves to "+ap.Status().Uplink.Port+".", describe(up, down))
-		Expect(max(up.Silence, down.Silence) <= limit, "the silence was longer than %v", limit)
+		Expect(ap.Status().Uplink.Port != side, "the uplink is still %s", side)
+		transcript.expectFast(max(up.Silence, down.Silence) <= limit, "the silence was longer than %v", limit)
 		Must(switches[side].SetUp(plug(side), true))
 	}
 	cut("The uplink's cable is pulled.", func(string) string { return access.Name }, carrierSilence)

@@ -44,7 +44,7 @@ func playHandover(s *Site, transcript *Transcript) {
 	measure := func(what string, from, to Port, event func()) {
 		up, down := s.Silences(from, to, pona, event)
 		transcript.StepWithDetail(what, fmt.Sprintf("silence: %v up, %v down", up, down))
-		Expect(max(up, down) <= handoverSilence, "the silence was longer than %v", handoverSilence)
+		transcript.expectFast(max(up, down) <= handoverSilence, "the silence was longer than %v", handoverSilence)
 	}
 	move := func(what string, from, to Port, node string, event func()) {
 		measure(what+" The call moves to "+node+".", from, to, event)

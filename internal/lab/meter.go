@@ -123,3 +123,9 @@ func longestSilence(arrivals []capturedFrame) (longest time.Duration) {
 	}
 	return longest.Round(time.Millisecond)
 }
+
+// AwaitSpeech waits until some more frames of speech have come down to a terminal's port.
+func (p Port) AwaitSpeech(frames int) {
+	t := p.tap(func(f ether.Frame) bool { return IsSpeech(f) && f.Kind == chain.Down })
+	p.Host.site.Await("speech reaches "+p.Host.Name, func() bool { return len(t.captured()) >= frames })
+}

@@ -2,9 +2,11 @@ package lab
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync"
 )
 
@@ -61,6 +63,24 @@ func (p *Process) Output() string { return p.out.String() }
 
 // Log is what it has written to standard error.
 func (p *Process) Log() string { return p.log.String() }
+
+// AwaitOutput waits until the standard output holds all of some texts. It comes through a pipe, and so
+// may lag behind what the process has done.
+func (p *Process) AwaitOutput(texts ...string) { p.awaitTexts(&p.out, texts) }
+
+// AwaitLog is [Process.AwaitOutput] for standard error.
+func (p *Process) AwaitLog(texts ...string) { p.awaitTexts(&p.log, texts) }
+
+func (p *Process) awaitTexts(in *buffer, texts []string) {
+	for _, text := range texts {
+		p.site.Await(fmt.Sprintf("%s writes %q", p.name, text), func() bool {
+			running := p.Running()
+			found := strings.Contains(in.String(), text)
+			Expect(found || running, "%s exited without writing %q:\n%s", p.name, text, in)
+			return found
+		})
+	}
+}
 
 // PID returns its process id.
 func (p *Process) PID() int { return p.cmd.Process.Pid }

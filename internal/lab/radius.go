@@ -126,7 +126,11 @@ func (h *Host) LogIn(l Login) Outcome {
 	p := h.StartCommand(exec.Command(requireProgram("eapol_test", "eapoltest"), flags...))
 	o := Outcome{Accepted: p.Wait() == 0, Status: -1, Attributes: map[int][]string{}}
 	last := p.Output()[max(0, strings.LastIndex(p.Output(), "RADIUS message: code=")):]
-	Expect(strings.HasPrefix(last, "RADIUS message: code="+map[bool]string{true: "2", false: "3"}[o.Accepted]), "%q got neither in nor out: %.2000s", l.Outer, last)
+	code := "3" // Access-Reject
+	if o.Accepted {
+		code = "2" // Access-Accept
+	}
+	Expect(strings.HasPrefix(last, "RADIUS message: code="+code), "%q got neither in nor out: %.2000s", l.Outer, last)
 	for _, a := range attributeDump.FindAllStringSubmatch(last, -1) {
 		const sessionTimeout, privateGroup, wiMAXStatus = 27, 81, "000060b5690700"
 		kind := must(strconv.Atoi(a[1]))

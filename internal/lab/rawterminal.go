@@ -2,6 +2,7 @@ package lab
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/emsvc/emsvc/chain"
@@ -21,10 +22,31 @@ type RawTerminal struct {
 
 // RawTerminal solicits on a port.
 func (p Port) RawTerminal() *RawTerminal {
-	t, id := p.Tap(), chain.ConnectionID(rand.Uint64())
-	t.Send(ether.Frame{Destination: chain.Group(), Source: p.Address, Frame: chain.Frame{Kind: chain.Link, Connection: id, Payload: link.Solicit{}.Encode()}})
-	answer := t.First("an offer", func(f ether.Frame) bool { return f.Connection == id })
-	return &RawTerminal{Tap: t, Offer: must(link.Decode(answer.Payload)).(link.Offer), nextHop: answer.Source}
+	r := &RawTerminal{Tap: p.Tap()}
+	r.solicit()
+	return r
+}
+
+// solicit asks for an offer, and repeats that as a real terminal does. When it returns, the tap
+// also holds every frame that reached the port before the offer.
+func (r *RawTerminal) solicit() {
+	const repeatInterval = 250 * time.Millisecond
+	id := chain.ConnectionID(rand.Uint64())
+	request := ether.Frame{Destination: chain.Group(), Source: r.port.Address, Frame: chain.Frame{Kind: chain.Link, Connection: id, Payload: link.Solicit{}.Encode()}}
+	isOffer := func(f ether.Frame) bool { return f.Connection == id }
+	var sent time.Time
+	r.port.Host.site.Await(r.port.Host.Name+" gets an offer", func() bool {
+		if slices.ContainsFunc(r.Frames(), isOffer) {
+			return true
+		}
+		if time.Since(sent) >= repeatInterval {
+			r.Send(request)
+			sent = time.Now()
+		}
+		return false
+	})
+	answer := r.First("an offer", isOffer)
+	r.Offer, r.nextHop = must(link.Decode(answer.Payload)).(link.Offer), answer.Source
 }
 
 // SetUp makes the first frame of a call to 112 that says it was handed to the node of an offer.

@@ -41,6 +41,10 @@ type Transcript struct {
 	out     io.Writer
 	json    bool
 	started time.Time
+
+	// OnSlow, if set, is called for a real-time limit that was exceeded, and the scenario goes on.
+	// Tests set it, because a stalled machine exceeds any such limit.
+	OnSlow func(format string, details ...any)
 }
 
 // NewTranscript starts a story, as text or as lines of JSON.
@@ -69,4 +73,13 @@ func (s *Transcript) StepWithDetail(step, evidence string) {
 		text += strings.TrimRight("           "+line, " \r\n") + "\n"
 	}
 	must(io.WriteString(s.out, text))
+}
+
+// expectFast is [Expect] for a limit on real time. See [Transcript.OnSlow].
+func (s *Transcript) expectFast(holds bool, otherwise string, details ...any) {
+	if !holds && s.OnSlow != nil {
+		s.OnSlow(otherwise, details...)
+		return
+	}
+	Expect(holds, otherwise, details...)
 }

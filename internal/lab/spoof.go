@@ -53,6 +53,7 @@ func playSpoof(s *Site, transcript *Transcript) {
 	phone.Await(terminal.Ended)
 	s.ExpectCallback(phone, g.centre, call.Contact())
 	Expect(g.pona.Count("chains_changed") == 0, "a connection was moved")
+	g.intruder.solicit() // The capture is then complete.
 	for _, f := range g.intruder.Frames() {
 		Expect(!IsSpeech(f) || f.Kind != chain.Down || f.Connection != speech.Connection, "the intruder was sent the caller's audio")
 	}

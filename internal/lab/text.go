@@ -33,6 +33,7 @@ func playText(s *Site, transcript *Transcript) {
 		fmt.Sprintf("%q\nand reads: %s", call.Typed(), rtt.Erase(typed())))
 	Must(call.Type("Hilfe ist unterwegs.\n"))
 	transcript.Step("The call-taker types back, and the terminal shows %q.", phone.Await(terminal.Text).Text)
+	s.Await("the PSAP hears the caller", func() bool { return call.Reception().Packets >= 10 })
 	transcript.Step("All the while the PSAP has heard the room: %v of it.", ExpectVoice("the PSAP", call.Heard(), CallerPitch))
 
 	Must(call.Hangup())
@@ -55,11 +56,12 @@ func playTestCall(s *Site, transcript *Transcript) {
 	c := s.Campus()
 	centre := c.Outside.PSAP(PSAPAddress)
 	for _, dialled := range []string{"test", "933"} {
-		phone := c.Terminal.SOS("call", dialled, "--duration", "500ms")
+		phone := c.Terminal.SOS("call", dialled)
 		e := phone.Await(terminal.Calling)
 		Expect(e.Test && strings.Contains(e.Location, "room 301") && strings.Contains(e.PSAP, PSAPAddress), "the terminal was told %+v", e)
 		transcript.StepWithDetail(fmt.Sprintf("The terminal dials %s, and calls %s. A real call would get:", dialled, e.Service), "location: "+e.Location+"\nPSAP:     "+e.PSAP)
-		phone.Succeed()
+		c.Air.AwaitSpeech(25)
+		phone.Stop()
 		transcript.Step("The PONA answers by itself, and the caller hears %v of its own voice.", ExpectVoice("the caller", phone.Heard(), CallerPitch))
 	}
 

@@ -89,7 +89,7 @@ func (c *Call) checkRequest(conn net.Conn, later *Call) (status int, reason stri
 	case tagOf(later.Header("From")) != tagOf(c.to) || tagOf(later.Header("To")) != tagOf(c.from):
 		c.faults = append(c.faults, fmt.Sprintf("%s with the tags of another dialog", request.Method))
 		return sip.StatusCallTransactionDoesNotExists, "No Such Dialog"
-	case c.over():
+	case c.Over():
 		return sip.StatusCallTransactionDoesNotExists, "No Such Call"
 	case cseq <= c.cseq && c.cseq != 0:
 		c.faults = append(c.faults, fmt.Sprintf("%s with CSeq %d after %d", request.Method, cseq, c.cseq))
@@ -105,7 +105,8 @@ func (c *Call) checkRequest(conn net.Conn, later *Call) (status int, reason stri
 	return sip.StatusOK, "OK"
 }
 
-func (c *Call) over() bool {
+// Over reports whether the call has ended.
+func (c *Call) Over() bool {
 	select {
 	case <-c.ended:
 		return true

@@ -237,6 +237,7 @@ func TestAnAdmissionReachesThePSAPAndAccounting(t *testing.T) {
 		g.Expect(emergency, entitled)
 		g.Expect(normal, asUsual)
 		pona.AwaitCount("entries_ended", 1)
+		s.Await("the CoA and both records have come", func() bool { return len(g.RADIUS.Records()) >= before+3 })
 		records := g.RADIUS.Records()[before:]
 		lab.Expect(len(records) == 3 && !slices.ContainsFunc([]string{records[0], records[2]}, func(r string) bool { return strings.Contains(r, "Hotline") }), "the records are %q", records)
 		expectText("the CoA", records[0], "Message-Authenticator", `Tunnel-Private-Group-Id:0 = "20"`, `Filter-Id = "staff"`, "WiMAX-Service-Profile-Id = 7")

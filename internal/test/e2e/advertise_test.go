@@ -47,7 +47,10 @@ func startHostapd(t *testing.T, s *lab.Site, h *lab.Host, lines string) hostapd 
 func (h hostapd) last(key, prefix string) string {
 	log, _ := os.ReadFile(h.log)
 	parts := strings.Split(string(log), fmt.Sprintf("SET '%s'='%s", key, prefix))
-	value, _, _ := strings.Cut(parts[len(parts)-1], "'")
+	value, _, complete := strings.Cut(parts[len(parts)-1], "'")
+	if len(parts) == 1 || !complete {
+		return ""
+	}
 	return prefix + value
 }
 

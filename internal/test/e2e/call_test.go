@@ -157,8 +157,9 @@ func TestLinkFramesAreNeverBridged(t *testing.T) {
 		frames := tap.Frames()
 		isLink := func(f ether.Frame) bool { return f.Kind == chain.Link }
 		lab.Expect(slices.ContainsFunc(frames, isLink), "the capture has no link frame, so it shows nothing")
+		radio := c.AP.Status().Ports[1].Address
 		for _, f := range frames {
-			lab.Expect(f.Source == c.Air.Address || f.Source == c.AP.Status().Ports[1].Address, "the terminal heard %s", f.Source)
+			lab.Expect(f.Source == c.Air.Address || f.Source == radio, "the terminal heard %s", f.Source)
 		}
 	})
 }

@@ -41,7 +41,8 @@ func TestCallbackIsRefused(t *testing.T) {
 		expectOutcome(s, callBack(centre, "sip:aaaaaaaaaaaaaaaaaaaaaaaaaa@"+lab.PONAAddress), 404)
 		c.PONA.Reload(shortPaging)
 		expectOutcome(s, callBack(centre, contact), 480)
-		// The binding outlives the refusal.
+		// The binding outlives the refusal. Paging gets its default time again, since sos may take over a second to start.
+		c.PONA.Reload(`ports = ["eth1"]` + lab.Address + lab.Routing)
 		s.ExpectCallback(c.Terminal.SOS("listen", "--auto-answer"), centre, contact)
 	})
 }

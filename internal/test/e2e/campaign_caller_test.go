@@ -131,7 +131,7 @@ func (c *caller) converse(kind, number string, began time.Time, dialogs func() [
 		if len(dialog.Requests("INVITE")) > 0 {
 			c.desk.count("with a re-INVITE")
 		}
-		if !c.within(attemptTimeout, func() bool { return isClosed(dialog.Ended()) }) {
+		if !c.within(attemptTimeout, dialog.Over) {
 			c.desk.count("left for the PSAP to end")
 			_ = dialog.Hangup() // its PONA may be dead
 		}
@@ -144,18 +144,9 @@ func (c *caller) converse(kind, number string, began time.Time, dialogs func() [
 
 func statesOf(dialogs []*psap.Call) (text string) {
 	for _, d := range dialogs {
-		text += fmt.Sprintf("[ended %v, %d re-INVITEs, %d packets, faults %v]", isClosed(d.Ended()), len(d.Requests("INVITE")), d.Reception().Packets, d.Faults())
+		text += fmt.Sprintf("[ended %v, %d re-INVITEs, %d packets, faults %v]", d.Over(), len(d.Requests("INVITE")), d.Reception().Packets, d.Faults())
 	}
 	return text
-}
-
-func isClosed(signal <-chan struct{}) bool {
-	select {
-	case <-signal:
-		return true
-	default:
-		return false
-	}
 }
 
 func (c *caller) call(number string) (contact string, ok bool) {

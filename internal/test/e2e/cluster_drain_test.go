@@ -31,6 +31,7 @@ func TestDrainKeepsCallsInACluster(t *testing.T) {
 		lab.Expect(waiting.Running() && first.Command("drain", "--wait", "50ms").Wait() == 1, "drain did not wait for the call")
 		hangUp(phone, call)
 		expectText("drain", waiting.Succeed(), "calls in progress: 0")
+		w.AwaitSynced()
 		first.Stop()
 		w.ExpectCallback(phone, w.psap, second.RewriteContact(call.Contact()))
 	})

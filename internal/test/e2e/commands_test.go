@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -15,7 +16,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-func expectRun(t *testing.T, cmd *exec.Cmd, status int, wanted ...string) {
+func expectRun(t testing.TB, cmd *exec.Cmd, status int, wanted ...string) {
 	t.Helper()
 	output, _ := cmd.CombinedOutput()
 	if got := cmd.ProcessState.ExitCode(); got != status {
@@ -87,7 +88,32 @@ func TestLabScenariosHold(t *testing.T) {
 				testenv.Program(t, "eapol_test")
 			}
 			expectRun(t, installed("emsvc-lab", "list"), 0, scenario.Summary)
-			expectRun(t, installed("emsvc-lab", "run", scenario.Name), 0, "held")
+			if !slices.Contains(timedScenarios, scenario.Name) {
+				expectRun(t, installed("emsvc-lab", "run", scenario.Name), 0, "held")
+				return
+			}
+			testenv.Check(t, lab.Run(t.Context(), installed, func(s *lab.Site) {
+				transcript := lab.NewTranscript(t.Output(), false)
+				transcript.OnSlow = t.Logf
+				scenario.Play(s, transcript)
+			}))
+		})
+	}
+}
+
+// timedScenarios are those in which emsvc-lab also limits the silence or the delay in a call. A machine that stalls
+// exceeds such a limit, so the test only logs it, and the benchmark enforces it.
+var timedScenarios = []string{"callback", "failover", "handover", "cluster", "congestion"}
+
+// BenchmarkLabLimits fails if a scenario exceeds one of its real-time limits. It needs a quiet machine.
+func BenchmarkLabLimits(b *testing.B) {
+	testenv.Root(b)
+	testenv.Program(b, "nats-server")
+	for _, name := range timedScenarios {
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				expectRun(b, installed("emsvc-lab", "run", name), 0, "held")
+			}
 		})
 	}
 }

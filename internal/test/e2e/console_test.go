@@ -179,10 +179,15 @@ func (d consoleSession) expectEveryPageUsable() {
 		d.awaitFrames()
 		lab.Expect(evaluate[bool](d.browser, "document.documentElement.scrollWidth <= innerWidth"), "the page %q is wider than a phone", page)
 		lab.Expect(evaluate[bool](d.browser, `!document.querySelector("main img")`), "the page %q took a name for markup", page)
+		controls := 0
 		for _, n := range devTools[struct{ Nodes []accessibleNode }](d.browser, "Accessibility.getFullAXTree", "{}").Nodes {
 			control := slices.Contains([]string{"button", "link", "searchbox", "textbox", "checkbox", "combobox", "tree", "treeitem", "application", "image"}, n.Role.Value)
 			lab.Expect(n.Ignored || !control || n.Name.Value != "", "the page %q has a %s without a name", page, n.Role.Value)
+			if control && !n.Ignored {
+				controls++
+			}
 		}
+		lab.Expect(controls > 0, "the accessibility tree of the page %q has no controls", page)
 	}
 }
 

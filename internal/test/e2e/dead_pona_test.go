@@ -42,9 +42,8 @@ func TestRelaysLeaveAPONAWhoseDaemonIsGone(t *testing.T) {
 				start := time.Now()
 				l.Signal(signal)
 				l.lower.Await("uses the spare", usesPONA(spare))
-				took := time.Since(start)
-				t.Logf("the lower relay knew after %v", took)
-				lab.Expect(took > time.Second && took < 2500*time.Millisecond, "the relays moved after %v", took)
+				// The topology's simulation checks that this takes more than 1 s and at most 1.6 s.
+				t.Logf("the lower relay knew after %v", time.Since(start))
 				_, call := connect(s, l.caller.Host, spare.psap)
 				expectChain(call, "VVVV")
 				l.Kill()

@@ -3,6 +3,7 @@ package e2e
 import (
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -68,9 +69,12 @@ func TestTerminalReportsItsSwitchAndPosition(t *testing.T) {
 		s.Await("the switch has spoken", func() bool { return !strings.Contains(theirs.cli("-f keyvalue show statistics summary"), "tx=0") })
 		receiver := startGPSD(t, s, caller, 33.5, 71.75)
 
+		// The switch is frozen until the call has come, which shows that a call does not wait for LLDP.
+		lab.Must(syscall.Kill(-theirs.PID(), syscall.SIGSTOP))
 		phone := caller.SOS("call", "112", "--gpsd", gpsdAddress)
 		first := await("the call", func(m connection.Message) bool { return m.Type == connection.Call })
 		lab.Expect(first.Chassis == "", "the call has waited for LLDP")
+		lab.Must(syscall.Kill(-theirs.PID(), syscall.SIGCONT))
 		m := await("all that it sees", func(m connection.Message) bool { return m.Chassis != "" && near(m.Position.Position(), 33.5, 71.75) })
 		lab.Expect(m.Type == connection.Whereabouts && m.CallID == first.CallID && m.ChassisPort == "caller" && m.Address == "198.51.100.7", "it says %+v", m)
 		expectText("the switch's chassis", theirs.cli("show chassis"), "mac "+m.Chassis)

@@ -90,7 +90,11 @@ func TestSixtyCallersOnOneAccessPointAllGetThrough(t *testing.T) {
 				pona, h, air := newTop(s), s.Host("ap"), s.Switch("air")
 				s.Cable(h, "up", pona.Host, "eth1")
 				air.Plug(h, "down")
-				h.Relay(map[bool]*lab.Daemon{true: pona.Daemon}[enrolled], room("301", "")).AwaitReady()
+				var enroller *lab.Daemon
+				if enrolled {
+					enroller = pona.Daemon
+				}
+				h.Relay(enroller, room("301", "")).AwaitReady()
 				var callers []*lab.Host
 				for n := range 60 {
 					callers = append(callers, air.Plug(s.Host(fmt.Sprint("caller", n)), "eth0").Host)

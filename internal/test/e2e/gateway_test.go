@@ -25,7 +25,7 @@ func TestGatewayFollowsBaresipToAnotherRoomAndAddress(t *testing.T) {
 		call = phone.call(o.PSAP, "9911")
 		lab.ExpectPhone(call, o.desk, "302")
 		phone.takeCallback(o.PSAP, call.Contact())
-		expectText("what baresip got", phone.Output(), "Priority: psap-callback")
+		phone.AwaitOutput("Priority: psap-callback")
 
 		// It comes back with another address, and a stranger gets its old one.
 		phone.Kill()
@@ -109,7 +109,7 @@ func TestGatewayByAProvidersRedirection(t *testing.T) {
 		o.pbx("REDIRECT")
 		phone := startDeskPhone(t, o.Site, o.desk.Host, "10.0.0.21:5060", "<sip:4301@10.0.0.5>;regint=600")
 		call := phone.call(o.PSAP, "911")
-		expectText("what baresip got", phone.Output(), "302 Moved Temporarily")
+		phone.AwaitOutput("302 Moved Temporarily")
 		lab.ExpectPhone(call, o.desk, "301")
 		phone.takeCallback(o.PSAP, call.Contact())
 	})
@@ -141,7 +141,10 @@ func TestGatewayBesideARelayAndAPONAIsTheRelays(t *testing.T) {
 		holds := func(want bool) func() bool {
 			return func() bool {
 				status, err := control.Ask[node.Status](h.File("beside"))
-				return err == nil && slices.ContainsFunc(status.Ports, func(p node.PortStatus) bool { return p.Name == device }) == want
+				has := func(name string) bool {
+					return slices.ContainsFunc(status.Ports, func(p node.PortStatus) bool { return p.Name == name })
+				}
+				return err == nil && has("spare") && has(device) == want
 			}
 		}
 		beside := h.Start("pona", "run", "--config", config)

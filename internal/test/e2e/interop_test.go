@@ -50,16 +50,19 @@ func TestSIPpAnswersAndCallsBack(t *testing.T) {
 				c := s.Campus()
 				answering := sipp(t, c.Outside, "answer.xml", "-t", "t1")
 				awaitListener(t, s, c.Outside, "5060")
-				phone := c.Terminal.SOS("call", "911", "--duration", "500ms", "--auto-answer")
-				phone.Await(terminal.Ended)
-				answering.Succeed()
+				talk := func(phone *lab.Phone, peer *lab.Process) {
+					phone.Await(terminal.Answered)
+					c.Air.AwaitSpeech(25)
+					phone.Stop()
+					peer.Succeed()
+					lab.ExpectVoice("the caller", phone.Heard(), lab.CallerPitch)
+				}
+				talk(c.Terminal.SOS("call", "911"), answering)
+
+				listener := c.Terminal.SOS("listen", "--auto-answer")
 				calling := sipp(t, c.Outside, "callback.xml", "-t", transport, "-s", read(c.Outside, "sipp.log"), lab.PONAAddress)
-				phone.Await(terminal.Callback)
-				phone.Await(terminal.Ended)
-				calling.Succeed()
-				phone.Stop()
-				echo := lab.ExpectVoice("the caller", phone.Heard(), lab.CallerPitch)
-				lab.Expect(echo.Seconds() > 0.55, "%v of echo is too little for two calls", echo)
+				listener.Await(terminal.Callback)
+				talk(listener, calling)
 			})
 		})
 	}
@@ -90,11 +93,11 @@ func TestOthersReadTheINVITE(t *testing.T) {
 			run(t, c.Outside, "xmllint --nonet --noout "+c.Outside.Write(part.ID, string(part.Content)))
 		}
 		for _, part := range parts[1:] {
-			schema := "schemas/additional-data.xsd"
+			schema := "additional-data"
 			if part.Type == "application/pidf+xml" {
-				schema = "schemas/pidf-lo.xsd"
+				schema = "pidf-lo"
 			}
-			run(t, c.Outside, "xmllint --nonet --noout --schema "+testenv.Corpus(t, schema)+" "+part.ID)
+			expectValid(t, schema, string(part.Content))
 		}
 	})
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/emsvc/emsvc/internal/pona"
 	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/internal/sys/netns"
+	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
@@ -67,6 +68,15 @@ func (c *callerPool) step() {
 	}
 }
 
+// resources is what a PONA has in use.
+type resources struct{ calls, goroutines, descriptors, udpPorts int }
+
+// within reports whether r exceeds limit in nothing. The sample from before the calls may
+// include a short-lived goroutine or descriptor, so the two need not become equal.
+func (r resources) within(limit resources) bool {
+	return r.calls <= limit.calls && r.goroutines <= limit.goroutines && r.descriptors <= limit.descriptors && r.udpPorts <= limit.udpPorts
+}
+
 func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 	const calls, atOnce = 10_000, 16
 	play(t, func(s *lab.Site) {
@@ -90,13 +100,13 @@ func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 				}
 			}
 		}()
-		use := func() string {
+		use := func() resources {
 			status, err := control.Ask[pona.Status](top.Host.File("state"))
 			lab.Must(err)
 			descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", top.PID()))
 			lab.Must(err)
-			return fmt.Sprintf("%d calls, %d goroutines, %d descriptors, %d UDP ports",
-				status.Calls, status.Goroutines, len(descriptors), strings.Count(run(t, top.Host, "ss -Hlun"), "\n"))
+			udpPorts := strings.Count(run(t, top.Host, "ss -Hlun"), "\n")
+			return resources{int(status.Calls), status.Goroutines, len(descriptors), udpPorts}
 		}
 		top.AwaitRoute()
 		before := use()
@@ -107,15 +117,16 @@ func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 		})
 
 		c := &callerPool{rawTerminal: port.RawTerminal(), wire: wire, conns: map[chain.ConnectionID]*pooledCaller{}}
-		for deadline := time.Now().Add(5 * time.Minute); c.made < calls || len(c.conns) > 0; c.step() {
-			lab.Expect(time.Now().Before(deadline), "stuck after %d calls", c.made)
+		for lastDial := time.Now(); c.made < calls || len(c.conns) > 0; c.step() {
+			lab.Expect(time.Since(lastDial) < 2*testenv.Patience, "stuck after %d calls", c.made)
 			if c.made < calls && len(c.conns) < atOnce {
 				c.dial()
+				lastDial = time.Now()
 			}
 		}
 		counts := top.Status().Counters
 		lab.Expect(counts["calls_placed"] == calls && min(counts["calls_answered"], counts["route_failures"]) > calls/4, "the counts are %v", counts)
-		defer func() { t.Logf("before: %s; after: %s", before, use()) }()
-		s.Await("all is as before", func() bool { return use() == before })
+		defer func() { t.Logf("before: %+v; after: %+v", before, use()) }()
+		s.Await("all is as before", func() bool { return use().within(before) })
 	})
 }

@@ -118,7 +118,11 @@ func verified(call *psap.Call) (letters string) {
 	device, err := call.Device()
 	lab.Must(err)
 	for _, hop := range device.Chain {
-		letters += map[bool]string{true: "V", false: "-"}[hop.Verified]
+		if hop.Verified {
+			letters += "V"
+		} else {
+			letters += "-"
+		}
 	}
 	return letters
 }

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/emsvc/emsvc/chain"
@@ -108,7 +109,8 @@ func TestAMeshOfAHundredNodesNeverLoops(t *testing.T) {
 		g.settle()
 		g.ponas[0].Kill()
 		g.settle()
-		lab.Expect(!slices.Contains([]byte(verified(roundTrip(s, caller, centre))), '-'), "a hop is unverified")
+		hops := verified(roundTrip(s, caller, centre))
+		lab.Expect(len(hops) > 1 && !strings.Contains(hops, "-"), "the chain is %q", hops)
 		for _, d := range g.nodes {
 			lab.Expect(d.Count("drop_chain_full") == 0, "%s saw a full chain", d.Host.Name)
 		}

@@ -143,6 +143,10 @@ func TestAnAlarmIsNotified(t *testing.T) {
 		s.pona = s.gateway.PONA(`ports = ["eth1"]` + lab.Address + lab.Routing + hookTable("operator", `events = ["alarm"]`) + hookTable("desk", ""))
 		desk.await("/operator", "Raised: route sip:psap@"+lab.PSAPAddress+";transport=tcp does not answer")
 		expectText("/healthz", askConsole(s.pona, "/healthz", 503), "no route to a PSAP works")
-		lab.Expect(len(desk.got("/desk", "")) == 0, "the desk got:\n%s", desk.Output())
+
+		// The desk has not subscribed to alarms, so a later test notification must be the first that it gets.
+		s.pona.Command("notify", "test", "desk").Succeed()
+		desk.await("/desk", "no emergency")
+		lab.Expect(len(desk.got("/desk", "")) == 1, "the desk got:\n%s", desk.Output())
 	})
 }

@@ -29,6 +29,7 @@ func TestRelaysPassOnTheSitesPagesOnly(t *testing.T) {
 		l.upper.AwaitCount("false_page", 1)
 		genuine := send(secret)
 		listener.First("the page", func(f ether.Frame) bool { return bytes.Equal(f.Payload, genuine) })
-		lab.Expect(l.upper.Count("pages_sent") == 1 && l.lower.Count("pages_sent") == 1, "a relay did not pass on exactly one page")
+		l.upper.ExpectCount("pages_sent", 1)
+		l.lower.ExpectCount("pages_sent", 1)
 	})
 }

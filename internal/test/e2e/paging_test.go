@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -110,7 +111,9 @@ func TestAPageRevealsNothingToBystanders(t *testing.T) {
 		hangUp(phone, call)
 		phone.Stop()
 		bystander := lab.Port{Host: f.air.Host, Name: "r502"}.Tap()
+		began := time.Now()
 		lab.Receive(s, "ringing", callBack(f.psap, call.Contact()).Rings())
+		awaitPages(s, bystander, 3)
 
 		var seen []string
 		for _, frame := range bystander.Frames() {
@@ -125,8 +128,17 @@ func TestAPageRevealsNothingToBystanders(t *testing.T) {
 				}
 			}
 		}
-		pages := len(seen) / link.PageTags
-		lab.Expect(pages >= 2 && pages <= 5, "there were %d pages in two seconds", pages)
+		// The PONA pages every 500 ms. A stall can only make the pages fewer.
+		pages, elapsed := len(seen)/link.PageTags, time.Since(began)
+		lab.Expect(pages >= 3 && pages <= 1+int(elapsed/(500*time.Millisecond)), "there were %d pages in %v", pages, elapsed)
+	})
+}
+
+// awaitPages waits until a tap has captured a number of pages.
+func awaitPages(s *lab.Site, tap *lab.Tap, count int) {
+	s.Await("the terminal is paged", func() bool {
+		pages := slices.DeleteFunc(tap.Frames(), func(f ether.Frame) bool { return !lab.IsPage(f) })
+		return len(pages) >= count
 	})
 }
 
@@ -140,15 +152,14 @@ func TestATextIsNotConfirmedWhenACallbackGivesUp(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
 		pona, caller := direct(s)
-		pona.Reload(strings.Replace(shortPaging, "1s", "2s", 1))
+		pona.Reload(strings.Replace(shortPaging, "1s", "5s", 1))
 		phone, call := connect(s, caller, pona.psap)
 		hangUp(phone, call)
 		phone.Stop()
+		tap := lab.Port{Host: caller, Name: "eth0"}.Tap()
 		callback := callBack(pona.psap, call.Contact())
-		pages := lab.Port{Host: caller, Name: "eth0"}.Tap()
-		s.Await("the callback is a second old", func() bool {
-			return len(slices.DeleteFunc(pages.Frames(), func(f ether.Frame) bool { return !lab.IsPage(f) })) >= 3
-		})
+		// The text comes about halfway through the callback's paging, so that its own would last well beyond that.
+		awaitPages(s, tap, 5)
 		outcome, err := pona.psap.Message(call.Contact(), "hello")
 		lab.Must(err)
 		expectOutcome(s, callback, 480)

@@ -73,8 +73,8 @@ func TestKamailioCarriesACallAndACallbackOverTLS(t *testing.T) {
 		p.startPONA(table + viaTrunk("sips:192.0.2.2"))
 		taker.callAndCallBack()
 		expectText("the Contact", taker.contact(), "@192.0.2.1:5061;transport=tls")
-		expectText("baresip's log", taker.Output(), "SRTP is Enabled")
-		expectText("the proxy's log", proxy.Log(), "got INVITE over tls", "for urn:service:sos\n",
+		taker.AwaitOutput("SRTP is Enabled")
+		proxy.AwaitLog("got INVITE over tls", "for urn:service:sos\n",
 			"routed ACK from 192.0.2.1", "routed BYE from 192.0.2.2", "routed ACK from 192.0.2.2", "routed BYE from 192.0.2.1")
 		expectNoText("the proxy's log", proxy.Log(), "over tcp from 192.0.2.1", "over udp from 192.0.2.1")
 		lab.Expect(p.pona.Count("calls_unencrypted") == 0, "the call counts as unencrypted")
@@ -88,7 +88,7 @@ func TestTLSFirstOverridesTheURI(t *testing.T) {
 		p.startPONA(table + viaTrunk("sip:192.0.2.2;transport=udp", `tls = "first"`))
 		phone := p.dial()
 		taker.talk(phone, phone.Interrupt)
-		expectText("the proxy's log", proxy.Log(), "got INVITE over tls")
+		proxy.AwaitLog("got INVITE over tls")
 	})
 }
 
@@ -108,8 +108,8 @@ func TestABadCertificateFallsBackUnlessTLSIsRequired(t *testing.T) {
 		phone = p.dial()
 		taker.talk(phone, phone.Interrupt)
 		p.pona.AwaitAlarm("TLS to sips:192.0.2.2 failed")
-		expectText("the PONA's log", p.pona.Log(), "reached only without TLS")
-		expectText("the proxy's log", proxy.Log(), "got INVITE over tcp", "routed BYE from 192.0.2.1")
+		p.pona.AwaitLog("reached only without TLS")
+		proxy.AwaitLog("got INVITE over tcp", "routed BYE from 192.0.2.1")
 		expectNoText("what baresip got", taker.Output(), "P-Access-Network-Info", "a=crypto")
 	})
 }
@@ -129,7 +129,7 @@ func TestKamailioTakesOurPassword(t *testing.T) {
 				p.startPONA(viaTrunk(c.uri, `username = "`+c.username+`"`, `password_file = "password"`, "register = true",
 					`srtp = "offered"`)) // which this baresip ignores
 				taker.callAndCallBack()
-				expectText("the proxy's log", proxy.Log(), "for urn:service:sos\n", "authenticated INVITE of campus", "routed BYE from 192.0.2.1")
+				proxy.AwaitLog("for urn:service:sos\n", "authenticated INVITE of campus", "routed BYE from 192.0.2.1")
 				p.Await("the registration is refreshed", func() bool { return strings.Count(proxy.Log(), "authenticated REGISTER") >= 2 })
 				lab.Expect(p.firstRoute().Registration == sip.Registered, "the route is %+v", p.firstRoute())
 			})

@@ -58,7 +58,7 @@ func TestBaresipOverIPv6WithDSCP(t *testing.T) {
 				tap, taker := p.wiretap(), p.baresip("[2001:db8::2]:5060", ";audio_codecs=PCMU")
 				p.startPONA("[sip]\ndscp = 24\nmedia_dscp = 34" + viaTrunk("sip:[2001:db8::2];transport="+transport, baresipProfile))
 				taker.callAndCallBack()
-				expectText("what baresip got", taker.Output(), "c=IN IP6 2001:db8::1\r", "@[2001:db8::1]:5060", " [2001:db8::1]:5060;branch=")
+				taker.AwaitOutput("c=IN IP6 2001:db8::1\r", "@[2001:db8::1]:5060", " [2001:db8::1]:5060;branch=")
 				expectMarks(tap.wiresharkFields("ipv6.tclass.dscp"), "ipv6.tclass.dscp", "24", "34")
 			})
 		})

@@ -89,8 +89,7 @@ func TestSIPMistakesNameFileLineAndKey(t *testing.T) {
 		play(t, func(s *lab.Site) {
 			// The lab's own settings take three lines.
 			refused := s.Host("pona").PONA("ports = [\"eth1\"]\n" + mistake + "\n[routing]\ndefault = [\"sip:192.0.2.2\"]")
-			s.Await("the PONA says something", func() bool { return refused.Log() != "" })
-			if !strings.Contains(refused.Log(), "pona.toml:"+want) || refused.Wait() != 2 {
+			if refused.Wait() != 2 || !strings.Contains(refused.Log(), "pona.toml:"+want) {
 				t.Errorf("for %q it says %s", mistake, refused.Log())
 			}
 		})

@@ -1,15 +1,15 @@
 package e2e
 
 import (
+	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 	"text/template"
-	"time"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
@@ -112,14 +112,22 @@ func (w wiretap) save(path string) {
 	defer file.Close()
 	pcap := pcapgo.NewWriter(file)
 	lab.Must(pcap.WriteFileHeader(1<<16, layers.LinkTypeEthernet))
-	for now := time.Now(); ; {
-		ctx, cancel := context.WithTimeout(w.t.Context(), 200*time.Millisecond)
+
+	// A marker frame, sent through a second socket, ends what is in the queue now.
+	marker := slices.Concat([]byte{2, 0, 0, 0, 0xff, 1, 2, 0, 0, 0, 0xff, 2, 0x88, 0xB6}, make([]byte, 46))
+	sender, err := w.outside.Wire("eth0")
+	lab.Must(err)
+	defer sender.Close()
+	lab.Must(sender.Send(marker))
+
+	ctx, cancel := context.WithTimeout(w.t.Context(), testenv.Patience)
+	defer cancel()
+	for {
 		c, err := w.wire.Capture(ctx)
-		cancel()
-		if errors.Is(err, context.DeadlineExceeded) || c.Time.After(now) {
+		lab.Must(err)
+		if bytes.Equal(c.Frame, marker) {
 			return
 		}
-		lab.Must(err)
 		lab.Must(pcap.WritePacket(gopacket.CaptureInfo{Timestamp: c.Time, CaptureLength: len(c.Frame), Length: len(c.Frame)}, c.Frame))
 	}
 }
@@ -141,6 +149,7 @@ func (w wiretap) wiresharkFields(fields ...string) (packets []map[string]string)
 		lab.Expect(packet["_ws.malformed"] == "" && (byChance || packet["_ws.expert.message"] == ""), "tshark objects to %v", packet)
 		packets = append(packets, packet)
 	}
+	lab.Expect(len(packets) > 0, "the capture has no packet from the PONA")
 	return packets
 }
 

@@ -107,6 +107,7 @@ func (b *baresip) recording(size int64) (path string) {
 func (b *baresip) talk(phone *lab.Phone, hangUp func()) {
 	phone.Await(terminal.Answered)
 	b.await("CALL_ESTABLISHED")
+	lab.Port{Host: b.p.caller, Name: "eth0"}.AwaitSpeech(25)
 	path := b.recording(2 * 8000 * 4 / 10)
 	hangUp()
 	b.await("CALL_CLOSED")

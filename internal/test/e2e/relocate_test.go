@@ -32,7 +32,7 @@ func (s *sippSite) expectRoom(request, number string) {
 	document, _, _ = strings.Cut(document, "\r\n--")
 	expectText("the PIDF-LO", document, "ROOM>"+number+"<")
 	expectText("the header", field(request, "Geolocation"), "<cid:")
-	(&peering{Site: s.Site, t: s.t}).expectSchema(pidfType, document)
+	expectValid(s.t, schemas[pidfType], document)
 }
 
 func TestSIPpIsToldOfAMoveByUPDATE(t *testing.T) {

@@ -7,9 +7,9 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"os"
 	"os/exec"
 	"strings"
+	"testing"
 
 	"github.com/emsvc/emsvc/internal/lab"
 	"github.com/emsvc/emsvc/internal/test/testenv"
@@ -43,7 +43,10 @@ func (p *peering) fetcher(from *lab.Host, authority string) fetcher {
 
 // fetch is a POST if there is a body. It expects a status, and an answer that its schema takes.
 func (f fetcher) fetch(url, kind, body string, status int) string {
-	method := map[bool]string{true: http.MethodGet, false: http.MethodPost}[body == ""]
+	method := http.MethodPost
+	if body == "" {
+		method = http.MethodGet
+	}
 	request, err := http.NewRequestWithContext(f.t.Context(), method, url, strings.NewReader(body))
 	lab.Must(err)
 	request.Header = http.Header{"Accept": {kind}, "Content-Type": {kind}, "X-Forwarded-For": {"192.0.2.2"}}
@@ -55,21 +58,25 @@ func (f fetcher) fetch(url, kind, body string, status int) string {
 	lab.Expect(response.StatusCode == status, "%s %s got %s: %s", method, url, response.Status, answer)
 	if status == http.StatusOK {
 		expectText("the type", response.Header.Get("Content-Type"), kind)
-		f.expectSchema(kind, string(answer))
+		expectValid(f.t, schemas[kind], string(answer))
 	}
 	return string(answer)
 }
 
-// expectSchema does nothing without the corpus, so that the rest of a test still runs.
-func (p *peering) expectSchema(kind, document string) {
-	if os.Getenv("EMSVC_CORPUS") == "" {
-		return
-	}
-	schema := map[string]string{heldType: "held", lostType: "lost", pidfType: "pidf-lo"}[kind]
-	lint := exec.Command(testenv.Program(p.t, "xmllint"), "--nonet", "--noout", "--schema", testenv.Corpus(p.t, "schemas/"+schema+".xsd"), "-")
-	lint.Stdin = strings.NewReader(document)
-	output, err := lint.CombinedOutput()
-	lab.Expect(err == nil, "%s\n%s", output, document)
+// schemas names the schema of each content type.
+var schemas = map[string]string{heldType: "held", lostType: "lost", pidfType: "pidf-lo"}
+
+// expectValid validates a document against one of the corpus's schemas. It does so in a subtest, so that
+// without the corpus the validation shows as skipped and the rest of the test still runs.
+func expectValid(t *testing.T, schema, document string) {
+	t.Run("schema "+schema, func(t *testing.T) {
+		path := testenv.Corpus(t, "schemas/"+schema+".xsd")
+		lint := exec.Command(testenv.Program(t, "xmllint"), "--nonet", "--noout", "--schema", path, "-")
+		lint.Stdin = strings.NewReader(document)
+		if output, err := lint.CombinedOutput(); err != nil {
+			t.Errorf("%v: %s\n%s", err, output, document)
+		}
+	})
 }
 
 func heldRequest(identifier string) string {

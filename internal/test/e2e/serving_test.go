@@ -47,7 +47,7 @@ func TestALocationURIOutlivesTheCallAndThePONA(t *testing.T) {
 				p.pona.Start()
 				p.pona.AwaitReady()
 				dereference()
-				lab.Expect(p.pona.Count("locations_served") == 3, "%d were counted", p.pona.Count("locations_served"))
+				p.pona.ExpectCount("locations_served", 3)
 			})
 		})
 	}
@@ -114,10 +114,10 @@ func TestKamailioAsksHELDAndLoST(t *testing.T) {
 					return strings.Contains(proxy.Log(), "by Geolocation")
 				})
 				url, _ := locationURIs(lab.Receive(p.Site, "the call that Kamailio has routed", police.Calls()).Invite())
-				expectText("the proxy's log", proxy.Log(), "by caller: 200 "+url, "dereferenced: 202", "RD>Pine Street<", "by address: 200 sip:police@",
+				proxy.AwaitLog("by caller: 200 "+url, "dereferenced: 202", "RD>Pine Street<", "by address: 200 sip:police@",
 					"by MAC and position: 200 sip:fire@192.0.2.2:5090 Denver Fire",
 					"with warnings: 200 sip:psap@", "a stranger: 500 locationUnknown", "by Geolocation: 200 sip:police@")
-				lab.Expect(p.pona.Count("locations_served") == uint64(geolocationType), "%d dereferences", p.pona.Count("locations_served"))
+				p.pona.ExpectCount("locations_served", uint64(geolocationType))
 			})
 		})
 	}
@@ -155,7 +155,7 @@ func TestSIPpIsNotifiedOfAMove(t *testing.T) {
 					notify := sipp.await("NOTIFY", i+1)
 					expectText("a NOTIFY", notify, want...)
 					_, body, _ := strings.Cut(notify, "\r\n\r\n")
-					p.expectSchema(pidfType, body)
+					expectValid(t, schemas[pidfType], body)
 				}
 				expectField(sipp.await("SIP/2.0 200", 2), "Expires", "60")
 				expectText("the location", p.fetcher(s.outside, "").fetch(url, pidfType, "", http.StatusOK), "ROOM>502<")

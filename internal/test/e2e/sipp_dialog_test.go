@@ -28,7 +28,7 @@ func TestSIPpEarlyMediaIsReliable(t *testing.T) {
 }
 
 func TestSIPpSessionIsRefreshed(t *testing.T) {
-	const brief = "Require: timer\nSession-Expires: 2;refresher=uac"
+	const brief = "Require: timer\nSession-Expires: 4;refresher=uac"
 	for _, method := range []string{"UPDATE", "INVITE"} {
 		t.Run(method, func(t *testing.T) {
 			withSIPp(t, func(s *sippSite) {
@@ -41,9 +41,9 @@ func TestSIPpSessionIsRefreshed(t *testing.T) {
 				p := s.psap(5070, "tcp", scenario, takes("BYE"))
 				s.dial(p.route())
 				refresh := p.await(method+" sip:psap@", 2)
-				expectField(refresh, "Session-Expires", "2;refresher=uac")
+				expectField(refresh, "Session-Expires", "4;refresher=uac")
 				expectField(refresh, "CSeq", "3 "+method)
-				s.talk(d) // the first two seconds are over
+				s.talk(d) // The first session interval is over by now.
 				s.leave(p)
 			})
 		})
@@ -57,7 +57,7 @@ func TestSIPpSessionExpires(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			withSIPp(t, func(s *sippSite) {
-				p := s.psap(5070, "tcp", accepts("Allow: UPDATE", "Require: timer", "Session-Expires: 2;refresher="+c.refresher, s.echoPort().sdp()), c.then, takes("BYE"))
+				p := s.psap(5070, "tcp", accepts("Allow: UPDATE", "Require: timer", "Session-Expires: 4;refresher="+c.refresher, s.echoPort().sdp()), c.then, takes("BYE"))
 				s.dial(p.route())
 				s.awaitEnd(terminal.Lost)
 				p.finish()
@@ -199,13 +199,13 @@ func TestSIPpConnectionClosesInMidCall(t *testing.T) {
 func TestSIPpKeepsATerminalThatVanishes(t *testing.T) {
 	withSIPp(t, func(s *sippSite) {
 		d := s.echoPort()
-		// The session timer is the test's clock: the terminal is away for five refreshes, of a second each.
-		const brief = "Require: timer\nSession-Expires: 2;refresher=uac"
-		p := s.psap(5070, "tcp", accepts("Allow: UPDATE", brief, d.sdp()), strings.Repeat(takes("UPDATE", brief), 4), takes("UPDATE"), takes("BYE"))
+		// The session timer is the test's clock: the terminal is away for three refreshes, which are 2 s apart.
+		const brief = "Require: timer\nSession-Expires: 4;refresher=uac"
+		p := s.psap(5070, "tcp", accepts("Allow: UPDATE", brief, d.sdp()), strings.Repeat(takes("UPDATE", brief), 2), takes("UPDATE"), takes("BYE"))
 		s.dial(p.route())
 		s.talk(d)
 		lab.Must(s.caller.SetUp("eth0", false))
-		p.await("UPDATE", 5)
+		p.await("UPDATE", 3)
 		lab.Must(s.caller.SetUp("eth0", true))
 		d.awaitAudio()
 		lab.Expect(s.pona.Count("calls_placed") == 1, "it came back to another call")

@@ -160,11 +160,24 @@ func (p *sippRun) got(start string) (messages []string) {
 	trace, _ := os.ReadFile(p.trace) // there is none until the first message
 	for entry := range strings.SplitSeq(string(trace), "-----------------------------------------------") {
 		heading, message, _ := strings.Cut(entry, "\n\n")
-		if strings.Contains(heading, "message received") && strings.HasPrefix(message, start) && !slices.Contains(messages, message) {
+		if isComplete(heading, message) && strings.HasPrefix(message, start) && !slices.Contains(messages, message) {
 			messages = append(messages, message)
 		}
 	}
 	return messages
+}
+
+// receivedLength matches the heading of a received message in SIPp's trace.
+var receivedLength = regexp.MustCompile(`message received \[(\d+)\] bytes`)
+
+// isComplete reports whether an entry of the trace is a received message that SIPp has finished writing.
+func isComplete(heading, message string) bool {
+	found := receivedLength.FindStringSubmatch(heading)
+	if found == nil {
+		return false
+	}
+	length, err := strconv.Atoi(found[1])
+	return err == nil && len(message) >= length
 }
 
 // await returns the nth such message, from 1.

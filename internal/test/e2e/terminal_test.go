@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -49,7 +50,7 @@ func TestFailuresSayWhatFailed(t *testing.T) {
 
 		pona, caller := direct(s)
 		pona.Reload(`ports = ["eth1"]` + lab.Address + strings.ReplaceAll(lab.Routing, lab.PSAPAddress, "192.0.2.2:9"))
-		fails(caller, "not delivered: no emergency centre confirmed it", true, "message", "112", "help", "--delivery-timeout", "1s")
+		fails(caller, "not delivered: no emergency centre confirmed it", true, "message", "112", "help", "--delivery-timeout", "3s")
 	})
 }
 
@@ -80,8 +81,8 @@ func TestAnIdleTerminalAnswersItsPage(t *testing.T) {
 		lab.Expect(len(files) == 1, "the terminal keeps %v", files)
 		type kept struct {
 			Keys    connection.Keys `json:"keys"`
-			SiteKey any             `json:"site_key"`
-			Expires any             `json:"expires"`
+			SiteKey json.RawMessage `json:"site_key"`
+			Expires json.RawMessage `json:"expires"`
 		}
 		saved, err := statefile.Format[kept]{Name: "terminal connection", Version: 1}.Read(files[0])
 		lab.Must(err)

@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/emsvc/emsvc/internal/lab"
-	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/terminal"
 )
 
@@ -59,7 +58,7 @@ func TestASensorMakesADataOnlyCall(t *testing.T) {
 		lab.Must(err)
 		expectText("the alert", string(alert), "Smoke &lt;/event&gt; detected", "<category>Fire<", "<severity>Severe<", "<incidents>", "<status>Actual<")
 		run(t, caller, "xmllint --nonet --noout "+caller.Write("alert.xml", string(alert)))
-		run(t, caller, "xmllint --nonet --noout --schema "+testenv.Corpus(t, "schemas/cap-1.2.xsd")+" alert.xml")
+		expectValid(t, "cap-1.2", string(alert))
 	})
 }
 

@@ -100,6 +100,6 @@ func TestARelayWithoutItsControlSocketCarriesCalls(t *testing.T) {
 		relay := host.Relay(pona.Daemon, room("301", ""))
 		s.Await("the relay has registered", func() bool { return strings.Contains(pona.Log(), "relay registered") })
 		expectText("the INVITE", s.Dial(caller, pona.psap, "112").Invite(), "ROOM>301<")
-		expectText("the relay's log", relay.Log(), "cannot reach the daemon")
+		relay.AwaitLog("cannot reach the daemon")
 	})
 }

@@ -159,7 +159,9 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 
 		rules, err := os.ReadFile(alertRules)
 		lab.Must(err)
-		for _, name := range metricName.FindAllString(string(rules), -1) {
+		names := metricName.FindAllString(string(rules), -1)
+		lab.Expect(len(names) > 0, "the alert rules name no metric")
+		for _, name := range names {
 			lab.Expect(strings.Contains(pages, "\n"+name) || name == "emsvc_cluster_whole", "an alert rule uses %s, which no daemon has", name)
 		}
 	})
