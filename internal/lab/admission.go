@@ -15,21 +15,22 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// What the lab's site gives to callers without an account.
+// These are the VLAN and the credentials that the lab's site gives to callers without an account.
 const (
 	EmergencyVLAN  = "911"
 	PublicIdentity = "emergency@sos.example.org"
 	PublicPassword = "public"
 )
 
-// PublicCredentials is the part of [Admission] that sets them.
+// PublicCredentials is the part of [Admission] that sets [PublicIdentity] and [PublicPassword].
 const PublicCredentials = `
 [advertise]
 realm = "sos.example.org"
 password = "` + PublicPassword + `"
 `
 
-// Admission is the part of a PONA's configuration that [Daemon.AdmissionPONA] needs. It ends within [admission].
+// Admission is the part of a PONA's configuration that [Host.AdmissionPONA] needs. It ends inside the admission table, so more keys
+// of that table can be appended.
 const Admission = PublicCredentials + `
 [admission.nas.lab]
 network = "0.0.0.0/0"
@@ -46,7 +47,7 @@ vlan = ` + EmergencyVLAN + `
 device_ca = "devices.pem"
 `
 
-// Subscribers is the lab's users file. Every password is "secret".
+// Subscribers is the lab's FreeRADIUS users file. Every password is "secret".
 const Subscribers = `paid Cleartext-Password := "secret"
 	Tunnel-Type = VLAN, Tunnel-Medium-Type = IEEE-802, Tunnel-Private-Group-Id = "20", Filter-Id = "staff", WiMAX-Packet-Data-Flow-Id = 1, WiMAX-Service-Profile-Id = 7
 expired Cleartext-Password := "secret", Expiration := "Jan 1 2020"
@@ -55,15 +56,15 @@ locked Cleartext-Password := "secret", Auth-Type := Reject
 0200000000aa Emsvc-Subscription := "valid"
 `
 
-// AdmissionPONA is a PONA with a FreeRADIUS on its host that asks it.
+// AdmissionPONA is a PONA together with a FreeRADIUS server on the same host, which consults the PONA about each login.
 type AdmissionPONA struct {
 	PONA    *Daemon
 	RADIUS  *RADIUS
 	Devices *Authority
 }
 
-// AdmissionPONA starts a PONA whose configuration has [Admission], and sets FreeRADIUS up by the command
-// that an operator would use. It leaves FreeRADIUS to be started.
+// AdmissionPONA starts a PONA whose configuration includes [Admission], and configures FreeRADIUS with the command that an operator
+// would use. It does not start FreeRADIUS.
 func (h *Host) AdmissionPONA(config string) AdmissionPONA {
 	g := AdmissionPONA{RADIUS: h.RADIUS(Subscribers), Devices: NewAuthority("lab devices")}
 	h.Write("devices.pem", g.Devices.PEM())
@@ -74,7 +75,7 @@ func (h *Host) AdmissionPONA(config string) AdmissionPONA {
 	return g
 }
 
-// AdmissionPONA is [Host.AdmissionPONA] for a PONA that is running, which it restarts.
+// AdmissionPONA is [Host.AdmissionPONA] for a PONA that is already running. It restarts the PONA.
 func (d *Daemon) AdmissionPONA(config string) AdmissionPONA {
 	d.AwaitReady()
 	d.Stop()
@@ -83,30 +84,30 @@ func (d *Daemon) AdmissionPONA(config string) AdmissionPONA {
 	return g
 }
 
-// Expect has a device log in, and checks the outcome against its description.
+// Expect logs a device in, and checks that [Outcome.String] gives the wanted text.
 func (g AdmissionPONA) Expect(l Login, want string) Outcome {
 	got := g.PONA.Host.LogIn(l)
 	Expect(got.String() == want, "%q (%s) by %s was %s, and not %s", l.Outer, l.Inner, l.Method, got, want)
 	return got
 }
 
-// Device logs in by a certificate alone.
+// Device returns an emergency login that has only a device certificate.
 func (g AdmissionPONA) Device(station chain.MAC, realm string) Login {
 	name := strings.ReplaceAll(station.String(), ":", "")
 	return Login{Station: station, Method: "TLS", Outer: "{sm=2}" + name + "@" + realm, Certificate: g.Devices.Issue(name + " Phone")}
 }
 
-// Subscriber logs in for an emergency.
+// Subscriber returns an emergency login with a subscriber's name and password.
 func Subscriber(station chain.MAC, name string) Login {
 	return Login{Station: station, Method: "PEAP", Outer: "{sm=2}anonymous@example.org", Inner: name, Password: "secret"}
 }
 
-// Limited describes an outcome.
+// Limited returns the text of an [Outcome] that confines the device to the emergency VLAN.
 func Limited(status int) string {
 	return fmt.Sprintf("limited to VLAN %s, status %d", EmergencyVLAN, status)
 }
 
-// logInEachKind logs in one device of each kind, and last the terminal, whose subscription has expired.
+// logInEachKind logs in one device of each kind. The last is the terminal, whose subscription has expired.
 func (g AdmissionPONA) logInEachKind(transcript *Transcript, caller chain.MAC, flags ...string) {
 	station := func(n byte) chain.MAC { return chain.MAC{2, 0, 0, 2, 0, n} }
 	forged := g.Device(station(4), "example.org")
@@ -128,6 +129,7 @@ func (g AdmissionPONA) logInEachKind(transcript *Transcript, caller chain.MAC, f
 	}
 }
 
+// makeAdmittedCall calls from the terminal, and checks what the PSAP learns about its login.
 func (s *Site) makeAdmittedCall(transcript *Transcript, c *Campus, number string) (*Phone, *psap.Call) {
 	centre := c.Outside.PSAP(PSAPAddress)
 	phone := c.Terminal.SOS("call", number, "--auto-answer")
@@ -165,7 +167,8 @@ func playAdmissionDiameter(s *Site, transcript *Transcript) {
 	PlayDiameter(s, transcript, (*Host).DiameterAgent)
 }
 
-// PlayDiameter is the scenario admission-diameter, with any agent that listens at 127.0.0.1:3868 on the PONA's host.
+// PlayDiameter runs the scenario admission-diameter. The function startAgent must start a Diameter agent at 127.0.0.1:3868 on the
+// PONA's host.
 func PlayDiameter(s *Site, transcript *Transcript, startAgent func(*Host)) (g AdmissionPONA, accessPoint DiameterPeer) {
 	c := s.Campus()
 	h := c.PONA.Host

@@ -9,7 +9,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// The lab's alerts are for a circle round [Address]. Denver is 40 km from it.
+// AroundBoulder is a circle of 5 km around [Address], for alerts. Denver is a location 40 km away.
 const (
 	AroundBoulder = "40.02,-105.27 5"
 	Denver        = "\n[location]\ncountry = \"US\"\nstate = \"CO\"\ncity = \"Denver\"\nlatitude = 39.7392\nlongitude = -104.9903\n"
@@ -61,7 +61,7 @@ func playAlert(s *Site, transcript *Transcript) {
 		boulder.ExpectCounter("down", 1, 3), denver.ExpectCounter("down", 1, 1))
 }
 
-// AwaitAlert waits for the phone's next word of an alert, which must be this.
+// AwaitAlert waits for the phone's next alert event, and checks its identifier and whether it is active.
 func (p *Phone) AwaitAlert(identifier string, active bool) terminal.Event {
 	event := p.Await(terminal.PublicAlert)
 	Expect(strings.HasPrefix(event.Identifier, identifier) && event.Active == active, "%s told of %q, active %v", p.name, event.Identifier, event.Active)
@@ -76,7 +76,7 @@ func (d *Daemon) AwaitAlerts(name string, count int) (port node.PortStatus) {
 	return port
 }
 
-// ExpectCounter checks a port's change counter once it has a number of alerts, and returns it.
+// ExpectCounter waits until a number of alerts are active on a port. It then checks and returns the port's change counter.
 func (d *Daemon) ExpectCounter(name string, alerts int, want uint8) uint8 {
 	got := d.AwaitAlerts(name, alerts).AlertCounter
 	Expect(got == want, "the change counter of %s is %d, not %d", d.name, got, want)

@@ -12,15 +12,16 @@ import (
 	"time"
 )
 
-// Authority issues certificates that last a day.
+// Authority is a certificate authority whose certificates are valid for a day.
 type Authority struct {
 	certificate *x509.Certificate
 	key         *ecdsa.PrivateKey
 }
 
-// NewAuthority makes a root.
+// NewAuthority creates an authority with a self-signed root certificate.
 func NewAuthority(name string) *Authority {
-	a, template := &Authority{key: must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}, certificateFor(name)
+	a := &Authority{key: must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}
+	template := certificateFor(name)
 	template.IsCA, template.BasicConstraintsValid, template.KeyUsage = true, true, x509.KeyUsageCertSign
 	a.certificate = must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, a.key.Public(), a.key))))
 	return a
@@ -37,9 +38,10 @@ func asPEM(kind string, der []byte) string {
 // PEM returns the root's certificate.
 func (a *Authority) PEM() string { return asPEM("CERTIFICATE", a.certificate.Raw) }
 
-// Issue returns a certificate, which is also good for the loopback address, and its key.
+// Issue returns a certificate for a name and for 127.0.0.1, followed by its key, as PEM.
 func (a *Authority) Issue(name string) string {
-	key, template := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), certificateFor(name)
+	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	template := certificateFor(name)
 	template.IPAddresses = []net.IP{net.IPv4(127, 0, 0, 1)}
 	if strings.Contains(name, ".example") {
 		template.DNSNames = []string{name}

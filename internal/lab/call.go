@@ -55,6 +55,7 @@ func (c *Campus) diagram() string {
 	return fmt.Sprintf("terminal ──802.11── ap (%s) ──802.3── switch (%s) ──802.3── pona ══SIP══ psap", hook(c.AP), hook(c.Switch))
 }
 
+// addresses returns how many IP addresses the port has.
 func (p Port) addresses() (count int) {
 	Must(p.Host.Do(func() error {
 		i, err := net.InterfaceByName(p.Name)
@@ -68,7 +69,7 @@ func (p Port) addresses() (count int) {
 	return count
 }
 
-// ponaUplink is the TAP device from which a PONA's daemon reads.
+// ponaUplink returns the TAP device from which a PONA's daemon reads frames.
 func (h *Host) ponaUplink() Port {
 	var all []net.Interface
 	Must(h.Do(func() (err error) {
@@ -80,7 +81,7 @@ func (h *Host) ponaUplink() Port {
 	return Port{Host: h, Name: all[at].Name}
 }
 
-// describeSetUp describes a terminal's first up frame as each tap saw it.
+// describeSetUp describes a terminal's first up frame as each tap captured it. It checks that the frame gains one hop between taps.
 func (s *Site) describeSetUp(taps []*Tap) (text string) {
 	id := taps[0].First("the set-up", func(f ether.Frame) bool { return f.Kind == chain.Up }).Connection
 	for hops, tap := range taps {
@@ -93,7 +94,8 @@ func (s *Site) describeSetUp(taps []*Tap) (text string) {
 		detail := ""
 		if hops > 0 {
 			hop := f.Chain.Hop(0)
-			from, detail = names[0], fmt.Sprintf("+ node %s, %s, tag %x", hop.Node, hop.Medium, hop.Tag)
+			from = names[0]
+			detail = fmt.Sprintf("+ node %s, %s, tag %x", hop.Node, hop.Medium, hop.Tag)
 		}
 		text += fmt.Sprintf("after %-9s %-19s %s\n", from, "["+strings.Join(names, ", ")+"]", detail)
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// restartSilence is the most that a PONA's restart may cost a call.
+// restartSilence is the longest silence that a PONA's restart may cause in a call.
 const restartSilence = 2 * time.Second
 
 func playCallback(s *Site, transcript *Transcript) {
@@ -78,7 +78,7 @@ func playCallback(s *Site, transcript *Transcript) {
 
 // IsPage reports whether a frame is a page.
 func IsPage(f ether.Frame) bool {
-	message, _ := link.Decode(f.Payload) // anything else is no page
+	message, _ := link.Decode(f.Payload) // A payload that does not decode is no page.
 	_, is := message.(link.Page)
 	return is && f.Kind == chain.Link
 }

@@ -5,7 +5,7 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-// The addresses between a PONA and its PSAP, from a range that is kept for examples.
+// These are the SIP addresses of a PONA and its PSAP, from a range that is reserved for documentation.
 const (
 	PONAAddress = "192.0.2.1:5060"
 	PSAPAddress = "192.0.2.2:5060"
@@ -24,7 +24,7 @@ latitude = 40.0213
 longitude = -105.2749
 `
 
-// Routing is the end of a PONA's configuration, which leads it to the PSAP.
+// Routing is the part of a PONA's configuration that routes calls to the PSAP. It ends inside the routing table.
 const Routing = `
 [sip]
 listen = "` + PONAAddress + `"
@@ -33,7 +33,7 @@ listen = "` + PONAAddress + `"
 default = ["sip:psap@` + PSAPAddress + `;transport=tcp"]
 `
 
-// Outside adds the PSAP's host, and an IP link to it from a PONA's.
+// Outside adds the PSAP's host, and an IP link to it from a PONA's host.
 func (s *Site) Outside(pona *Host) *Host {
 	outside := s.Host("psap")
 	near, far := s.Cable(pona, "wan0", outside, "eth0")
@@ -42,16 +42,16 @@ func (s *Site) Outside(pona *Host) *Host {
 	return outside
 }
 
-// Campus is the smallest site with everything in it: a terminal, an access
-// point whose relay uses tc, a switch whose relay uses XDP, and a PONA.
+// Campus is the smallest site that has every kind of node: a terminal, an access point whose relay uses tc, a switch whose relay
+// uses XDP, and a PONA.
 type Campus struct {
 	Terminal, Outside *Host
 	AP, Switch, PONA  *Daemon
-	// The ends of the cables where a tap sees what passes, from the bottom up.
+	// These are the ports at which a tap can capture each link, from the terminal upwards.
 	Air, APUplink, PONAPort Port
 }
 
-// Campus builds that site, and waits until it takes calls. It has no PSAP yet.
+// Campus builds a [Campus], and waits until it takes calls. It starts no PSAP.
 func (s *Site) Campus() *Campus {
 	ap, core, pona := s.Host("ap"), s.Host("switch"), s.Host("pona")
 	c := &Campus{Terminal: s.Host("terminal"), Outside: s.Outside(pona)}
@@ -76,7 +76,8 @@ medium = "802.11" # a veth, standing in for a radio`)
 	for _, d := range []*Daemon{c.PONA, c.Switch, c.AP} {
 		d.AwaitReady()
 	}
-	// Until the switch's relay had attached, its bridge passed the PONA's hellos on.
+	// Until the switch's relay has attached, its bridge forwards the PONA's hellos, and the access point takes the PONA for its
+	// neighbour.
 	c.AP.Await("is below the switch", func(s node.Status) bool { return s.Ready && s.Uplink.Rank == 2 })
 	return c
 }
@@ -89,7 +90,7 @@ func (s *Site) Answer(p *psap.PSAP) *psap.Call {
 	return call
 }
 
-// AwaitAudio waits until a call at the PSAP has heard some more packets.
+// AwaitAudio waits until the PSAP has received some more packets of a call's audio.
 func (s *Site) AwaitAudio(call *psap.Call, packets int) {
 	packets += call.Reception().Packets
 	s.Await("the PSAP hears the caller", func() bool { return call.Reception().Packets >= packets })

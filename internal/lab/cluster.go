@@ -10,10 +10,13 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
+// takeoverSilence is the longest silence that a takeover by another PONA may cause in a call.
 const takeoverSilence = 3 * time.Second
 
 func playCluster(s *Site, transcript *Transcript) {
-	t, access, caller := s.PONAPair(true, ToPSAP), s.Host("ap"), s.Host("terminal")
+	t := s.PONAPair(true, ToPSAP)
+	access := s.Host("ap")
+	caller := s.Host("terminal")
 	centre := t.Centre.PSAP(PSAPAddress)
 	air, _ := s.Cable(caller, "wlan0", access, "down")
 	first := t.Above(t.AP(access, "301", t.West, t.East))
@@ -52,7 +55,7 @@ func playCluster(s *Site, transcript *Transcript) {
 	transcript.Step("All of NATS is killed. A callback to %s still rings.", second.Host.Name)
 }
 
-// TakeoverSilences measures the longest silence each way, across an event after which another PONA has the call.
+// TakeoverSilences measures the longest silence in each direction, across an event that makes another PONA take the call over.
 func (s *Site) TakeoverSilences(call *psap.Call, terminal Port, event func()) (up, down time.Duration) {
 	const framesAfter = 15
 	heard := terminal.tap(func(f ether.Frame) bool { return IsSpeech(f) && f.Destination == terminal.Address })

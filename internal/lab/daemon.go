@@ -24,7 +24,7 @@ type Daemon struct {
 // Config returns the path of the daemon's configuration.
 func (d *Daemon) Config() string { return d.Host.File(d.program + ".toml") }
 
-// PinDir returns where its datapath is pinned.
+// PinDir returns the directory in which the daemon's datapath is pinned.
 func (d *Daemon) PinDir() string { return filepath.Join(d.Host.site.pins.Path(), d.Host.Name) }
 
 // Configure writes the configuration. The lab supplies its directories and node address.
@@ -42,7 +42,7 @@ func (d *Daemon) Command(args ...string) *Process {
 // Start runs the daemon, for the first time or again.
 func (d *Daemon) Start() { d.Process = d.Command("run") }
 
-// Reload writes a configuration, and waits until the daemon has taken it.
+// Reload writes a configuration, and waits until the daemon has applied it.
 func (d *Daemon) Reload(config string) {
 	before := d.Await("answers", func(node.Status) bool { return true }).Counters["reloads"]
 	d.Configure(config)
@@ -70,7 +70,7 @@ func (d *Daemon) ExpectCount(counter string, want uint64) {
 	Expect(got == want, "%s of %s is %d, not %d", counter, d.name, got, want)
 }
 
-// AwaitRoute waits until a PONA has reached its first route, and returns by which target.
+// AwaitRoute waits until a PONA has reached its first SIP route, and returns the transport and address that it used.
 func (d *Daemon) AwaitRoute() (via string) {
 	d.Host.site.Await(d.name+" reaches its route", func() bool {
 		if status, err := control.Ask[pona.Status](d.Host.File("state")); err == nil {
@@ -81,7 +81,7 @@ func (d *Daemon) AwaitRoute() (via string) {
 	return via
 }
 
-// AwaitAlarm waits for an alarm that holds some text, and returns it.
+// AwaitAlarm waits for an alarm that contains some text, and returns the alarm.
 func (d *Daemon) AwaitAlarm(text string) (alarm string) {
 	d.Await("raises an alarm about "+text, func(s node.Status) bool {
 		return slices.ContainsFunc(s.Alarms, func(a string) bool { alarm = a; return strings.Contains(a, text) })
@@ -97,7 +97,7 @@ func (d *Daemon) Await(what string, holds func(node.Status) bool) (status node.S
 	held := false
 	defer func() {
 		if !held {
-			_ = status.Print(&d.log) // for the error, which shows the last logs
+			_ = status.Print(&d.log) // The scenario's error shows the end of this log.
 			d.Host.site.processes = append(d.Host.site.processes, d.Process)
 		}
 	}()
@@ -111,7 +111,7 @@ func (d *Daemon) Await(what string, holds func(node.Status) bool) (status node.S
 	return status
 }
 
-// AwaitReady waits until calls go up from the daemon's host.
+// AwaitReady waits until the daemon reports that it can carry calls.
 func (d *Daemon) AwaitReady() node.Status {
 	return d.Await("is ready", func(s node.Status) bool { return s.Ready })
 }
@@ -126,7 +126,7 @@ func (h *Host) daemon(program, config string) *Daemon {
 // PONA starts a PONA.
 func (h *Host) PONA(config string) *Daemon { return h.daemon("pona", config) }
 
-// Relay starts a relay. If a PONA is given, that enrolls it first.
+// Relay starts a relay. If a PONA is given, that PONA enrolls the relay first.
 func (h *Host) Relay(pona *Daemon, config string) *Daemon {
 	if pona != nil {
 		config = pona.Enroll(h) + config
@@ -137,7 +137,7 @@ func (h *Host) Relay(pona *Daemon, config string) *Daemon {
 // KeyFile is the line of an enrolled relay's configuration that names its key.
 const KeyFile = "key_file = \"relay.key\"\n"
 
-// Enroll gives a host its key file, and returns the line of configuration that names it.
+// Enroll has a PONA enroll a host. It writes the host's key file, and returns the line of configuration that names the file.
 func (d *Daemon) Enroll(h *Host) string {
 	h.Write("relay.key", d.Command("enroll", h.Node.String()).Succeed())
 	return KeyFile

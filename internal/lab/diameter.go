@@ -24,7 +24,7 @@ import (
 
 const agentAddress, stationPort = "127.0.0.1:3868", "11812"
 
-// Diameter is the table of a PONA whose agent is on its own host.
+// Diameter is the configuration table of a PONA whose Diameter agent is on the same host.
 const Diameter = `
 [diameter]
 host = "pona.example.org"
@@ -34,13 +34,14 @@ pcrf_realm = "policy.example"
 pcrf_host = "pcrf.policy.example"
 `
 
-// DiameterPeer stands in for an access point or a policy server. It grants every request, once the scenario has taken it.
+// DiameterPeer stands in for an access point or a policy server. It answers each request with success, once the scenario has read
+// the request from Requests.
 type DiameterPeer struct {
 	*diameter.Node
 	Requests <-chan diameter.Message
 }
 
-// DiameterPeer connects one to the host's agent.
+// DiameterPeer connects a new peer to the host's agent.
 func (h *Host) DiameterPeer(name, realm string, application uint32) DiameterPeer {
 	requests := make(chan diameter.Message)
 	n := &diameter.Node{
@@ -66,11 +67,11 @@ func (h *Host) DiameterPeer(name, realm string, application uint32) DiameterPeer
 	return DiameterPeer{n, requests}
 }
 
-// DiameterAgent starts the least agent that will do: it relays by Destination-Host.
+// DiameterAgent starts a minimal Diameter agent, which relays requests by their Destination-Host.
 func (h *Host) DiameterAgent() {
 	var listener net.Listener
 	Must(h.Do(func() (err error) { listener, err = net.Listen("tcp", agentAddress); return err }))
-	h.site.Defer(func() { _ = listener.Close() }) // its connections end with their peers
+	h.site.Defer(func() { _ = listener.Close() }) // The agent's connections end when their peers do.
 	self := &diameter.Node{Config: diameter.Config{Host: "agent.hub.example", Realm: "hub.example"}}
 	var mu sync.Mutex
 	peers, requesters := map[string]net.Conn{}, map[uint32]net.Conn{}
@@ -82,9 +83,12 @@ func (h *Host) DiameterAgent() {
 		case !m.IsRequest():
 			to = requesters[m.Header.HopByHopID]
 		case m.Header.ApplicationID == 0:
-			peers[m.Text(avp.OriginHost)], to, m = from, from, self.Answer(m, diam.Success)
+			peers[m.Text(avp.OriginHost)] = from
+			to = from
+			m = self.Answer(m, diam.Success)
 		case to == nil:
-			to, m = from, self.Answer(m, diam.UnableToDeliver)
+			to = from
+			m = self.Answer(m, diam.UnableToDeliver)
 		default:
 			requesters[m.Header.HopByHopID] = from
 		}
@@ -103,11 +107,11 @@ func (h *Host) DiameterAgent() {
 	}()
 }
 
-// translateRADIUS takes eapol_test's RADIUS on a port of its own, and asks the PONA by Diameter EAP.
+// translateRADIUS receives eapol_test's RADIUS requests on a separate port, and sends them to the PONA as Diameter EAP.
 func (p DiameterPeer) translateRADIUS(h *Host) {
 	var conn net.PacketConn
 	Must(h.Do(func() (err error) { conn, err = net.ListenPacket("udp", "127.0.0.1:"+stationPort); return err }))
-	h.site.Defer(func() { _ = conn.Close() }) // which ends the server
+	h.site.Defer(func() { _ = conn.Close() }) // Closing the socket ends the server.
 	server := radius.PacketServer{SecretSource: radius.StaticSecretSource([]byte(RADIUSSecret)), Handler: radius.HandlerFunc(func(w radius.ResponseWriter, r *radius.Request) {
 		station := rfc2865.CallingStationID_GetString(r.Packet)
 		request := p.Request(diameter.EAP, diameter.CommandEAP, p.Host+";1;"+station, "example.org", "pona.example.org").With(
@@ -118,13 +122,14 @@ func (p DiameterPeer) translateRADIUS(h *Host) {
 		}
 		if answer, err := p.Ask(r.Context(), request); err == nil {
 			if reply, err := asRADIUS(answer, r.Packet); err == nil {
-				_ = w.Write(reply) // eapol_test tells of a loss
+				_ = w.Write(reply) // A lost reply makes eapol_test fail.
 			}
 		}
 	})}
 	go func() { _ = server.Serve(conn) }()
 }
 
+// asRADIUS translates a Diameter EAP answer into the reply to a RADIUS request.
 func asRADIUS(answer diameter.Message, request *radius.Packet) (reply *radius.Packet, err error) {
 	codes := map[uint32]radius.Code{diam.Success: radius.CodeAccessAccept, diam.MultiRoundAuth: radius.CodeAccessChallenge, diam.AuthenticationRejected: radius.CodeAccessReject}
 	reply = request.Response(codes[answer.Result()])
@@ -140,7 +145,7 @@ func asRADIUS(answer diameter.Message, request *radius.Packet) (reply *radius.Pa
 	if status, found := answer.Find(radiusclient.WiMAX, diameter.AuthorizationStatus); found {
 		radiusclient.AddVendor(reply, radiusclient.WiMAX, 105, status)
 	}
-	const groupAt, header = 24, 8 // the PONA puts the VLAN after two numbers
+	const groupAt, header = 24, 8 // The PONA puts the VLAN after two numeric AVPs.
 	if tunnel, _ := answer.Find(0, avp.Tunneling); len(tunnel) > groupAt+header {
 		reply.Add(rfc2868.TunnelPrivateGroupID_Type, tunnel[groupAt+header:groupAt+binary.BigEndian.Uint16(tunnel[groupAt+6:])])
 	}

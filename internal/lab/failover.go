@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// The most silence that a caller may hear.
+// These are the longest silences allowed when the uplink loses its carrier, and when it fails with the carrier still up.
 const (
 	carrierSilence = 100 * time.Millisecond
 	deathSilence   = time.Second
@@ -29,7 +29,7 @@ func playFailover(s *Site, transcript *Transcript) {
 		h.Relay(pona, `ports = ["up", "down"]`)
 	}
 	ap := access.Relay(pona, `ports = ["wlan0", "west", "east"]`)
-	// uplink waits until there is a standby too.
+	// uplink waits until the access point has both an uplink and a standby, and returns the uplink's port.
 	uplink := func() string {
 		return ap.Await("has a standby", func(s node.Status) bool {
 			return s.Verified && s.Uplink.Live && slices.ContainsFunc(s.Neighbours, func(n node.NeighbourStatus) bool { return n.Standby })

@@ -17,7 +17,8 @@ func (h *Host) Dial(address string) (conn net.Conn, err error) {
 	return conn, err
 }
 
-// forward makes an address on the host's loopback reachable on the machine's, and returns where: the same, unless that is taken.
+// forward forwards an address on the machine's loopback to the same address on the host's. If the machine's port is in use, it takes
+// a free one. It returns the address at which it listens.
 func (h *Host) forward(address string) net.Addr {
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
@@ -25,14 +26,14 @@ func (h *Host) forward(address string) net.Addr {
 	}
 	ended := make(chan struct{})
 	h.site.Defer(func() {
-		_ = listener.Close() // nothing is lost with it
-		<-ended              // before the namespace goes
+		_ = listener.Close() // A listener has nothing to flush.
+		<-ended              // The goroutine must end before the namespace does.
 	})
 	go func() {
 		defer close(ended)
 		for outer, err := listener.Accept(); err == nil; outer, err = listener.Accept() {
 			if inner, err := h.Dial(address); err != nil {
-				_ = outer.Close() // as if it had been refused
+				_ = outer.Close() // The client sees this as a refusal.
 			} else {
 				go copyAndClose(inner, outer)
 				go copyAndClose(outer, inner)
@@ -44,5 +45,5 @@ func (h *Host) forward(address string) net.Addr {
 
 func copyAndClose(to, from net.Conn) {
 	defer to.Close()
-	_, _ = io.Copy(to, from) // either end has gone
+	_, _ = io.Copy(to, from) // An error means that one end has closed.
 }

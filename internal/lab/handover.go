@@ -12,22 +12,27 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
+// handoverSilence is the longest silence that a handover may cause in a call.
 const handoverSilence = 100 * time.Millisecond
 
 func playHandover(s *Site, transcript *Transcript) {
-	top, caller, air, wall := s.Host("pona"), s.Host("terminal"), s.Switch("air"), s.Switch("wall")
+	top := s.Host("pona")
+	caller := s.Host("terminal")
+	air := s.Switch("air")
+	wall := s.Switch("wall")
 	centre := s.Outside(top).PSAP(PSAPAddress)
 	pona := top.PONA(`ports = ["eth*"]` + Address + Routing)
 	wlan, wire := air.Plug(caller, "wlan0"), wall.Plug(caller, "eth0")
 	rooms := map[string]string{"east": "301", "west": "302", "desk": "303"}
 	for _, name := range []string{"east", "west", "desk"} {
-		h, below := s.Host(name), air
+		h := s.Host(name)
+		below := air
 		if name == "desk" {
 			below = wall
 		}
 		below.Plug(h, "down")
 		s.Cable(h, "up", top, "eth-"+name)
-		if name != "east" { // not in reach yet
+		if name != "east" { // The terminal cannot reach this relay yet.
 			Must(below.OnLink(name, netlink.LinkSetNoMaster))
 		}
 		h.Relay(pona, fmt.Sprintf("ports = [\"up\", \"down\"]\n%s[port.down.location]\nfloor = \"3\"\nroom = %q\n", Address, rooms[name])).AwaitReady()
@@ -51,7 +56,7 @@ func playHandover(s *Site, transcript *Transcript) {
 		told := phone.Await(terminal.Status)
 		Expect(told.Status == "moved" && told.Interface == to.Name && s.hostOf(told.Node) == node, "the terminal told %+v", told)
 	}
-	// carries waits until a link that has come up reaches a node.
+	// carries waits until the terminal gets an offer on a link that has come up.
 	carries := func(p Port) {
 		offers := p.tap(func(f ether.Frame) bool { return f.Kind == chain.Link && f.Destination == p.Address })
 		offers.First("an offer", func(ether.Frame) bool { return true })

@@ -11,7 +11,7 @@ import (
 // Hospital is an invented campus of three buildings under two PSAPs, with two mistakes for the audit to find.
 type Hospital struct {
 	PONA *Daemon
-	// Relays and Terminals are by the names of their hosts.
+	// Relays and Terminals are indexed by host name.
 	Relays    map[string]*Daemon
 	Terminals map[string]*Host
 	PSAP      *psap.PSAP
@@ -20,7 +20,7 @@ type Hospital struct {
 type building struct {
 	name, street, number string
 	latitude, longitude  float64
-	// Its switch is on a port of the PONA, and has the access points below it.
+	// core names the building's switch, which is connected to the PONA and to the access points.
 	core         string
 	accessPoints []accessPoint
 }
@@ -32,7 +32,7 @@ var hospitalBuildings = []building{
 		{"ap", "3", "301", "terminal"}, {"ap-icu", "2", "214", ""}, {"ap-lobby", "1", "100", ""},
 	}},
 	{"East Clinic", "Spruce Street", "2040", 40.0205, -105.2697, "switch-clinic", []accessPoint{
-		{"ap-clinic", "1", "12", "terminal-clinic"}, {"ap-pharmacy", "", "", ""}, // somebody forgot the floor
+		{"ap-clinic", "1", "12", "terminal-clinic"}, {"ap-pharmacy", "", "", ""}, // The missing floor is one of the mistakes.
 	}},
 	{"Research Wing", "Walnut Street", "1800", 40.0184, -105.2722, "switch-research", []accessPoint{
 		{"ap-research", "2", "B27", "terminal-research"},
@@ -46,7 +46,7 @@ const hospitalDiagram = `psap ══SIP══ pona ─┬─ switch ────
                    │                   └─ ap-pharmacy
                    └─ switch-research ─── ap-research ── terminal-research  Research Wing`
 
-// hospitalBoundaries has two PSAPs, which the lab's one stands in for.
+// hospitalBoundaries holds the service areas of two PSAPs. The lab's single PSAP answers for both.
 const hospitalBoundaries = `{"type": "FeatureCollection", "features": [
 {"type": "Feature", "properties": {"DsplayName": "City Dispatch", "ServiceURI": "sip:psap@` + PSAPAddress + `;transport=tcp"},
  "geometry": {"type": "Polygon", "coordinates": [[[-105.29, 40.0182], [-105.2762, 40.0189], [-105.2738, 40.0197], [-105.2712, 40.0194],
@@ -55,7 +55,7 @@ const hospitalBoundaries = `{"type": "FeatureCollection", "features": [
  "geometry": {"type": "Polygon", "coordinates": [[[-105.2762, 40.0189], [-105.2771, 40.0158], [-105.2741, 40.009], [-105.2655, 40.010],
   [-105.2668, 40.0163], [-105.2690, 40.0186], [-105.2712, 40.0194], [-105.2738, 40.0197], [-105.2762, 40.0189]]]}}]}`
 
-// hospitalLocations has the car park's longitude without its sign.
+// hospitalLocations is a file to import. It has the other mistake: the car park's longitude lacks its minus sign.
 const hospitalLocations = `bssid,address,building,floor,room,latitude,longitude
 02:00:00:00:a0:10,"1619 Pine Street, Boulder, CO 80302",Main Hospital,4,410,40.0213,-105.2749
 02:00:00:00:a0:20,"1701 Pine Street, Boulder, CO 80302",Car Park,1,,40.0216,105.2738
@@ -66,9 +66,9 @@ func (b building) location() string {
 		"street = %q\nnumber = %q\nbuilding = %q\nlatitude = %v\nlongitude = %v\n", b.street, b.number, b.name, b.latitude, b.longitude)
 }
 
-// Hospital builds that site, and waits until every relay has reported. More is added to the PONA's configuration.
+// Hospital builds a [Hospital], and waits until every relay is verified. It appends more to the PONA's configuration.
 func (s *Site) Hospital(more string) *Hospital {
-	const often = "test_interval = \"1s\"\n" // so that a pulled cable shows soon
+	const often = "test_interval = \"1s\"\n" // A pulled cable then shows soon.
 	top := s.Host("pona")
 	h := &Hospital{PSAP: s.Outside(top).PSAP(PSAPAddress), Relays: map[string]*Daemon{}, Terminals: map[string]*Host{}}
 	configs := map[*Host]string{}
@@ -79,10 +79,11 @@ func (s *Site) Hospital(more string) *Hospital {
 		for j, a := range b.accessPoints {
 			ap := s.Host(a.host)
 			s.Cable(ap, "eth0", core, fmt.Sprint("eth", j+1))
-			// A veth stands in for the radio. One that nobody uses ends on the same host.
+			// A veth pair stands in for the radio. Without a terminal, both of its ends are on the access point.
 			far, end := ap, "air"
 			if a.terminal != "" {
-				far, end = s.Host(a.terminal), "wlan0"
+				far = s.Host(a.terminal)
+				end = "wlan0"
 				h.Terminals[a.terminal] = far
 			}
 			s.Cable(ap, "wlan0", far, end)

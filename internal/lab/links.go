@@ -7,10 +7,10 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
-// Switch is an ordinary switch, which knows nothing of EmSvc.
+// Switch is an ordinary Ethernet switch, without a relay.
 type Switch struct{ *Host }
 
-// Switch adds one.
+// Switch adds a [Switch].
 func (s *Site) Switch(name string) Switch {
 	h := s.Host(name)
 	Must(h.Bridge("br0"))
@@ -31,7 +31,7 @@ func (s *Site) LossyCable(a *Host, aName string, b *Host, bName string, loss flo
 	far, _ := s.Cable(b, bName, cable, "far")
 	wires := [2]*netns.Wire{must(cable.Wire("near")), must(cable.Wire("far"))}
 	for i, from := range wires {
-		s.Defer(func() { _ = from.Close() }) // a socket has nothing to flush
+		s.Defer(func() { _ = from.Close() }) // A socket has nothing to flush.
 		go func() {
 			for random := rand.New(rand.NewPCG(seed, uint64(i))); ; {
 				captured, err := from.Capture(context.Background())
@@ -39,7 +39,7 @@ func (s *Site) LossyCable(a *Host, aName string, b *Host, bName string, loss flo
 					return
 				}
 				if random.Float64() >= loss {
-					_ = wires[1-i].Send(captured.Frame) // one more loss
+					_ = wires[1-i].Send(captured.Frame) // A failed send is one more lost frame.
 				}
 			}
 		}()

@@ -7,7 +7,7 @@ import (
 	"github.com/vishvananda/netlink"
 )
 
-// Load sends frames from a port at a steady rate, until it is stopped or has run for as long as any wait may.
+// Load sends frames from a port at a steady rate, until it is stopped or [waitTimeout] has passed.
 func (p Port) Load(perSecond int, frame func() []byte) (stop func()) {
 	wire := must(p.Host.Wire(p.Name))
 	ctx, cancel := context.WithTimeout(p.Host.site.ctx, waitTimeout)
@@ -18,8 +18,8 @@ func (p Port) Load(perSecond int, frame func() []byte) (stop func()) {
 		tick := time.Tick(time.Millisecond)
 		for start, sent := time.Now(), 0; ctx.Err() == nil; <-tick {
 			due := int(time.Since(start).Seconds() * float64(perSecond))
-			for sent = max(sent, due-perSecond/50); sent < due; sent++ { // after a stall, no avalanche
-				_ = wire.Send(frame()) // a full queue is what load is for
+			for sent = max(sent, due-perSecond/50); sent < due; sent++ { // After a stall, catch up by at most 20 ms.
+				_ = wire.Send(frame()) // A full queue is the purpose of the load.
 			}
 		}
 	}()
@@ -33,7 +33,7 @@ func (p Port) Load(perSecond int, frame func() []byte) (stop func()) {
 
 var shaper = netlink.MakeHandle(1, 0)
 
-// Shape limits what a port sends, with a token bucket and its usual FIFO of about 100 full frames.
+// Shape limits the rate at which a port sends. It uses a token bucket with a FIFO queue of about 100 full-sized frames.
 func (p Port) Shape(bitsPerSecond uint64) {
 	const frames, burst = 100, 3000
 	Must(p.Host.OnLink(p.Name, func(link netlink.Link) error {

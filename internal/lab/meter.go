@@ -11,14 +11,14 @@ import (
 
 const (
 	packetTime = 20 * time.Millisecond
-	// speechSize is the sealed payload of 20 ms of G.711 in RTP.
+	// speechSize is the size of the encrypted payload that carries 20 ms of G.711 in RTP.
 	speechSize = 204
 )
 
 // IsSpeech reports whether a frame carries a call's audio.
 func IsSpeech(f ether.Frame) bool { return f.Kind != chain.Link && len(f.Payload) == speechSize }
 
-// Meter follows each frame of one call's speech between the terminal's port and the PONA's daemon.
+// Meter measures loss and delay of one call's speech. It captures each frame at the terminal's port and at the PONA's TAP device.
 type Meter struct {
 	site        *Site
 	bottom, top *Tap
@@ -35,12 +35,12 @@ func (s *Site) Meter(terminal Port, pona *Daemon) *Meter {
 	return m
 }
 
-// SpeechStats is how speech fared in one direction.
+// SpeechStats holds the loss and delay of speech in one direction.
 type SpeechStats struct {
 	Sent, Lost int
 	// Silence is the longest run of lost frames.
 	Silence time.Duration
-	// Delay is the 99th percentile.
+	// Delay is the 99th percentile of the one-way delay.
 	Delay time.Duration
 }
 
@@ -48,7 +48,7 @@ func (p SpeechStats) String() string {
 	return fmt.Sprintf("%d of %d frames lost, %v of silence, %v of delay", p.Lost, p.Sent, p.Silence, p.Delay.Round(10*time.Microsecond))
 }
 
-// During measures from before an event until some frames that were sent after it have arrived, in each direction.
+// During runs an event, and measures from just before it until a number of later frames have arrived in each direction.
 func (m *Meter) During(frames int, event func()) (up, down SpeechStats) {
 	m.awaitArrivals(time.Now(), 1)
 	start := time.Now()
@@ -67,7 +67,8 @@ func (m *Meter) awaitArrivals(since time.Time, frames int) {
 	})
 }
 
-// speechStats leaves out the frames after the last that arrived, which may be on their way.
+// speechStats compares what two taps have captured since some time. It ignores frames after the last one that arrived, because they
+// may still be in transit.
 func speechStats(from, to *Tap, kind chain.Kind, since time.Time) (p SpeechStats, arrived int) {
 	arrivals := map[string]time.Time{}
 	for _, s := range to.captured() {
@@ -83,7 +84,9 @@ func speechStats(from, to *Tap, kind chain.Kind, since time.Time) (p SpeechStats
 		}
 		if at, ok := arrivals[string(s.Payload)]; ok {
 			delays = append(delays, at.Sub(s.at))
-			p.Lost, p.Silence, missing = p.Lost+missing, max(p.Silence, time.Duration(missing)*packetTime), 0
+			p.Lost = p.Lost + missing
+			p.Silence = max(p.Silence, time.Duration(missing)*packetTime)
+			missing = 0
 		} else {
 			missing++
 		}
@@ -95,8 +98,9 @@ func speechStats(from, to *Tap, kind chain.Kind, since time.Time) (p SpeechStats
 	return p, len(delays)
 }
 
-// Silences measures the site's one call across an event that takes it from one port of the terminal to another, or to the
-// same. A port that is down sends nothing to count as lost, so this is the longest that speech was overdue, each way.
+// Silences measures the longest silence in each direction of the site's only call, across an event. The event may move the call from
+// one of the terminal's ports to another. A port that is down sends nothing that could be counted as lost, so the silence is
+// measured from arrival times.
 func (s *Site) Silences(from, to Port, pona *Daemon, event func()) (up, down time.Duration) {
 	const framesAfter = 15
 	heardAt := func(p Port) *Tap {
@@ -116,6 +120,7 @@ func (s *Site) Silences(from, to Port, pona *Daemon, event func()) (up, down tim
 	return longestSilence(top.captured()), longestSilence(slices.Concat(before.captured(), after.captured()))
 }
 
+// longestSilence returns the longest gap between two arrivals, less the usual [packetTime].
 func longestSilence(arrivals []capturedFrame) (longest time.Duration) {
 	arrivals = slices.SortedFunc(slices.Values(arrivals), func(a, b capturedFrame) int { return a.at.Compare(b.at) })
 	for i := 1; i < len(arrivals); i++ {

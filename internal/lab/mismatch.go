@@ -7,7 +7,7 @@ import (
 	"github.com/emsvc/emsvc/internal/node"
 )
 
-// albanyConfig is the configuration of an access point that was moved here from another office, and never edited.
+// albanyConfig is the configuration of an access point that was moved from another office without being edited.
 const albanyConfig = `ports = ["wlan0", "eth0"]
 [location]
 country = "US"
@@ -38,7 +38,8 @@ func playMismatch(s *Site, transcript *Transcript) {
 	transcript.StepWithDetail("`pona audit` exits with 1:", audit.Output())
 
 	call := s.Dial(caller, centre, "112")
-	place, chain := must(call.Address()), must(call.Device()).Chain
+	place := must(call.Address())
+	chain := must(call.Device()).Chain
 	Expect(place.City == "Boulder" && place.Room == "", "the PSAP was told %s", place)
 	Expect(chain[0].Address.City == "Albany" && strings.Contains(call.Invite(), "CONFLICT"), "the PSAP was not told of the conflict")
 	pona.AwaitCount("calls_location_conflict", 1)
@@ -58,7 +59,7 @@ func (d *Daemon) AwaitVerdict(verdict node.Verdict) {
 	d.Await("has the verdict "+string(verdict), func(s node.Status) bool { return s.LocationCheck == verdict })
 }
 
-// Dial makes a short call that must reach a PSAP, and returns it when it is over.
+// Dial makes a short call, has a PSAP answer it, and returns the call once it has ended.
 func (s *Site) Dial(from *Host, centre *psap.PSAP, number string) *psap.Call {
 	phone := from.SOS("call", number, "--duration", "20ms", "--callback-wait", "0s")
 	call := s.Answer(centre)

@@ -12,17 +12,17 @@ const natsUser, natsPassword = "pona", "only-for-the-lab"
 // NATS is a cluster of real nats-server processes, with JetStream and a password.
 type NATS struct{ Nodes []*NATSNode }
 
-// NATSNode is one server. Kill and Signal are its process's.
+// NATSNode is one server of a [NATS] cluster.
 type NATSNode struct {
 	*Process
 	Host *Host
-	Port Port // if the lab plugged it in
+	Port Port // Port is set only by [Site.NATS].
 	URL  string
 	name string
 }
 
-// NATS adds three servers on hosts of their own, nats1 to nats3, plugged into a switch. Their addresses
-// are .201 to .203 in a /24 network such as "192.0.2". It returns when JetStream has a leader.
+// NATS adds three servers, each on its own host, nats1 to nats3, and plugs them into a switch. Their addresses are .201 to .203 in a
+// /24 network such as "192.0.2". It returns when JetStream has a leader.
 func (s *Site) NATS(on Switch, network string) *NATS {
 	var (
 		ports     []Port
@@ -30,7 +30,8 @@ func (s *Site) NATS(on Switch, network string) *NATS {
 		addresses []string
 	)
 	for i := 1; i <= 3; i++ {
-		host, address := s.Host("nats"+strconv.Itoa(i)), fmt.Sprintf("%s.%d", network, 200+i)
+		host := s.Host("nats" + strconv.Itoa(i))
+		address := fmt.Sprintf("%s.%d", network, 200+i)
 		port := on.Plug(host, "eth0")
 		port.AddAddress(address + "/24")
 		ports, hosts, addresses = append(ports, port), append(hosts, host), append(addresses, address)
@@ -77,7 +78,7 @@ cluster {
 	return n
 }
 
-// Config returns the [cluster] table for a PONA, and gives its host the password.
+// Config returns the cluster table for a PONA's configuration, and writes the password file on the PONA's host.
 func (n *NATS) Config(pona *Host) string {
 	var servers []string
 	for _, node := range n.Nodes {

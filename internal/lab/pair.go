@@ -14,16 +14,16 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/cluster"
 )
 
-// PONAPair is a site with two PONAs. Each cable ends at an ordinary switch, so nothing that dies takes a carrier with it.
+// PONAPair is a site with two PONAs. Each cable ends at an ordinary switch, so a failed machine causes no loss of carrier elsewhere.
 type PONAPair struct {
 	West, East *PairedPONA
-	Centre     *Host // for a PSAP at [PSAPAddress]
-	Servers    *NATS // nil if they work alone
+	Centre     *Host // Centre is the host for a PSAP at [PSAPAddress].
+	Servers    *NATS // Servers is nil unless the PONAs form a cluster.
 	// WAN leads to the PSAP, and Backbone to NATS.
 	WAN, Backbone Switch
 }
 
-// PairedPONA is one of the two.
+// PairedPONA is one PONA of a [PONAPair].
 type PairedPONA struct {
 	*Daemon
 	SIP  string
@@ -31,7 +31,8 @@ type PairedPONA struct {
 	pair *PONAPair
 }
 
-// PONAPair builds that site, with more settings for both PONAs, and waits until they hear each other.
+// PONAPair builds a [PONAPair], and adds the settings to both configurations. If the PONAs form a cluster, it waits until they are
+// in sync.
 func (s *Site) PONAPair(clustered bool, settings string) *PONAPair {
 	t := &PONAPair{Centre: s.Host("psap"), WAN: s.Switch("wan"), Backbone: s.Switch("backbone")}
 	t.WAN.Plug(t.Centre, "eth0").AddAddress("192.0.2.2/24")
@@ -65,10 +66,10 @@ func (t *PONAPair) add(name string, number int, settings string) *PairedPONA {
 	return member
 }
 
-// ToPSAP is the setting that leads twins to the lab's PSAP.
+// ToPSAP is the routing table that sends a pair's calls to the lab's PSAP.
 const ToPSAP = "[routing]\ndefault = [\"sip:psap@" + PSAPAddress + ";transport=tcp\"]\n"
 
-// AwaitSynced waits until the PONAs hear each other, and have caught up with NATS.
+// AwaitSynced waits until each PONA sees the other as alive, and has no change left to write to NATS.
 func (t *PONAPair) AwaitSynced() {
 	for _, member := range []*PairedPONA{t.West, t.East} {
 		member.AwaitStatus("has caught up with the cluster", func(s pona.Status) bool {
@@ -86,7 +87,7 @@ func (t *PONAPair) Other(than *PairedPONA) *PairedPONA {
 	return t.West
 }
 
-// AP starts a relay whose ports "down*" lead to a room, and which is plugged into some PONAs' LANs.
+// AP starts a relay that is plugged into the LANs of some PONAs. Its ports "down*" lead to a room.
 func (t *PONAPair) AP(h *Host, room string, above ...*PairedPONA) *Daemon {
 	for _, member := range above {
 		member.LAN.Plug(h, "up-"+member.Host.Name)
@@ -122,18 +123,18 @@ func (t *PairedPONA) AwaitIdle() {
 
 var hostOfURI = regexp.MustCompile(`@[^;]+`)
 
-// RewriteContact turns another PONA's Contact into this one's, as a shared DNS name would.
+// RewriteContact replaces the address in a Contact with this PONA's, as a shared DNS name would.
 func (t *PairedPONA) RewriteContact(contact string) string {
 	return hostOfURI.ReplaceAllString(contact, "@"+t.SIP)
 }
 
-// PowerOff takes the PONA's whole machine away, with no last word on any network.
+// PowerOff simulates the loss of the whole machine. It disconnects the PONA first, so that not even a TCP reset gets out.
 func (t *PairedPONA) PowerOff() {
 	t.connect(false)
 	t.Kill()
 }
 
-// PowerOn brings it back.
+// PowerOn reconnects the machine, and starts the PONA.
 func (t *PairedPONA) PowerOn() {
 	t.connect(true)
 	t.Start()
@@ -146,7 +147,7 @@ func (t *PairedPONA) connect(on bool) {
 	}
 }
 
-// Connect lets a host that is plugged in take part, or cuts it off and leaves it its carrier.
+// Connect connects or disconnects a host that is plugged in. The host keeps its carrier.
 func (s Switch) Connect(h *Host, on bool) {
 	if on {
 		Must(s.Join("br0", h.Name))

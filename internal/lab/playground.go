@@ -17,10 +17,10 @@ import (
 	"github.com/emsvc/emsvc/internal/lab/psap"
 )
 
-// labSocket is an abstract socket, which leaves no file behind.
+// labSocket is where `emsvc-lab exec` finds the lab that is up. It is an abstract socket, which leaves no file behind.
 var labSocket = &net.UnixAddr{Net: "unix", Name: "@emsvc-lab"}
 
-// hostAccess is how another process gets onto a host.
+// hostAccess holds the paths that another process needs to run a command on a host.
 type hostAccess struct {
 	Namespace string `json:"namespace"`
 	Directory string `json:"directory"`
@@ -34,11 +34,11 @@ sudo emsvc-lab exec ap relay status --config relay.toml
 sudo emsvc-lab exec switch bash
 Here, Enter makes the PSAP hang up, or call the last caller back. Ctrl-C removes the site.`
 
-// Playground keeps a hospital running, with a PSAP that answers everybody, until the site's context ends.
+// Playground runs a [Hospital], with a PSAP that answers every call, until the site's context ends.
 func Playground(s *Site, transcript *Transcript, keyboard <-chan string) {
 	listener, err := net.ListenUnix("unix", labSocket)
 	Expect(err == nil, "another lab is up already")
-	s.Defer(func() { _ = listener.Close() }) // an abstract socket has nothing to remove
+	s.Defer(func() { _ = listener.Close() }) // An abstract socket leaves nothing to remove.
 	h := s.Hospital("")
 	console := fmt.Sprintf("Console: http://%s/\nKey:     %s", h.PONA.Host.forward(ConsoleAddress), h.PONA.ConsoleKey("lab", "administrator"))
 	hostAccesses := map[string]hostAccess{}
@@ -47,13 +47,14 @@ func Playground(s *Site, transcript *Transcript, keyboard <-chan string) {
 	}
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			_ = errors.Join(json.NewEncoder(conn).Encode(hostAccesses), conn.Close()) // the caller has gone
+			_ = errors.Join(json.NewEncoder(conn).Encode(hostAccesses), conn.Close()) // An error means that the client has gone.
 		}
 	}()
 	transcript.StepWithDetail("The site is up.", hospitalDiagram+"\n\n"+console+"\n\n"+playgroundHelp)
 	takeCalls(s, transcript, h.PSAP, keyboard)
 }
 
+// takeCalls answers every call. The Enter key hangs up, or calls the last caller back.
 func takeCalls(s *Site, transcript *Transcript, centre *psap.PSAP, enter <-chan string) {
 	var (
 		call    *psap.Call
@@ -66,7 +67,8 @@ func takeCalls(s *Site, transcript *Transcript, centre *psap.PSAP, enter <-chan 
 		case <-s.ctx.Done():
 			return
 		case call = <-centre.Calls():
-			contact, ended = call.Contact(), call.Ended()
+			contact = call.Contact()
+			ended = call.Ended()
 			Must(call.Answer(PSAPPitch))
 			transcript.Step("The PSAP answers a call from %s.", must(call.Address()))
 		case status := <-outcome:
@@ -79,15 +81,16 @@ func takeCalls(s *Site, transcript *Transcript, centre *psap.PSAP, enter <-chan 
 				Must(call.Hangup())
 			} else if contact != "" {
 				call = must(centre.CallBack(contact, PSAPPitch))
-				ended, outcome = call.Ended(), call.Outcome()
+				ended = call.Ended()
+				outcome = call.Outcome()
 				transcript.Step("The PSAP calls back.")
 			}
 		}
 	}
 }
 
-// Enter replaces this process with a command on a host of the lab that is up.
-// If the command is one of ours, it is this executable under that name.
+// Enter replaces this process with a command on a host of the lab that is up. If ours is set, the command is pona, relay or sos, and
+// this executable runs under that name.
 func Enter(host string, command []string, ours bool) error {
 	hostAccesses, err := findLab()
 	if err != nil {
@@ -112,10 +115,11 @@ func Enter(host string, command []string, ours bool) error {
 	if err := errors.Join(unix.Setns(int(namespace.Fd()), unix.CLONE_NEWNET), os.Chdir(access.Directory)); err != nil {
 		return err
 	}
-	// So that sos keeps its connections in the lab, and not on this machine.
+	// SOS_STATE_DIR makes sos store its connections in the lab, and not on this machine.
 	return unix.Exec(path, command, append(os.Environ(), "SOS_STATE_DIR="+access.Directory+"/sos"))
 }
 
+// findLab asks the lab that is up for its hosts.
 func findLab() (hostAccesses map[string]hostAccess, err error) {
 	if os.Geteuid() != 0 {
 		return nil, errors.New("entering the lab takes root: try sudo")

@@ -19,6 +19,7 @@ type Process struct {
 	exited   chan struct{}
 }
 
+// buffer collects a process's output while the scenario reads it.
 type buffer struct {
 	mu    sync.Mutex
 	bytes bytes.Buffer
@@ -44,10 +45,12 @@ func (h *Host) Start(program string, args ...string) *Process {
 // StartCommand starts any program, in the host's directory.
 func (h *Host) StartCommand(cmd *exec.Cmd) *Process {
 	p := &Process{name: filepath.Base(cmd.Args[0]) + " on " + h.Name, site: h.site, cmd: cmd, exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr, cmd.Dir = &p.out, &p.log, h.File("")
+	cmd.Stdout = &p.out
+	cmd.Stderr = &p.log
+	cmd.Dir = h.File("")
 	Must(h.Namespace.Start(cmd))
 	go func() {
-		_ = cmd.Wait() // Wait gives the exit status
+		_ = cmd.Wait() // Process.Wait reports the exit status.
 		close(p.exited)
 	}()
 	h.site.processes = append(h.site.processes, p)
@@ -58,10 +61,10 @@ func (h *Host) StartCommand(cmd *exec.Cmd) *Process {
 	return p
 }
 
-// Output is what the process has written to standard output so far.
+// Output returns what the process has written to standard output so far.
 func (p *Process) Output() string { return p.out.String() }
 
-// Log is what it has written to standard error.
+// Log returns what the process has written to standard error so far.
 func (p *Process) Log() string { return p.log.String() }
 
 // AwaitOutput waits until the standard output holds all of some texts. It comes through a pipe, and so
@@ -82,10 +85,10 @@ func (p *Process) awaitTexts(in *buffer, texts []string) {
 	}
 }
 
-// PID returns its process id.
+// PID returns the process ID.
 func (p *Process) PID() int { return p.cmd.Process.Pid }
 
-// Signal does nothing to a process that has exited.
+// Signal sends a signal. It does nothing if the process has exited.
 func (p *Process) Signal(signal os.Signal) { _ = p.cmd.Process.Signal(signal) }
 
 // Running reports whether the process has yet to exit.
@@ -98,7 +101,7 @@ func (p *Process) Running() bool {
 	}
 }
 
-// Wait returns the exit status.
+// Wait waits for the process to exit, and returns its exit status.
 func (p *Process) Wait() int {
 	Receive(p.site, p.name+" to exit", p.exited)
 	return p.cmd.ProcessState.ExitCode()
@@ -111,7 +114,7 @@ func (p *Process) Succeed() string {
 	return p.Output()
 }
 
-// Interrupt is Ctrl-C.
+// Interrupt sends SIGINT, as Ctrl-C does.
 func (p *Process) Interrupt() { p.Signal(os.Interrupt) }
 
 // Stop interrupts the process, which must then exit cleanly.
@@ -120,7 +123,7 @@ func (p *Process) Stop() {
 	p.Succeed()
 }
 
-// Kill gives the process no chance to tidy up.
+// Kill sends SIGKILL, and waits for the process to exit.
 func (p *Process) Kill() {
 	p.Signal(os.Kill)
 	p.Wait()

@@ -13,10 +13,10 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// RADIUSSecret is that of every RADIUS client in the lab.
+// RADIUSSecret is the shared secret of every RADIUS client in the lab.
 const RADIUSSecret = "only-for-the-lab"
 
-// RADIUS is a real FreeRADIUS, on a copy of Debian's configuration in its host's directory raddb.
+// RADIUS is a real FreeRADIUS server. It runs on a copy of Debian's configuration, in the directory raddb of its host.
 type RADIUS struct {
 	*Process
 	Host *Host
@@ -28,11 +28,13 @@ func requireProgram(program, debian string) string {
 	return path
 }
 
-// RADIUS prepares a server with a users file. It logs the RFC 5176 requests that it gets, as if it were an access point.
+// RADIUS configures a server with a users file, but does not start it. The server also stands in for an access point: it accepts and
+// logs RFC 5176 requests.
 func (h *Host) RADIUS(users string) *RADIUS {
 	requireProgram("freeradius", "freeradius and freeradius-rest")
 	h.StartCommand(exec.Command("cp", "-R", "/etc/freeradius/3.0", "raddb")).Succeed()
-	r, authority := &RADIUS{Host: h}, NewAuthority("lab servers")
+	r := &RADIUS{Host: h}
+	authority := NewAuthority("lab servers")
 	h.Write("raddb/certs/server.pem", authority.Issue("radius.example.org"))
 	h.Write("raddb/certs/ca.pem", authority.PEM())
 	r.Set("radiusd.conf", "raddbdir", h.File("raddb"))
@@ -68,9 +70,9 @@ func (r *RADIUS) Start() {
 	})
 }
 
-// Records returns the accounting and RFC 5176 requests that it has had.
+// Records returns the accounting and RFC 5176 requests that the server has received.
 func (r *RADIUS) Records() []string {
-	text, _ := os.ReadFile(r.Host.File("records")) // there is no file before the first
+	text, _ := os.ReadFile(r.Host.File("records")) // The file does not exist before the first record.
 	records := strings.SplitAfter(string(text), "\n\n")
 	return records[:len(records)-1]
 }
@@ -78,9 +80,9 @@ func (r *RADIUS) Records() []string {
 // Login is a device's attempt to join a network.
 type Login struct {
 	Station chain.MAC
-	// Method is as wpa_supplicant names it. Certificate is a PEM with its key.
+	// Method is the EAP method, as wpa_supplicant names it. Certificate is PEM, and includes the key.
 	Method, Outer, Inner, Password, Certificate string
-	// Flags are further ones for eapol_test.
+	// Flags are additional arguments for eapol_test.
 	Flags []string
 }
 
@@ -90,7 +92,7 @@ type Outcome struct {
 	// Status is the Authorization-Status, or -1.
 	Status, Timeout int
 	VLAN            string
-	// Attributes has the hexadecimal values under each number.
+	// Attributes holds the values of each RADIUS attribute, in hexadecimal, by attribute number.
 	Attributes map[int][]string
 }
 
@@ -108,7 +110,7 @@ func (o Outcome) String() string {
 
 var attributeDump = regexp.MustCompile(`Attribute (\d+) \(.*\) length=\d+\n(?:\s+Value: (.*)\n)?`)
 
-// LogIn has eapol_test play the device and its access point. That checks the session's keys too.
+// LogIn runs eapol_test as both the device and its access point. That program also checks the session keys.
 func (h *Host) LogIn(l Login) Outcome {
 	network := fmt.Sprintf("key_mgmt=WPA-EAP\neap=%s\nidentity=%x\n", l.Method, l.Outer)
 	if l.Inner != "" {
@@ -120,7 +122,7 @@ func (h *Host) LogIn(l Login) Outcome {
 		network += fmt.Sprintf("client_cert=%[1]q\nprivate_key=%[1]q\n", h.Write("device.pem", l.Certificate))
 	}
 	flags := append([]string{"-c", h.Write("login.conf", "network={\n"+network+"}\n"), "-s", RADIUSSecret, "-M", l.Station.String(), "-t", "20"}, l.Flags...)
-	if l.Method == "MD5" { // which makes no keys
+	if l.Method == "MD5" { // EAP-MD5 derives no keys.
 		flags = append(flags, "-n")
 	}
 	p := h.StartCommand(exec.Command(requireProgram("eapol_test", "eapoltest"), flags...))

@@ -13,14 +13,14 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// RawTerminal is a terminal whose every frame a scenario makes itself.
+// RawTerminal is a terminal without sos: the scenario builds each of its frames.
 type RawTerminal struct {
 	*Tap
 	Offer   link.Offer
 	nextHop chain.MAC
 }
 
-// RawTerminal solicits on a port.
+// RawTerminal creates such a terminal on a port, and waits until a node has sent it an offer.
 func (p Port) RawTerminal() *RawTerminal {
 	r := &RawTerminal{Tap: p.Tap()}
 	r.solicit()
@@ -49,7 +49,7 @@ func (r *RawTerminal) solicit() {
 	r.Offer, r.nextHop = must(link.Decode(answer.Payload)).(link.Offer), answer.Source
 }
 
-// SetUp makes the first frame of a call to 112 that says it was handed to the node of an offer.
+// SetUp builds the first frame of a call to 112. The frame names the node and port of an offer as its first hop.
 func SetUp(to link.Offer) chain.Frame {
 	conn := connection.Dial(must(connection.NewKeys(to.SiteKey)))
 	conn.HandTo(connection.Handover{Node: to.Node, Port: to.Port})
@@ -57,15 +57,15 @@ func SetUp(to link.Offer) chain.Frame {
 	return conn.Flush(time.Now())[0]
 }
 
-// Address returns a frame as the puppet's node would take it.
+// Address puts a frame in an Ethernet header from the terminal to the node that made the offer.
 func (p *RawTerminal) Address(f chain.Frame) ether.Frame {
 	return ether.Frame{Destination: p.nextHop, Source: p.port.Address, Frame: f}
 }
 
-// SendUp gives a frame to the puppet's node.
+// SendUp sends a frame to the node that made the offer.
 func (p *RawTerminal) SendUp(f chain.Frame) { p.Send(p.Address(f)) }
 
-// ExpectCallback calls back a phone that answers by itself, talks, and hangs up.
+// ExpectCallback calls back a phone that answers automatically, checks the caller's audio, and hangs up.
 func (s *Site) ExpectCallback(phone *Phone, centre *psap.PSAP, contact string) {
 	callback := must(centre.CallBack(contact, PSAPPitch))
 	phone.Await(terminal.Callback)

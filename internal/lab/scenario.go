@@ -8,15 +8,15 @@ import (
 	"time"
 )
 
-// Scenario is something to watch a site do.
+// Scenario is one demonstration that emsvc-lab can run.
 type Scenario struct {
 	Name    string `json:"name"`
 	Summary string `json:"summary"`
-	// Play ends early, through [Must], unless all that it tells has been observed.
+	// Play runs the scenario. It checks each step that it prints, and fails through [Must].
 	Play func(*Site, *Transcript) `json:"-"`
 }
 
-// Scenarios lists them all.
+// Scenarios returns every scenario.
 func Scenarios() []Scenario {
 	return []Scenario{
 		{"call", "a terminal with no IP address dials 112 across two relays, and is called back", playCall},
@@ -36,7 +36,7 @@ func Scenarios() []Scenario {
 	}
 }
 
-// Transcript is where a scenario tells what it observes.
+// Transcript prints the steps of a scenario as they happen.
 type Transcript struct {
 	out     io.Writer
 	json    bool
@@ -47,17 +47,17 @@ type Transcript struct {
 	OnSlow func(format string, details ...any)
 }
 
-// NewTranscript starts a story, as text or as lines of JSON.
+// NewTranscript starts a transcript, as text or as lines of JSON.
 func NewTranscript(out io.Writer, asJSON bool) *Transcript {
 	return &Transcript{out: out, json: asJSON, started: time.Now()}
 }
 
-// Step tells one step.
+// Step prints one step.
 func (s *Transcript) Step(format string, details ...any) {
 	s.StepWithDetail(fmt.Sprintf(format, details...), "")
 }
 
-// StepWithDetail tells a step with the evidence for it.
+// StepWithDetail prints one step, followed by the evidence for it.
 func (s *Transcript) StepWithDetail(step, evidence string) {
 	seconds := time.Since(s.started).Round(time.Millisecond).Seconds()
 	if s.json {

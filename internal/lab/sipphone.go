@@ -24,7 +24,7 @@ type Gateway struct {
 	args []string
 }
 
-// Gateway starts one, and waits until it has a way up.
+// Gateway starts a [Gateway], and waits until it has an uplink.
 func (h *Host) Gateway(args ...string) *Gateway {
 	g := &Gateway{host: h, args: append([]string{"gateway", "--state-dir", h.File("sos")}, args...)}
 	g.Start()
@@ -55,7 +55,7 @@ type Office struct {
 	PSAP        *psap.PSAP
 }
 
-// Office builds that site. More settings of the relay's may be given.
+// Office builds an [Office]. It adds the settings to the relay's configuration.
 func (s *Site) Office(settings string) *Office {
 	edge, top := s.Host("switch"), s.Host("pona")
 	o := &Office{PSAP: s.Outside(top).PSAP(PSAPAddress)}
@@ -95,7 +95,7 @@ func (o *Office) AwaitPorts(names ...string) {
 	}
 }
 
-// Move plugs whatever is on one port into another, which is to say that the cable's end gets another name.
+// Move simulates moving a cable from one port of the switch to another, by renaming the switch's interface.
 func (o *Office) Move(from, to string) {
 	h := o.Relay.Host
 	Must(h.SetUp(from, false))
@@ -104,7 +104,7 @@ func (o *Office) Move(from, to string) {
 	o.AwaitPorts(to)
 }
 
-// ExpectPhone checks that a call has a phone's own MAC, and a verified room on the third floor.
+// ExpectPhone checks that a call carries the phone's own MAC address, and a verified room on the third floor.
 func ExpectPhone(call *psap.Call, phone Port, room string) {
 	ExpectPlace(call, "3", room)
 	device := must(call.Device())
@@ -114,7 +114,8 @@ func ExpectPhone(call *psap.Call, phone Port, room string) {
 }
 
 func playSIPPhone(s *Site, transcript *Transcript) {
-	o, desk := s.Office(""), s.Host("phone")
+	o := s.Office("")
+	desk := s.Host("phone")
 	jack := o.Plug(desk, "room301", "10.0.0.21/24")
 	o.AwaitPorts("room301")
 	g := o.Relay.Host.Gateway()

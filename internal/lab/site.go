@@ -1,5 +1,9 @@
-// Package lab runs whole sites in network namespaces, from the real commands.
-// It has the scenarios of emsvc-lab, and the end-to-end tests are built on it.
+// Package lab builds whole sites in network namespaces and runs the real commands on them. It holds the scenarios of emsvc-lab, and
+// the end-to-end tests are built on it.
+//
+// A [Site] and everything in it belong to the goroutine that runs the scenario. Their methods report a failure by a panic that [Run]
+// recovers, so no other goroutine may call them. Goroutines that capture frames or collect a process's output pass their data on
+// under the lock of the [Tap] or buffer that holds it.
 package lab
 
 import (
@@ -20,18 +24,18 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
-// waitTimeout bounds every wait. A site that works never waits it out.
+// waitTimeout limits every wait. A site that works never reaches it.
 const waitTimeout = 30 * time.Second
 
 // Launcher makes the command that runs pona, relay or sos.
 type Launcher func(program string, args ...string) *exec.Cmd
 
-// Self launches this executable under the program's name.
+// Self is a [Launcher] that runs this executable under the program's name.
 func Self(program string, args ...string) *exec.Cmd {
 	return &exec.Cmd{Path: fmt.Sprintf("/proc/%d/exe", os.Getpid()), Args: append([]string{program}, args...)}
 }
 
-// failure carries an error from a site's methods to [Run], so that a scenario reads as its story.
+// failure is the panic value that carries an error from a site's methods to [Run]. It spares scenarios an error check at every step.
 type failure struct{ error }
 
 // Must ends the scenario on an error.
@@ -53,8 +57,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// Site is some hosts and the cables between them. Its methods, and theirs, end
-// the scenario when they fail, and so must be called from its goroutine.
+// Site is a set of hosts and the cables between them.
 type Site struct {
 	ctx        context.Context
 	launch     Launcher
@@ -66,8 +69,8 @@ type Site struct {
 	interfaces int
 }
 
-// Run gives a scenario an empty site, and removes all of it afterwards. The
-// error of a scenario that fails holds the last that each process logged.
+// Run runs a scenario on an empty site, and removes the site afterwards. If the scenario fails, the error includes the last log
+// lines of the most recent processes.
 func Run(ctx context.Context, launch Launcher, scenario func(*Site)) (err error) {
 	if os.Geteuid() != 0 {
 		return errors.New("the lab makes network namespaces and loads BPF: run it as root, for example with sudo")
@@ -93,15 +96,16 @@ func Run(ctx context.Context, launch Launcher, scenario func(*Site)) (err error)
 	return nil
 }
 
-// Defer has f run when the site is removed.
+// Defer registers a function to run when the site is removed.
 func (s *Site) Defer(f func()) { s.cleanups = append(s.cleanups, f) }
 
 func (s *Site) mount(kind string) *netns.Mount {
 	mount := must(netns.NewMount(kind))
-	s.Defer(func() { _ = mount.Close() }) // it goes with the process in any case
+	s.Defer(func() { _ = mount.Close() }) // The mount goes away with the process in any case.
 	return mount
 }
 
+// logs returns the last log lines of the most recent processes.
 func (s *Site) logs() string {
 	const lastLines, lastProcesses = 24, 12
 	var all strings.Builder
@@ -114,7 +118,7 @@ func (s *Site) logs() string {
 	return all.String()
 }
 
-// Await waits until a condition holds.
+// Await polls until a condition holds, and ends the scenario after [waitTimeout].
 func (s *Site) Await(what string, holds func() bool) {
 	poll := time.NewTicker(5 * time.Millisecond)
 	defer poll.Stop()
@@ -136,11 +140,11 @@ func Receive[T any](s *Site, what string, from <-chan T) T {
 	}
 }
 
-// Host is one machine: a namespace and a directory.
+// Host is one machine: a network namespace and a directory.
 type Host struct {
 	*netns.Namespace
 	Name string
-	Node chain.MAC // its address as a relay or a PONA
+	Node chain.MAC // Node is the host's address as a relay or a PONA.
 	site *Site
 }
 
@@ -154,10 +158,10 @@ func (s *Site) Host(name string) *Host {
 	return h
 }
 
-// File returns the path of a file of the host's.
+// File returns the path of a file in the host's directory.
 func (h *Host) File(name string) string { return filepath.Join(h.site.files.Path(), h.Name, name) }
 
-// Write makes a file and returns its path.
+// Write creates a file in the host's directory, and returns its path.
 func (h *Host) Write(name, content string) string {
 	Must(os.WriteFile(h.File(name), []byte(content), 0o600))
 	return h.File(name)
@@ -170,7 +174,7 @@ type Port struct {
 	Address chain.MAC
 }
 
-// Cable joins two hosts, and returns its ends.
+// Cable joins two hosts by a veth pair, and returns its ends.
 func (s *Site) Cable(a *Host, aName string, b *Host, bName string) (Port, Port) {
 	end := func(h *Host, name string) Port {
 		s.interfaces++
@@ -187,7 +191,7 @@ func (p Port) AddAddress(prefix string) {
 	Must(p.Host.AddAddress(p.Name, netip.MustParsePrefix(prefix)))
 }
 
-// SetFeatures turns offloads on or off, under the names that `ethtool -k` gives the kernel.
+// SetFeatures turns offloads on or off. It takes the kernel's names for them, such as "rx-gro".
 func (p Port) SetFeatures(on bool, names ...string) {
 	Must(p.Host.Do(func() error {
 		tool, err := ethtool.NewEthtool()
@@ -203,5 +207,5 @@ func (p Port) SetFeatures(on bool, names ...string) {
 	}))
 }
 
-// AcceptXDP lets the far end redirect to this one from XDP, as a real NIC would.
+// AcceptXDP lets an XDP program at the other end of the veth pair redirect frames to this port. A real NIC needs no such setting.
 func (p Port) AcceptXDP() { p.SetFeatures(true, "rx-gro") }

@@ -10,13 +10,14 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// spoofSite is two rooms under one PONA: the caller's, and an intruder's who can overhear the caller's cables.
+// spoofSite is two rooms under one PONA. The caller is in one. In the other is an intruder, who can capture frames on the caller's
+// cables.
 type spoofSite struct {
 	*Site
 	transcript     *Transcript
 	centre         *psap.PSAP
-	pona, ap, near *Daemon // ap is the caller's, and near the intruder's
-	air, trunk     Port    // the caller's own port, and the far end of its access point's uplink
+	pona, ap, near *Daemon // ap is the caller's access point, and near is the intruder's.
+	air, trunk     Port    // air is the caller's port, and trunk is the PONA's port to ap.
 	intruder       *RawTerminal
 }
 
@@ -60,7 +61,7 @@ func playSpoof(s *Site, transcript *Transcript) {
 	transcript.Step("The caller's call has gone on all the while. Its callback rings in room 301, and none of its audio went to 502.")
 }
 
-// attempt tells of one that a daemon has counted.
+// attempt runs one of the intruder's attempts, waits until a daemon has counted it, and prints the counter.
 func (g *spoofSite) attempt(by *Daemon, counter, what string, try func()) {
 	before := by.Count(counter)
 	try()
@@ -68,16 +69,17 @@ func (g *spoofSite) attempt(by *Daemon, counter, what string, try func()) {
 	g.transcript.StepWithDetail(what, fmt.Sprintf("%s: %s %d", by.Host.Name, counter, by.Count(counter)))
 }
 
-// expectCallFrom takes the PSAP's next call.
+// expectCallFrom answers the PSAP's next call, checks its floor and room, and hangs up.
 func (g *spoofSite) expectCallFrom(floor, room string) {
 	call := g.Answer(g.centre)
 	ExpectPlace(call, floor, room)
 	g.Await("the PSAP can hang up", func() bool { return call.Hangup() == nil })
 }
 
-// forge makes calls of the intruder's own that claim to be from the caller's room.
+// forge makes calls from the intruder's room whose chains claim the caller's room.
 func (g *spoofSite) forge(speech ether.Frame) {
-	offer, hop := g.air.RawTerminal().Offer, speech.Chain.Hop(0)
+	offer := g.air.RawTerminal().Offer
+	hop := speech.Chain.Hop(0)
 	stolen := chain.Key(must(sitekey.ReadCredentials(g.near.Host.File("relay.key"))).HopKey)
 	for _, forgery := range []struct {
 		what  string
@@ -111,6 +113,7 @@ func (g *spoofSite) copySetUps() {
 	g.pona.AwaitCount("refused_replayed", 1)
 }
 
+// replay sends captured speech again, first up and then down.
 func (g *spoofSite) replay(speech ether.Frame, trunk *Tap) {
 	g.attempt(g.pona, "refused_replayed", "It replays the caller's speech from 502, to draw the call there.", func() { g.intruder.SendUp(speech.Frame) })
 	g.attempt(g.ap, "drop_tag", "It uses the caller's chain to send frames of its own down to the terminal.", func() {
@@ -120,6 +123,7 @@ func (g *spoofSite) replay(speech ether.Frame, trunk *Tap) {
 	})
 }
 
+// announce starts another site's PONA next to the caller's access point.
 func (g *spoofSite) announce() {
 	g.attempt(g.ap, "false_announcement", "It runs a PONA of its own next to the caller's access point, which does not follow it.", func() {
 		h := g.Host("false-pona")

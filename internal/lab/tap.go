@@ -11,10 +11,10 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
-// maxTapped is how many frames a tap keeps.
+// maxTapped is how many frames a tap stores.
 const maxTapped = 10_000
 
-// Tap watches the EmSvc frames on a port, and can add its own.
+// Tap captures the emsvc frames on a port, and can send frames from it.
 type Tap struct {
 	port Port
 	wire *netns.Wire
@@ -28,12 +28,13 @@ type capturedFrame struct {
 	at time.Time
 }
 
-// Tap starts watching. What XDP takes on this port is seen only from the far end.
+// Tap starts a capture. Frames that XDP takes on this port can be captured only at the other end of the cable.
 func (p Port) Tap() *Tap { return p.tap(func(ether.Frame) bool { return true }) }
 
+// tap starts a capture that stores only the frames that keep accepts.
 func (p Port) tap(keep func(ether.Frame) bool) *Tap {
 	t := &Tap{port: p, wire: must(p.Host.Wire(p.Name))}
-	p.Host.site.Defer(func() { _ = t.wire.Close() }) // a socket has nothing to flush
+	p.Host.site.Defer(func() { _ = t.wire.Close() }) // A socket has nothing to flush.
 	go func() {
 		for kept := 0; kept < maxTapped; {
 			captured, err := t.wire.Capture(context.Background())
@@ -42,7 +43,8 @@ func (p Port) tap(keep func(ether.Frame) bool) *Tap {
 			}
 			if f, err := ether.Decode(captured.Frame, chain.Ethertype); err == nil && keep(f) {
 				t.mu.Lock()
-				t.seen, kept = append(t.seen, capturedFrame{f, captured.Time}), kept+1
+				t.seen = append(t.seen, capturedFrame{f, captured.Time})
+				kept = kept + 1
 				t.mu.Unlock()
 			}
 		}
@@ -50,7 +52,7 @@ func (p Port) tap(keep func(ether.Frame) bool) *Tap {
 	return t
 }
 
-// Frames returns those seen so far, in both directions.
+// Frames returns the frames captured so far, in both directions.
 func (t *Tap) Frames() (frames []ether.Frame) {
 	for _, s := range t.captured() {
 		frames = append(frames, s.Frame)
@@ -61,7 +63,7 @@ func (t *Tap) Frames() (frames []ether.Frame) {
 func (t *Tap) captured() []capturedFrame {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.seen // only ever appended to
+	return t.seen // The slice is only appended to, so sharing it is safe.
 }
 
 // First waits for a frame that meets a condition, and returns the first that did.

@@ -11,7 +11,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// The pitches, in hertz, that stand in for two voices.
+// These are the frequencies, in hertz, of the tones that stand in for the two voices.
 const (
 	CallerPitch = 440
 	PSAPPitch   = 1000
@@ -22,10 +22,10 @@ type Phone struct {
 	*Process
 	recording string
 	keyboard  io.Writer
-	awaited   int // events so far
+	awaited   int // awaited counts the events that Await has consumed.
 }
 
-// SOS starts sos on a host. It says [CallerPitch] and records what it hears.
+// SOS starts sos on a host. It plays a tone at [CallerPitch], and records what it receives.
 func (h *Host) SOS(args ...string) *Phone {
 	voice, recording := h.File("voice.wav"), h.File(fmt.Sprintf("heard-%d.wav", len(h.site.processes)))
 	Must(audio.WriteWAV(voice, audio.Tone(CallerPitch, waitTimeout)))
@@ -38,7 +38,7 @@ func (h *Host) SOS(args ...string) *Phone {
 // Type types on the phone's keyboard.
 func (p *Phone) Type(keys string) { must(io.WriteString(p.keyboard, keys)) }
 
-// Events returns what the phone has told so far.
+// Events returns the events that the phone has printed so far.
 func (p *Phone) Events() (events []terminal.Event) {
 	for line := range strings.Lines(p.Output()) {
 		if strings.HasSuffix(line, "\n") {
@@ -50,7 +50,7 @@ func (p *Phone) Events() (events []terminal.Event) {
 	return events
 }
 
-// Await waits for the next event of a kind.
+// Await waits for the next event of a kind, and skips events of other kinds.
 func (p *Phone) Await(kind terminal.Kind) (event terminal.Event) {
 	p.site.Await(fmt.Sprintf("%s tells %q", p.name, kind), func() bool {
 		running := p.Running()

@@ -1,4 +1,4 @@
-// Package labcmd is the emsvc-lab command: flags and wiring.
+// Package labcmd is the emsvc-lab command. It parses the command line, and runs the scenarios and the playground of package lab.
 package labcmd
 
 import (
@@ -32,7 +32,8 @@ type grammar struct {
 	Exec enter `cmd:"" help:"Run a command on a host of the site that is up."`
 }
 
-// The lab is each of these when it is started under that name, so it needs nothing installed.
+// programs holds the commands that emsvc-lab runs when it is started under their names. The lab therefore needs none of them
+// installed.
 var programs = map[string]func(args []string) int{"pona": ponacmd.Main, "relay": relaycmd.Main, "sos": soscmd.Main}
 
 // Main runs the command and returns its exit status. The first argument is the program's name.

@@ -20,19 +20,19 @@ const (
 	packetTime    = 20 * time.Millisecond
 	packetSamples = 160
 	rtpHeaderSize = 12
-	// maxHeard is the most audio that a call keeps: ten minutes.
+	// maxHeard is how many samples a call records: ten minutes.
 	maxHeard = 10 * 60 * 8000
 )
 
-// Reception is how the caller's audio has arrived.
+// Reception holds statistics of the caller's RTP packets.
 type Reception struct {
 	Packets int
-	Lost    int           // going by the sequence numbers of each source
-	Sources int           // how many SSRCs there have been
-	Silence time.Duration // the longest time between two packets
+	Lost    int           // Lost is derived from the sequence numbers of each source.
+	Sources int           // Sources is the number of SSRCs seen.
+	Silence time.Duration // Silence is the longest time between two packets.
 }
 
-// line is a call's audio, in mu-law.
+// audioStream is a call's RTP audio, in mu-law.
 type audioStream struct {
 	socket *net.UDPConn
 
@@ -61,7 +61,7 @@ func (p *PSAP) openAudio() (_ *audioStream, err error) {
 	return l, err
 }
 
-func (l *audioStream) close() { _ = l.socket.Close() } // a UDP socket has nothing to flush
+func (l *audioStream) close() { _ = l.socket.Close() } // A UDP socket has nothing to flush.
 
 func (l *audioStream) localSDP() []byte {
 	at := netip.MustParseAddrPort(l.socket.LocalAddr().String())
@@ -70,7 +70,7 @@ func (l *audioStream) localSDP() []byte {
 
 var audioAddress = regexp.MustCompile(`(?s)c=IN IP4 (\S+).*m=audio (\d+)`)
 
-// setDestination turns the line to the address in an SDP.
+// setDestination directs the audio to the address in an SDP.
 func (l *audioStream) setDestination(sdp []byte) error {
 	to, err := netip.ParseAddrPort(string(audioAddress.Expand(nil, []byte("$1:$2"), sdp, audioAddress.FindSubmatchIndex(sdp))))
 	if err != nil {
@@ -88,7 +88,7 @@ func (l *audioStream) destination() netip.AddrPort {
 	return l.to
 }
 
-// sendTone says a pitch to the address in an SDP, until the line is closed.
+// sendTone starts sending a tone to the address in an SDP, until the stream is closed.
 func (l *audioStream) sendTone(sdp []byte, pitch float64) error {
 	if err := l.setDestination(sdp); err != nil {
 		return err
@@ -137,7 +137,7 @@ func (l *audioStream) record(now time.Time, source uint32, sequence uint16, payl
 	}
 	r.Packets, l.last = r.Packets+1, now
 	if step < 0 {
-		r.Lost-- // it was only late
+		r.Lost-- // The packet was late, and was counted as lost.
 		return
 	}
 	r.Lost, l.sequences[source] = r.Lost+max(0, int(step)-1), sequence
@@ -153,7 +153,7 @@ func (c *Call) Heard() []int16 {
 	return slices.Clone(c.audio.heard)
 }
 
-// Reception tells how that has arrived.
+// Reception returns the statistics of the caller's audio so far.
 func (c *Call) Reception() Reception {
 	c.audio.mu.Lock()
 	defer c.audio.mu.Unlock()

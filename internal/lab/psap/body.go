@@ -84,11 +84,11 @@ type Hop struct {
 	Address  Address `xml:"civicAddress"`
 }
 
-// Device is the DeviceInfo block.
+// Device is the DeviceInfo block of the additional data (RFC 7852).
 type Device struct {
 	MAC   string `xml:"UniqueDeviceID"`
 	Chain []Hop  `xml:"urn:x-emsvc:chain:1 chain>hop"`
-	// Admission is nil unless the terminal made an emergency entry.
+	// Admission is nil unless the terminal joined through emergency network access.
 	Admission *struct {
 		Status   int    `xml:"status,attr"`
 		Proof    string `xml:"proof,attr"`
@@ -101,6 +101,7 @@ func (c *Call) Device() (Device, error) {
 	return decode[Device](c, "application/EmergencyCallData.DeviceInfo+xml", "EmergencyCallData.DeviceInfo")
 }
 
+// decode decodes the first XML element of a name, in the first body part of a type.
 func decode[T any](c *Call, contentType, element string) (value T, err error) {
 	document, err := c.Part(contentType)
 	for decoder := xml.NewDecoder(bytes.NewReader(document)); err == nil; {

@@ -13,13 +13,13 @@ import (
 // Call is a call or a callback, as the PSAP sees it.
 type Call struct {
 	psap    *PSAP
-	conn    net.Conn // that of the INVITE
+	conn    net.Conn // conn is the connection that carried the INVITE.
 	invite  *sip.Request
-	raw     []byte // empty for a callback
-	branch  string // of a callback's INVITE
+	raw     []byte // raw is the INVITE as received. It is empty for a callback.
+	branch  string // branch is the Via branch of a callback's INVITE.
 	pitch   float64
 	audio   *audioStream
-	text    *textStream // nil without real-time text
+	text    *textStream // text is nil without real-time text.
 	outcome chan int
 	rings   chan struct{}
 	ring    func()
@@ -28,9 +28,9 @@ type Call struct {
 
 	mu               sync.Mutex
 	from, to, target string
-	latest           net.Conn // where the other side last refreshed the target
+	latest           net.Conn // latest is the connection of the last target refresh.
 	answered         bool
-	cseq             uint32 // the other side's highest
+	cseq             uint32 // cseq is the highest CSeq received.
 	refusing         bool
 	requests         []*Call
 	faults           []string
@@ -59,7 +59,7 @@ func (p *PSAP) newCall(conn net.Conn, invite *sip.Request) (*Call, error) {
 // Invite returns the INVITE exactly as it came.
 func (c *Call) Invite() string { return string(c.raw) }
 
-// Header returns the first value of a header of the INVITE, or nothing.
+// Header returns the first value of a header of the INVITE, or "" if there is none.
 func (c *Call) Header(name string) string {
 	if header := c.invite.GetHeader(name); header != nil {
 		return header.Value()
@@ -76,7 +76,7 @@ func (c *Call) Ended() <-chan struct{} { return c.ended }
 // Rings is closed once a callback is ringing.
 func (c *Call) Rings() <-chan struct{} { return c.rings }
 
-// Outcome brings the final status of a callback's INVITE.
+// Outcome delivers the final status of a callback's INVITE.
 func (c *Call) Outcome() <-chan int { return c.outcome }
 
 // Ring tells the caller that the call is ringing.
@@ -90,7 +90,7 @@ func (c *Call) Respond(status int, reason string) error {
 	return send(c.conn, c.response(c.invite, status, reason, nil))
 }
 
-// Answer takes the call, and says a pitch until it ends.
+// Answer accepts the call, and sends a tone until it ends.
 func (c *Call) Answer(pitch float64) error {
 	offer, err := c.Part("application/sdp")
 	if err == nil {
@@ -143,7 +143,7 @@ func (c *Call) request(method sip.RequestMethod, cseq int, branch, contentType s
 		"From: %s\r\nTo: %s\r\nCall-ID: %s\r\nCSeq: %d %[1]s\r\n%[9]sContent-Length: %d\r\n\r\n%s",
 		method, c.target, c.psap.address, branch, c.from, c.to, c.invite.CallID().Value(), cseq, extra, len(body), body)
 	_, err := c.latest.Write(message)
-	if err != nil && c.answered { // a dialog outlives its connection
+	if err != nil && c.answered { // A dialog outlives its connection.
 		var again net.Conn
 		again, err = c.psap.dial(c.target)
 		if err == nil {
@@ -154,7 +154,7 @@ func (c *Call) request(method sip.RequestMethod, cseq int, branch, contentType s
 	return err
 }
 
-// progress follows the answers to a callback's INVITE.
+// progress handles a response to one of the PSAP's own requests.
 func (c *Call) progress(response *sip.Response) (err error) {
 	if response.StatusCode == sip.StatusRinging {
 		c.ring()
@@ -168,7 +168,8 @@ func (c *Call) progress(response *sip.Response) (err error) {
 	}
 	c.mu.Lock()
 	again, branch := c.answered, c.branch
-	c.to, c.answered = response.To().Value(), response.IsSuccess()
+	c.to = response.To().Value()
+	c.answered = response.IsSuccess()
 	if contact := response.Contact(); contact != nil && c.answered && !again {
 		c.target = contact.Address.String()
 	}

@@ -10,11 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// tcpUserTimeout is how many milliseconds a connection waits for a host that has gone.
+// tcpUserTimeout is how many milliseconds a connection waits for a host that does not answer.
 const tcpUserTimeout = 3000
 
-// dial starts a connection to a URI whose host is an IPv4 address, and the first write waits for it.
-// Waiting in the namespace, which does one thing at a time, would hold up every other call.
+// dial starts to connect to a URI whose host is an IPv4 address. It does not wait for the connection; the first write does. The
+// namespace runs one function at a time, so waiting there would delay every other call.
 func (p *PSAP) dial(target string) (net.Conn, error) {
 	var uri sip.Uri
 	if err := sip.ParseUri(target, &uri); err != nil {

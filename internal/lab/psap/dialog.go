@@ -10,8 +10,8 @@ import (
 	"github.com/emiago/sipgo/sip"
 )
 
-// Requests returns the requests of some methods that have come within the dialog, taken or not.
-// Only what describes the request works on each.
+// Requests returns the requests of some methods that have arrived within the dialog, accepted or not. On each result, only the
+// methods that read the request may be used.
 func (c *Call) Requests(methods ...string) []*Call {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -78,7 +78,7 @@ func (c *Call) cancel(conn net.Conn, request *sip.Request) error {
 	return errors.Join(err, c.Respond(sip.StatusRequestTerminated, "Request Terminated"))
 }
 
-// checkRequest records a request, and applies RFC 3261 §12.2.2 to it.
+// checkRequest records a request, and checks its tags and CSeq (RFC 3261 §12.2.2).
 func (c *Call) checkRequest(conn net.Conn, later *Call) (status int, reason string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -100,7 +100,8 @@ func (c *Call) checkRequest(conn net.Conn, later *Call) (status int, reason stri
 	}
 	c.cseq = cseq
 	if contact := request.Contact(); contact != nil && (request.IsInvite() || request.Method == sip.UPDATE) {
-		c.target, c.latest = contact.Address.String(), conn
+		c.target = contact.Address.String()
+		c.latest = conn
 	}
 	return sip.StatusOK, "OK"
 }

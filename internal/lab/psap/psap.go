@@ -1,5 +1,8 @@
-// Package psap is an emergency call centre for the lab and for tests. It speaks
-// just enough SIP over TCP, and shares no code with the user agent that it tests.
+// Package psap is a public safety answering point (PSAP) for the lab and for tests. It implements just enough SIP over TCP, and
+// shares no code with the user agent that it tests.
+//
+// Each connection and each media socket has a goroutine that reads it. The PSAP, each call and each media stream guard their own
+// changing fields with their own lock.
 package psap
 
 import (
@@ -24,7 +27,7 @@ const (
 
 // PSAP takes calls and makes callbacks.
 type PSAP struct {
-	// User is its name in From and Contact. With another than "psap" it can play a SIP phone.
+	// User is the user part of From and Contact. With a value other than "psap", the PSAP can stand in for a SIP phone.
 	User string
 
 	address            netip.AddrPort
@@ -58,14 +61,14 @@ func Listen(address netip.AddrPort, inside func(func() error) error) (*PSAP, err
 // Address returns where the PSAP listens.
 func (p *PSAP) Address() netip.AddrPort { return p.address }
 
-// Calls brings each new call, which has been told only "100 Trying".
+// Calls delivers each new call. The PSAP has answered it only with "100 Trying".
 func (p *PSAP) Calls() <-chan *Call { return p.incoming }
 
-// Close drops everything without a word.
+// Close closes every socket, and sends no BYE.
 func (p *PSAP) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	_ = p.listener.Close() // here and below, it may be closed already
+	_ = p.listener.Close() // This and the connections may be closed already.
 	for _, conn := range p.conns {
 		_ = conn.Close()
 	}
@@ -91,7 +94,7 @@ func (p *PSAP) serve(conn net.Conn) {
 	}
 }
 
-// readMessage frames the stream itself, to keep each message exactly as it came.
+// readMessage reads one SIP message from a stream. It does its own framing, so that the message is kept byte for byte.
 func readMessage(r *bufio.Reader) (raw []byte, err error) {
 	length := 0
 	for {
@@ -100,7 +103,7 @@ func readMessage(r *bufio.Reader) (raw []byte, err error) {
 			return nil, err
 		}
 		if line == "\r\n" && raw == nil {
-			continue // a keep-alive
+			continue // This is a keep-alive.
 		}
 		raw = append(raw, line...)
 		if line == "\r\n" {
@@ -142,7 +145,10 @@ func (p *PSAP) handle(conn net.Conn, message sip.Message, raw []byte) error {
 	if err != nil {
 		return err
 	}
-	c.raw, c.from, c.to, c.target = raw, request.To().Value(), request.From().Value(), request.Contact().Address.String()
+	c.raw = raw
+	c.from = request.To().Value()
+	c.to = request.From().Value()
+	c.target = request.Contact().Address.String()
 	c.cseq = request.CSeq().SeqNo
 	err = c.Respond(sip.StatusTrying, "Trying")
 	select {
@@ -158,7 +164,7 @@ func send(conn net.Conn, message sip.Message) error {
 	return err
 }
 
-// CallBack calls a URI whose host is an IP address, and says a pitch once it is answered.
+// CallBack calls a URI whose host is an IP address, and sends a tone once the call is answered.
 func (p *PSAP) CallBack(contact string, pitch float64) (*Call, error) {
 	c, err := p.newOutgoing(contact, sip.INVITE)
 	if err != nil {

@@ -46,18 +46,18 @@ func (c *Call) TakeText() error {
 	c.text = p
 	go func() {
 		<-c.ended
-		_ = p.socket.Close() // a UDP socket has nothing to flush
+		_ = p.socket.Close() // A UDP socket has nothing to flush.
 	}()
 	go p.listen()
 	return nil
 }
 
-// setDestination turns the pad to the address in a later SDP.
+// setDestination directs the text to the address in a later SDP.
 func (p *textStream) setDestination(sdp []byte) {
 	if found := textLine.FindStringSubmatch(string(sdp)); p != nil && found != nil {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		p.to, _ = netip.ParseAddrPort(found[1] + ":" + found[2]) // Type fails if it is none
+		p.to, _ = netip.ParseAddrPort(found[1] + ":" + found[2]) // An invalid address makes Type fail.
 	}
 }
 
@@ -101,7 +101,8 @@ func (c *Call) Type(text string) error {
 	return err
 }
 
-// Messages brings each MESSAGE, in a call or not, which has been accepted. Only what describes the request works on it.
+// Messages delivers each MESSAGE, within a call or not, that the PSAP has accepted. On each, only the methods that read the request
+// may be used.
 func (p *PSAP) Messages() <-chan *Call { return p.messages }
 
 func (p *PSAP) takeMessage(conn net.Conn, request *sip.Request, raw []byte) error {
@@ -113,7 +114,7 @@ func (p *PSAP) takeMessage(conn net.Conn, request *sip.Request, raw []byte) erro
 	}
 }
 
-// Message sends a text outside any call, to a URI whose host is an IP address, and brings the final status.
+// Message sends a text outside any call, to a URI whose host is an IP address. The channel delivers the final status.
 func (p *PSAP) Message(to, text string) (<-chan int, error) {
 	c, err := p.newOutgoing(to, sip.MESSAGE)
 	if err != nil {

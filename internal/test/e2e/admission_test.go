@@ -77,7 +77,7 @@ realm LOCAL {
 }
 `
 
-// The partner's server knows nothing of us.
+// partnerUsers is the users file of a roaming partner's server, which has no emsvc configuration.
 const partnerUsers = `"{sm=2}guest@partner.example" Cleartext-Password := "secret"
 "{sm=2}broke@partner.example" Cleartext-Password := "secret"
 	WiMAX-Authorization-Status = 1, Filter-Id = "theirs"
@@ -117,8 +117,9 @@ func TestEveryKindOfEmergencyAccess(t *testing.T) {
 		g.RADIUS.Start()
 		subscribed := chain.MAC{2, 0, 0, 0, 0, 0xaa}
 		stolen, undecorated := g.Device(newStation(), "example.org"), g.Device(newStation(), "example.org")
-		stolen.Outer, undecorated.Outer = g.Device(subscribed, "example.org").Outer, strings.TrimPrefix(undecorated.Outer, "{sm=2}")
-		either := []loginCase{ // with the PONA or without it
+		stolen.Outer = g.Device(subscribed, "example.org").Outer
+		undecorated.Outer = strings.TrimPrefix(undecorated.Outer, "{sm=2}")
+		either := []loginCase{ // These have the same outcome with and without the PONA.
 			{byPassword("TTLS", "{am=1|sm=2}@example.org", "paid@example.org", "secret"), entitled},
 			{byPassword("PEAP", "{sm=2}paid@example.org", "", "secret"), entitled},
 			{lab.Subscriber(newStation(), "expired"), lab.Limited(1)},
@@ -182,7 +183,7 @@ func TestTheOperatorMayDemandASubscription(t *testing.T) {
 		expectLogins(t, g, rows)
 		lab.Expect(pona.Count("entries_limited") == 1, "FreeRADIUS has not asked over TLS")
 
-		// With a token that FreeRADIUS does not have, the PONA is as good as absent.
+		// If FreeRADIUS has the wrong token, logins go as if the PONA were down.
 		pona.Stop()
 		lab.Must(os.Remove(pona.Host.File("state/admission-token.json")))
 		pona.Start()
@@ -214,7 +215,7 @@ func TestAnAdmissionReachesThePSAPAndAccounting(t *testing.T) {
 			hangUp(phone, call)
 			phone.Stop()
 		}
-		pona.Stop() // what it knows outlives it
+		pona.Stop() // The PONA must remember the admission across a restart.
 		pona.Start()
 		pona.AwaitReady()
 		expectCall("3", "unverified claim: floor", `status="2" proof="device">`+port.Address.String()+" &lt;b&gt;&amp;", "Zoë", "100%{x}", "without a subscription")
@@ -232,7 +233,8 @@ func TestAnAdmissionReachesThePSAPAndAccounting(t *testing.T) {
 		account(t, pona.Host, port.Address, "Acct-Status-Type = Stop, Class = 0x"+class)
 		g.Expect(normal, asUsual)
 
-		before, emergency := len(g.RADIUS.Records()), normal
+		before := len(g.RADIUS.Records())
+		emergency := normal
 		emergency.Outer = "{sm=2}paid"
 		g.Expect(emergency, entitled)
 		g.Expect(normal, asUsual)
@@ -246,7 +248,8 @@ func TestAnAdmissionReachesThePSAPAndAccounting(t *testing.T) {
 	})
 }
 
-// expireAdmissions restarts a PONA with its entries long past and without some files, since the shortest window is half an hour.
+// expireAdmissions restarts a PONA with all of its admissions expired, and without some of its state files. A test cannot wait for
+// that, since the shortest callback window is half an hour.
 func expireAdmissions(pona *lab.Daemon, without ...string) {
 	pona.Stop()
 	saved, err := os.ReadFile(pona.Host.File("state/admission.json"))
@@ -283,11 +286,11 @@ func TestHostapdDisconnectsAfterTheCallbackWindow(t *testing.T) {
 			return func() bool { return strings.Contains(authenticator.Output(), text) }
 		}
 		s.Await("hostapd serves", says("AP-ENABLED"))
-		// As a subscriber it is first asked to authenticate again, by a CoA that hostapd declines.
+		// The terminal is a subscriber, so the PONA first sends a CoA to make it authenticate again. hostapd declines that.
 		port.Host.StartCommand(exec.Command(supplicant, "-Dwired", "-ieth0", "-c", port.Host.Write("wpa.conf",
 			"ap_scan=0\nnetwork={\nkey_mgmt=IEEE8021X\neapol_flags=0\neap=PEAP\nidentity=\"{sm=2}paid\"\npassword=\"secret\"\n}\n")))
 		s.Await("the terminal is let in", says("AP-STA-CONNECTED"))
-		g.Expect(g.Device(newStation(), "example.org"), lab.Limited(2)) // and never calls
+		g.Expect(g.Device(newStation(), "example.org"), lab.Limited(2)) // This device never calls.
 		phone, call := connect(s, port.Host, pona.psap)
 		expectText("the INVITE", call.Invite(), `status="0" proof="subscriber">paid<`)
 		hangUp(phone, call)

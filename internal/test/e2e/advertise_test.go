@@ -30,7 +30,7 @@ password = "public"
 services."sos.poison" = ["tel:+18002221222", "https://poison.example.org/"]
 `
 
-// hostapd is the real one, on no radio. Only its log shows what it has been told.
+// hostapd is a real hostapd without a radio. Only its debug log shows the settings that it has received.
 type hostapd struct {
 	*lab.Process
 	site *lab.Site
@@ -43,7 +43,7 @@ func startHostapd(t *testing.T, s *lab.Site, h *lab.Host, lines string) hostapd 
 	return hostapd{h.StartCommand(exec.Command(testenv.Program(t, "hostapd"), "-d", "-f", log, conf)), s, log}
 }
 
-// last returns the latest value that hostapd was told for a key, of those that start with a prefix.
+// last returns the latest value with some prefix that hostapd has received for a key, or "" if there is none.
 func (h hostapd) last(key, prefix string) string {
 	log, _ := os.ReadFile(h.log)
 	parts := strings.Split(string(log), fmt.Sprintf("SET '%s'='%s", key, prefix))
@@ -55,7 +55,7 @@ func (h hostapd) last(key, prefix string) string {
 }
 
 func (h hostapd) await(key, value string) {
-	id := value[:strings.Index(value, ":")+1] // of an ANQP element
+	id := value[:strings.Index(value, ":")+1] // An ANQP element starts with its ID.
 	h.site.Await("hostapd has "+key+"="+value, func() bool { return h.last(key, id) == value })
 }
 
@@ -90,14 +90,14 @@ func TestHostapdIsKeptCurrent(t *testing.T) {
 			"{sos.poison [tel:+18002221222 https://poison.example.org/]}] emergency@sos.example.org PWD public}"
 		lab.Expect(fmt.Sprint(offered) == want, "sos services gave %v", offered)
 
-		// What the relay prints starts a hostapd, and a new one is brought up to date.
+		// The lines that the relay prints are a valid configuration, and the relay updates a restarted hostapd.
 		printed := relay.Command("wifi", "config").Succeed()
 		expectText("the lines", printed, "access_network_type=5", fmt.Sprintf("%x", "\x1c\x03301"), fmt.Sprintf("60912:%x", "\x03PWD\x06public"))
 		ap.Stop()
 		ap = startHostapd(t, s, h, printed+"wpa=2\nwpa_passphrase=not for strangers\nrsn_pairwise=CCMP\n")
 		ap.await("uesa", "0")
 
-		// The PONA's places and configuration win.
+		// The PONA's location database and configuration override the relay's.
 		pona.Command("locations", "import", host.Write("places.csv", "node,port,country,state,city,floor,room\n"+h.Node.String()+",down,US,CO,Boulder,4,402\n")).Succeed()
 		pona.Reload(settings + "[advertise]\nnumbers = [\"911\"]\n")
 		ap.await("anqp_elem", fmt.Sprintf("60911:%x", "\x03sos\x07tel:911"))
@@ -139,7 +139,10 @@ func TestWiFiConfigNeedsNoDaemon(t *testing.T) {
 
 func TestAnEmergencyOnlyPortLeadsOnlyToHelp(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h, caller, server := newTop(s), s.Host("relay"), s.Host("terminal"), s.Host("server")
+		pona := newTop(s)
+		h := s.Host("relay")
+		caller := s.Host("terminal")
+		server := s.Host("server")
 		s.Cable(h, "up", pona.Host, "eth1")
 		lan, _ := s.Cable(server, "eth0", h, "lan")
 		lan.AddAddress("198.51.100.1/24")
@@ -148,7 +151,7 @@ func TestAnEmergencyOnlyPortLeadsOnlyToHelp(t *testing.T) {
 		relay := h.Relay(pona.Daemon, confined+`allow = ["arp", "udp 198.51.100.1 5060"]`)
 		relay.AwaitReady()
 
-		// As hostapd makes one for a dynamic VLAN.
+		// This is the interface that hostapd would create for a dynamic VLAN.
 		station, _ := s.Cable(caller, "eth0", h, "wlan0.911")
 		station.AddAddress("198.51.100.9/24")
 		lab.Must(h.Join("br0", "wlan0.911"))
@@ -169,7 +172,8 @@ func TestAnEmergencyOnlyPortLeadsOnlyToHelp(t *testing.T) {
 	})
 }
 
-// firstReached sends to some UDP ports of 198.51.100.1, and tells which is reached first.
+// firstReached sends a datagram to each of some UDP ports of 198.51.100.1, in order, and returns the first port at which one
+// arrives.
 func firstReached(from, to *lab.Host, ports ...uint16) uint16 {
 	var listener, sender net.PacketConn
 	lab.Must(to.Do(func() (err error) { listener, err = net.ListenPacket("ip4:udp", "198.51.100.1"); return err }))

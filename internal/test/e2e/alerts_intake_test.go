@@ -28,13 +28,13 @@ const (
 		"[http]\nlisten = \"127.0.0.1:8080\"\nalert_token_file = \"token\"\n"
 )
 
-// agencyAlert is real, and lasts a day. Its infos are XML.
+// agencyAlert returns a CAP alert with the status Actual and no expiry, which lasts a day. The argument infos is XML.
 func agencyAlert(identifier, infos string) string {
 	return fmt.Sprintf(`<alert xmlns="urn:oasis:names:tc:emergency:cap:1.2"><identifier>%s</identifier><sender>met</sender><sent>%s</sent>
 <status>Actual</status><msgType>Alert</msgType><scope>Public</scope><info>%s</info></alert>`, identifier, time.Now().Format(time.RFC3339), infos)
 }
 
-// alertPONA is a PONA as those who give it alerts see it.
+// alertPONA is a PONA that takes alerts by command and by HTTP, with a terminal's host on its port.
 type alertPONA struct {
 	*lab.Daemon
 	t      *testing.T
@@ -51,7 +51,7 @@ func newAlertPONA(t *testing.T, s *lab.Site, h *lab.Host, settings string) alert
 	return d
 }
 
-// states is what `pona alerts list` says of the alerts that are not Cancels, in the order of the alphabet.
+// states returns the identifier and state of each alert in `pona alerts list`, sorted, without the Cancel messages.
 func (d alertPONA) states() string {
 	list := d.Command("alerts", "list", "--json")
 	list.Wait()
@@ -72,7 +72,7 @@ func (d alertPONA) expectStates(want string) {
 	lab.Expect(got == want, "the list has %q, not %q", got, want)
 }
 
-// curl returns the body, and then the status.
+// curl returns the response's body followed by its status code.
 func (d alertPONA) curl(args ...string) string {
 	args = append([]string{"--silent", "--noproxy", "*", "--write-out", "%{http_code}"}, args...)
 	return d.Host.StartCommand(exec.Command(testenv.Program(d.t, "curl"), args...)).Succeed()
@@ -122,7 +122,8 @@ func TestAlertsFromTheOperator(t *testing.T) {
 
 func TestAlertsOverHTTP(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		h, flood := s.Host("pona"), agencyAlert("flood", "<headline>Flood</headline>")
+		h := s.Host("pona")
+		flood := agencyAlert("flood", "<headline>Flood</headline>")
 		var up atomic.Bool
 		agency := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if !up.Load() {

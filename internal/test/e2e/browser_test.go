@@ -20,7 +20,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// The keys that WebDriver has code points for.
+// These are WebDriver's code points for special keys.
 const keyTab, keyEnter, keyEnd, keyLeft, keyDown = "\ue004", "\ue007", "\ue010", "\ue012", "\ue015"
 
 // browser is Chromium on a host of the lab, driven through as much of W3C WebDriver as the tests need.
@@ -30,7 +30,7 @@ type browser struct {
 	session string
 }
 
-// clientOn makes requests from a host.
+// clientOn returns an HTTP client that connects from a host.
 func clientOn(h *lab.Host) *http.Client {
 	return &http.Client{Transport: &http.Transport{
 		DisableKeepAlives: true, ResponseHeaderTimeout: 4 * testenv.Patience,
@@ -40,11 +40,12 @@ func clientOn(h *lab.Host) *http.Client {
 
 func newBrowser(t testing.TB, s *lab.Site, h *lab.Host) *browser {
 	const address = "127.0.0.1:9515"
-	chromium, command := testenv.Program(t, "chromium"), exec.Command(testenv.Program(t, "chromedriver"), "--port=9515")
+	chromium := testenv.Program(t, "chromium")
+	command := exec.Command(testenv.Program(t, "chromedriver"), "--port=9515")
 	home := t.TempDir()
 	command.Env = append(os.Environ(), "HOME="+home, "TMPDIR="+home)
 	driver := h.StartCommand(command)
-	s.Defer(func() { _ = syscall.Kill(-driver.PID(), syscall.SIGKILL) }) // with the browser, which is in its group
+	s.Defer(func() { _ = syscall.Kill(-driver.PID(), syscall.SIGKILL) }) // The browser is in the same process group.
 	s.Await("chromedriver listens", func() bool {
 		conn, err := h.Dial(address)
 		return err == nil && conn.Close() == nil
@@ -54,7 +55,7 @@ func newBrowser(t testing.TB, s *lab.Site, h *lab.Host) *browser {
 		"--headless", "--no-sandbox", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
 		"--disable-component-update", "--disable-sync", "--disable-dev-shm-usage", "--hide-scrollbars", "--force-prefers-reduced-motion",
 		"--user-data-dir=" + home,
-		"--remote-debugging-pipe", // so that it ends with the driver
+		"--remote-debugging-pipe", // This makes the browser exit with the driver.
 	})
 	b := &browser{site: s, client: clientOn(h), session: "http://" + address + "/session"}
 	capabilities := fmt.Sprintf(`{"capabilities": {"alwaysMatch": {"goog:loggingPrefs": {"browser": "SEVERE"}, "goog:chromeOptions": {"binary": %q, "args": %s}}}}`, chromium, arguments)
@@ -63,7 +64,7 @@ func newBrowser(t testing.TB, s *lab.Site, h *lab.Host) *browser {
 	return b
 }
 
-// driverRequest is the body of most commands.
+// driverRequest is the body of most WebDriver commands.
 type driverRequest struct {
 	URL    string   `json:"url,omitempty"`
 	Using  string   `json:"using,omitempty"`
@@ -74,9 +75,10 @@ type driverRequest struct {
 	Args   []string `json:"args,omitzero"`
 }
 
-// drive posts a command, or gets one if it has no body.
+// drive sends a WebDriver command: by POST if it has a body, and otherwise by GET.
 func drive[Result any, Body driverRequest | json.RawMessage](b *browser, path string, body ...Body) Result {
-	method, text := http.MethodGet, []byte(nil)
+	method := http.MethodGet
+	text := []byte(nil)
 	for _, body := range body {
 		method = http.MethodPost
 		text, _ = json.Marshal(body)
@@ -109,14 +111,15 @@ func (b *browser) resize(width, height int) {
 	devTools[struct{}](b, "Emulation.setDeviceMetricsOverride", fmt.Sprintf(`{"width": %d, "height": %d, "deviceScaleFactor": 1, "mobile": false}`, width, height))
 }
 
-// text is what can be seen in all that a selector matches.
+// text returns the visible text of all elements that match a selector.
 func (b *browser) text(selector string) string {
 	return evaluate[string](b, `[...document.querySelectorAll(arguments[0])].filter(e => e.checkVisibility()).map(e => e.innerText).join("\n")`, selector)
 }
 
 // await waits until a selector shows all of some texts.
 func (b *browser) await(selector string, wanted ...string) {
-	poll, deadline := time.Tick(50*time.Millisecond), time.Now().Add(testenv.Patience)
+	poll := time.Tick(50 * time.Millisecond)
+	deadline := time.Now().Add(testenv.Patience)
 	for {
 		text := b.text(selector)
 		lacking := slices.IndexFunc(wanted, func(want string) bool { return !strings.Contains(text, want) })
@@ -143,7 +146,7 @@ func (b *browser) press(selector, keys string) {
 	drive[struct{}](b, b.find(selector)+"/value", driverRequest{Text: keys})
 }
 
-// errors returns those of scripts, of the security policy and of requests, since it was last asked.
+// errors returns the errors of scripts, of the content security policy and of requests, since the last call.
 func (b *browser) errors() (messages []string) {
 	for _, entry := range drive[[]struct{ Message string }](b, "/se/log", driverRequest{Type: "browser"}) {
 		messages = append(messages, entry.Message)
@@ -151,7 +154,7 @@ func (b *browser) errors() (messages []string) {
 	return messages
 }
 
-// screenshot saves the page in three ways, if EMSVC_SCREENSHOTS names a folder.
+// screenshot saves the page in three views, if EMSVC_SCREENSHOTS names a folder.
 func (b *browser) screenshot(name string) {
 	folder := os.Getenv("EMSVC_SCREENSHOTS")
 	if folder == "" {

@@ -23,7 +23,9 @@ func TestFifteenRelaysFindTheirUplinks(t *testing.T) {
 				for depth := range 15 {
 					h := s.Host(fmt.Sprint("relay", depth))
 					s.Cable(h, "up", above, port)
-					relay, above, port = h.Relay(pona.Daemon, room(fmt.Sprint(100+depth), fmt.Sprintf("hook = %q", hook))), h, "down"
+					relay = h.Relay(pona.Daemon, room(fmt.Sprint(100+depth), fmt.Sprintf("hook = %q", hook)))
+					above = h
+					port = "down"
 				}
 				caller := plugTerminal(s, above)
 				relay.Await("has told the PONA of its port", func(s node.Status) bool { return s.Verified && len(s.Ports) == 2 })
@@ -37,7 +39,8 @@ func TestFifteenRelaysFindTheirUplinks(t *testing.T) {
 
 func TestEachBranchOfATreeGivesItsOwnRoom(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, trunk := newTop(s), s.Host("trunk")
+		pona := newTop(s)
+		trunk := s.Host("trunk")
 		s.Cable(trunk, "up", pona.Host, "eth1")
 		trunk.Relay(pona.Daemon, `ports = ["*"]`)
 		for _, number := range []string{"201", "502"} {
@@ -54,7 +57,8 @@ func TestEachBranchOfATreeGivesItsOwnRoom(t *testing.T) {
 
 func TestFixedUplink(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up1", pona.Host, "eth1")
 		_, chosen := s.Cable(h, "up2", pona.Host, "eth2")
 		caller := plugTerminal(s, h)
@@ -66,7 +70,8 @@ func TestFixedUplink(t *testing.T) {
 
 func TestRelayWithoutKeysCarriesCallsUnverified(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up", pona.Host, "eth1")
 		caller := plugTerminal(s, h)
 		relay := h.Relay(nil, room("301", ""))
@@ -80,7 +85,8 @@ func TestRelayWithoutKeysCarriesCallsUnverified(t *testing.T) {
 
 func TestCallIsSetUpThroughThirtyPercentLoss(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, caller := newTop(s), s.Host("terminal")
+		pona := newTop(s)
+		caller := s.Host("terminal")
 		s.LossyCable(caller, "eth0", pona.Host, "eth1", 0.3, 1)
 		for range 5 {
 			phone, call := connect(s, caller, pona.psap)

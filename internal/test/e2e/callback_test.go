@@ -8,7 +8,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// shortPaging is the configuration of a PONA that soon gives up paging.
+// shortPaging is the configuration of a PONA that pages for only a second.
 const shortPaging = `ports = ["eth1"]` + lab.Address + lab.Routing + "[callback]\npage_for = \"1s\"\n"
 
 // afterCall runs a test on a campus whose terminal has called and exited.
@@ -49,7 +49,8 @@ func TestCallbackIsRefused(t *testing.T) {
 
 func TestCallbackIsCancelled(t *testing.T) {
 	afterCall(t, func(s *lab.Site, c *lab.Campus, centre *psap.PSAP, contact string) {
-		phone, callback := c.Terminal.SOS("listen"), callBack(centre, contact)
+		phone := c.Terminal.SOS("listen")
+		callback := callBack(centre, contact)
 		phone.Await(terminal.Callback)
 		lab.Receive(s, "ringing", callback.Rings())
 		hangUp(phone, callback)
@@ -59,7 +60,8 @@ func TestCallbackIsCancelled(t *testing.T) {
 
 func TestTerminalHangsUpACallback(t *testing.T) {
 	afterCall(t, func(s *lab.Site, c *lab.Campus, centre *psap.PSAP, contact string) {
-		phone, callback := c.Terminal.SOS("listen", "--auto-answer"), callBack(centre, contact)
+		phone := c.Terminal.SOS("listen", "--auto-answer")
+		callback := callBack(centre, contact)
 		expectOutcome(s, callback, 200)
 		phone.Stop()
 		lab.Receive(s, "the BYE", callback.Ended())

@@ -14,13 +14,13 @@ import (
 )
 
 const (
-	// campaignTimeout outlasts the faults that leave a callback no path.
+	// campaignTimeout is longer than any fault that leaves a callback without a path.
 	campaignTimeout = 45 * time.Second
 	// attemptTimeout is how long the PSAP gives one PONA, before it tries the other.
 	attemptTimeout = 4 * time.Second
 )
 
-// caller is one terminal of the campaign. It has a pitch of its own, by which the PSAP knows whom it has reached.
+// caller is one terminal of the campaign. Each sends a different tone, by which the PSAP recognises it.
 type caller struct {
 	*terminal.Terminal
 	name   string
@@ -28,12 +28,12 @@ type caller struct {
 	pitch  float64
 	random *rand.Rand
 
-	wanted atomic.Bool  // the PSAP is calling it back
-	heard  atomic.Int64 // packets of the PSAP's speech
+	wanted atomic.Bool  // wanted is set while the PSAP calls it back.
+	heard  atomic.Int64 // heard counts packets of the PSAP's speech.
 }
 
 func newCaller(s *lab.Site, number int, d *campaignPSAP, aps ...*lab.Host) *caller {
-	// A multiple of 50 Hz fits one packet.
+	// A multiple of 50 Hz has a whole number of periods in each packet.
 	c := &caller{name: fmt.Sprint("t", number), desk: d, pitch: float64(400 + 50*number), random: rand.New(rand.NewPCG(*campaignSeed, uint64(1+number)))}
 	h := s.Host(c.name)
 	for _, ap := range aps {
@@ -43,12 +43,12 @@ func newCaller(s *lab.Site, number int, d *campaignPSAP, aps ...*lab.Host) *call
 		c.Terminal, err = terminal.Open(terminal.Config{})
 		return err
 	}))
-	s.Defer(func() { _ = c.Close() }) // it keeps no files
+	s.Defer(func() { _ = c.Close() }) // The terminal has no files to flush.
 	go c.handleEvents()
 	return c
 }
 
-// handleEvents speaks, listens, and answers what rings.
+// handleEvents sends speech, counts received speech, and answers callbacks.
 func (c *caller) handleEvents() {
 	voice := [terminal.PacketSamples]int16(audio.Tone(c.pitch, time.Second))
 	for tick := time.Tick(20 * time.Millisecond); ; {
@@ -92,9 +92,11 @@ func (c *caller) within(timeout time.Duration, holds func() bool) bool {
 	return true
 }
 
-// talk waits for some more speech both ways, in any of the dialogs of a number, and returns the one that carries it.
+// talk waits for some more speech in both directions, in any of a call's dialogs. It returns the dialog that carries the speech, or
+// nil.
 func (c *caller) talk(packets int, timeout time.Duration, dialogs func() []*psap.Call) (carrier *psap.Call) {
-	heard, had := c.heard.Load(), map[*psap.Call]int{}
+	heard := c.heard.Load()
+	had := map[*psap.Call]int{}
 	for _, call := range dialogs() {
 		had[call] = call.Reception().Packets
 	}
@@ -112,7 +114,7 @@ func (c *caller) talk(packets int, timeout time.Duration, dialogs func() []*psap
 	return carrier
 }
 
-// converse talks for up to a second and a half, and hangs up. It returns the dialog that it ended in.
+// converse talks for up to a second and a half, and hangs up. It returns the call's last dialog.
 func (c *caller) converse(kind, number string, began time.Time, dialogs func() []*psap.Call) *psap.Call {
 	call := c.talk(5, campaignTimeout, dialogs)
 	if call != nil {
@@ -133,7 +135,7 @@ func (c *caller) converse(kind, number string, began time.Time, dialogs func() [
 		}
 		if !c.within(attemptTimeout, dialog.Over) {
 			c.desk.count("left for the PSAP to end")
-			_ = dialog.Hangup() // its PONA may be dead
+			_ = dialog.Hangup() // The call's PONA may be dead.
 		}
 		if faults := dialog.Faults(); len(faults) > 0 {
 			c.desk.count("with a stale request refused")
@@ -161,14 +163,18 @@ func (c *caller) call(number string) (contact string, ok bool) {
 	return "", false
 }
 
-// callBack starts at either PONA, and goes from one to the other as a PSAP does with the addresses of one name.
+// callBack calls back through the two PONAs in turn, as a PSAP does when one name has two addresses.
 func (c *caller) callBack(number, contact string) {
 	c.wanted.Store(true)
 	defer c.wanted.Store(false)
-	site, began, earlier := c.desk.site, time.Now(), len(c.desk.callsFrom(number))
-	at, tries := pick(c.random, []*lab.PairedPONA{site.West, site.East}), 0
+	site := c.desk.site
+	began := time.Now()
+	earlier := len(c.desk.callsFrom(number))
+	at := pick(c.random, []*lab.PairedPONA{site.West, site.East})
+	tries := 0
 	for pace := time.Tick(250 * time.Millisecond); time.Since(began) < campaignTimeout && c.desk.ctx.Err() == nil; <-pace {
-		tries, at = tries+1, site.Other(at)
+		tries = tries + 1
+		at = site.Other(at)
 		if callback := c.try(at.RewriteContact(contact)); callback != nil {
 			c.desk.count([]string{"callbacks at the first try", "callbacks at the other PONA", "callbacks at a later try"}[min(tries, 3)-1])
 			c.converse("callbacks", number, began, func() []*psap.Call { return append([]*psap.Call{callback}, c.desk.callsFrom(number)[earlier:]...) })
@@ -188,9 +194,9 @@ func (c *caller) try(uri string) *psap.Call {
 	select {
 	case status = <-callback.Outcome():
 	case <-time.After(attemptTimeout):
-		_ = callback.Hangup() // its PONA may be dead
+		_ = callback.Hangup() // The call's PONA may be dead.
 		select {
-		case status = <-callback.Outcome(): // an answer may have crossed the CANCEL
+		case status = <-callback.Outcome(): // An answer may have crossed the CANCEL.
 		case <-time.After(time.Second):
 		}
 	}

@@ -11,10 +11,10 @@ import (
 	"github.com/emsvc/emsvc/internal/lab"
 )
 
-// fault breaks something, and returns what it was and how to mend it.
+// fault breaks something. It returns the name of what it broke, and a function that repairs it.
 type fault func() (what string, repair func())
 
-// layer has at most one fault at a time, so that a call always has a path.
+// layer is the PONAs, the relays or the NATS servers. Each has at most one fault at a time, so that a call always has a path.
 type layer struct {
 	faults map[string]fault
 	repair func()
@@ -109,7 +109,8 @@ func (h *faultInjector) natsFaults(site *lab.PONAPair) map[string]fault {
 	}
 }
 
-// run breaks or mends one layer about twice a second. The seed fixes the order, and not how it falls among the calls.
+// run breaks or repairs one layer about twice a second. The seed determines the order of the faults, but not their timing relative
+// to the calls.
 func (h *faultInjector) run(until <-chan struct{}) {
 	const shortest, spread = 200, 600 // milliseconds
 	for {
@@ -141,7 +142,7 @@ func stamped(format string, details ...any) string {
 	return "time=" + time.Now().Format("2006-01-02T15:04:05.000Z07:00 ") + fmt.Sprintf(format, details...)
 }
 
-// history has the faults among all that the PONAs have logged.
+// history returns the faults and the PONAs' logs, merged by time.
 func (h *faultInjector) history() string {
 	all := strings.Join(h.log, "") + h.ponas[0].Log() + h.ponas[1].Log()
 	return strings.Join(slices.Sorted(strings.Lines(all)), "")

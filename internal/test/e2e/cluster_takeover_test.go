@@ -21,7 +21,7 @@ func logSilence(t *testing.T, up, down time.Duration) {
 	t.Logf("silence: %v up, %v down", up, down)
 }
 
-// The scenario "cluster" has the death of a whole machine.
+// These cases stop only the daemon. The lab's scenario "cluster" covers the loss of a whole machine.
 func TestClusterTakesOverFromADaemon(t *testing.T) {
 	t.Parallel()
 	for name, signal := range map[string]syscall.Signal{"killed": syscall.SIGKILL, "hung": syscall.SIGSTOP, "stopped": syscall.SIGTERM} {
@@ -116,7 +116,7 @@ func TestClusterTakesOverACallback(t *testing.T) {
 	})
 }
 
-// recorded is how many bytes baresip has decoded, in however many files.
+// recorded returns the total size of baresip's recordings.
 func recorded(h *lab.Host) (size int64) {
 	dumps, err := filepath.Glob(h.File("dump-*-dec.wav"))
 	lab.Must(err)

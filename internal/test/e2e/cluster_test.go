@@ -27,12 +27,14 @@ func withPONAPair(t *testing.T, clustered bool, settings string, scenario func(*
 	testenv.Program(t, "nats-server")
 	play(t, func(s *lab.Site) {
 		w := &pairSite{Site: s, PONAPair: s.PONAPair(clustered, lab.ToPSAP+settings), caller: s.Host("terminal"), air: s.Switch("air")}
-		w.psap, w.wlan = w.Centre.PSAP(lab.PSAPAddress), w.air.Plug(w.caller, "wlan0")
+		w.psap = w.Centre.PSAP(lab.PSAPAddress)
+		w.wlan = w.air.Plug(w.caller, "wlan0")
 		scenario(w)
 	})
 }
 
-// belowBoth puts the terminal below an access point that reaches both PONAs, and returns first the one that it uses.
+// belowBoth connects the terminal to an access point that reaches both PONAs. The first result is the PONA that the access point
+// uses.
 func (w *pairSite) belowBoth() (first, second *lab.PairedPONA, ap *lab.Daemon) {
 	h := w.Host("ap")
 	w.air.Plug(h, "down")
@@ -40,7 +42,7 @@ func (w *pairSite) belowBoth() (first, second *lab.PairedPONA, ap *lab.Daemon) {
 	return w.Above(ap), w.Other(w.Above(ap)), ap
 }
 
-// belowEach gives each PONA an access point of its own. Only West's, in room 301, is in reach.
+// belowEach gives each PONA its own access point. The terminal reaches only West's, in room 301.
 func (w *pairSite) belowEach() {
 	w.aps = map[*lab.PairedPONA]*lab.Daemon{}
 	for member, room := range map[*lab.PairedPONA]string{w.West: "301", w.East: "302"} {
@@ -64,7 +66,8 @@ func (w *pairSite) expectText(phone *lab.Phone, to string) {
 	lab.Expect(phone.Await(terminal.Text).Text == "Are you safe?", "the caller got another text")
 }
 
-// expectUndisturbed checks that a call still carries speech, by one PONA.
+// expectUndisturbed checks that a call still carries speech through a given PONA, and that the PSAP has seen no BYE, error or second
+// call.
 func (w *pairSite) expectUndisturbed(call *psap.Call, at *lab.PairedPONA) {
 	w.AwaitAudio(call, 25)
 	lab.Expect(strings.Contains(call.Target(), at.SIP), "the PSAP has the call with %s", call.Target())
@@ -112,7 +115,7 @@ func TestClusterKeepsACallWhoseCallerMoves(t *testing.T) {
 		t.Logf("silence at the PSAP: %v", call.Reception().Silence)
 		lab.Expect(w.East.Count("frames_tunnelled") > 0 && w.East.Count("calls_picked_up") == 0, "the frames were not passed on")
 
-		// The way back to its PONA goes, and so the call must follow the caller.
+		// The tunnel to the call's PONA fails, so the caller's new PONA must take the call over.
 		up, down := w.TakeoverSilences(call, w.wlan, func() { w.Backbone.Connect(w.West.Host, false) })
 		logSilence(t, up, down)
 		w.expectUndisturbed(call, w.East)

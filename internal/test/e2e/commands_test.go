@@ -120,7 +120,8 @@ func BenchmarkLabLimits(b *testing.B) {
 
 func TestLabLeavesNothingBehind(t *testing.T) {
 	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
-		namespace, scratch := testenv.Namespace(t), t.TempDir()
+		namespace := testenv.Namespace(t)
+		scratch := t.TempDir()
 		up := installed("emsvc-lab", "up")
 		up.Env = []string{"TMPDIR=" + scratch, "HOME=" + scratch}
 		transcript, err := up.StdoutPipe()
@@ -138,7 +139,7 @@ func TestLabLeavesNothingBehind(t *testing.T) {
 			t.Fatalf("the lab runs %v", daemons)
 		}
 		testenv.Check(t, up.Process.Signal(signal))
-		_ = up.Wait() // a killed lab has no status to check
+		_ = up.Wait() // A killed lab has no exit status to check.
 		for _, pid := range daemons {
 			testenv.Eventually(t, "the daemons are gone", func() bool {
 				_, err := os.Readlink("/proc/" + pid + "/ns/net")

@@ -15,15 +15,17 @@ func TestConsoleOverTLS(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
 		const name = "pona.example.org"
-		host, authority := s.Host("pona"), lab.NewAuthority("site")
-		s.Outside(host) // where no PSAP is
+		host := s.Host("pona")
+		authority := lab.NewAuthority("site")
+		s.Outside(host) // No PSAP listens there.
 		s.Cable(host, "eth1", s.Host("terminal"), "eth0")
 		host.Write("console.pem", authority.Issue(name))
 		config := `ports = ["eth1"]` + lab.Address + lab.Routing + "[console]\ncertificate = \"console.pem\"\n"
 		pona := host.PONA(config)
 		pona.AwaitReady()
 
-		client, roots := clientOn(host), x509.NewCertPool()
+		client := clientOn(host)
+		roots := x509.NewCertPool()
 		roots.AppendCertsFromPEM([]byte(authority.PEM()))
 		transport := client.Transport.(*http.Transport)
 		transport.TLSClientConfig, transport.ForceAttemptHTTP2 = &tls.Config{RootCAs: roots, ServerName: name}, true

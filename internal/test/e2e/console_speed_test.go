@@ -14,7 +14,7 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// storeNodeReports gives a PONA the reports of 100 buildings, each with a switch and 99 access points.
+// storeNodeReports fills a PONA's database with the reports of 100 buildings, each with a switch and 99 access points.
 func storeNodeReports(pona *lab.Host) {
 	lab.Must(os.Mkdir(pona.File("state"), 0o700))
 	db, err := locdb.Open(pona.File("state/locations.db"))
@@ -27,24 +27,29 @@ func storeNodeReports(pona *lab.Host) {
 		core, path := chain.MAC{2, 0, 1, 0, byte(building), 0}, []locdb.Link{{Node: pona.Node, Port: 1, Medium: chain.MediumEthernet}}
 		for i := range 100 {
 			n, port := locdb.Node{Address: core}, locdb.Port{Number: 1, Name: "eth1", Medium: chain.MediumEthernet, Location: address}
-			n.Address[5], n.Path = byte(i), path
+			n.Address[5] = byte(i)
+			n.Path = path
 			if i > 0 {
 				n.Path = append(slices.Clip(path), locdb.Link{Node: core, Port: 1, Medium: chain.MediumEthernet})
-				port.Name, port.Medium, port.Location.Room = "wlan0", chain.MediumWiFi, fmt.Sprint(100+i)
+				port.Name = "wlan0"
+				port.Medium = chain.MediumWiFi
+				port.Location.Room = fmt.Sprint(100 + i)
 				port.Location.Latitude = new(*address.Latitude + float64(i)/200_000)
-				if i%10 > 0 { // the others are for the audit
+				if i%10 > 0 { // Every tenth port has no floor, for the audit to find.
 					port.Location.Floor = fmt.Sprint(1 + i/10)
 				}
 			}
-			n.Ports, n.Seen, n.Usual = []locdb.Port{port}, time.Now(), n.Path[len(n.Path)-1:]
+			n.Ports = []locdb.Port{port}
+			n.Seen = time.Now()
+			n.Usual = n.Path[len(n.Path)-1:]
 			db.Put(n)
 		}
 	}
 	lab.Must(db.Close())
 }
 
-// BenchmarkConsole has 10,000 relays that are all silent, which is the most that the console can have to say.
-// Each figure is the median of the milliseconds, by the browser's clock, from an action to the end of the frame that shows it.
+// BenchmarkConsole measures the console with 10,000 relays that are all unreachable, which gives it the most to show. Each figure is
+// the median time in milliseconds, by the browser's clock, from an action to the end of the frame that shows the result.
 func BenchmarkConsole(b *testing.B) {
 	testenv.Root(b)
 	testenv.Check(b, lab.Run(b.Context(), installed, func(s *lab.Site) {

@@ -20,16 +20,16 @@ import (
 
 const consoleURL = "http://" + lab.ConsoleAddress + "/"
 
-// markup would make an element, if any page took it for more than text.
+// markup would create an element if a page failed to escape it.
 const markup = "<img src=x onerror=alert(1)>"
 
-// consoleSession is a hospital with a browser on its PONA.
+// consoleSession is a [lab.Hospital] with a browser on its PONA's host.
 type consoleSession struct {
 	*browser
 	*lab.Hospital
 }
 
-// TestConsole is one visit, since a site and a browser are dear to start.
+// TestConsole covers every page in one session, because a site and a browser are slow to start.
 func TestConsole(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
@@ -59,7 +59,7 @@ func (d consoleSession) signIn() {
 	d.press("#key", "emsvc_WRONG"+keyEnter)
 	d.await("#sign-in-problem", "This key is wrong")
 	d.screenshot("sign-in")
-	d.errors() // the refusal
+	d.errors() // This discards the logged refusal.
 	d.visit(consoleURL)
 	d.await("#sign-in", "Your key")
 	d.press("#key", d.PONA.ConsoleKey("network-team", "administrator")+keyEnter)
@@ -166,7 +166,7 @@ func (d consoleSession) walkTree() {
 	d.await("[aria-selected=true]", "PONA")
 }
 
-// expectEveryPageUsable looks at a phone's width, at what a screen reader is given, and for what markup would have made.
+// expectEveryPageUsable checks that each page fits a phone's width, names its controls for a screen reader, and escapes [markup].
 func (d consoleSession) expectEveryPageUsable() {
 	type accessibleNode struct {
 		Ignored    bool
@@ -200,7 +200,7 @@ func (d consoleSession) pullCable() {
 	lab.Must(clinic.SetUp("eth0", true))
 }
 
-// losePONA has it hang, which closes no connection, and then die.
+// losePONA first freezes the PONA, which closes no connection, and then kills and restarts it.
 func (d consoleSession) losePONA() {
 	d.await(".verdict", "Yes, everybody can")
 	d.PONA.Signal(syscall.SIGSTOP)
@@ -219,9 +219,9 @@ func (d consoleSession) showTiles() {
 	var asked atomic.Pointer[string]
 	tiles := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		asked.Store(&r.URL.Path)
-		_ = png.Encode(w, image.NewGray(image.Rect(0, 0, 256, 256))) // the browser has gone
+		_ = png.Encode(w, image.NewGray(image.Rect(0, 0, 256, 256))) // An error means that the browser has gone.
 	})}
-	go func() { _ = tiles.Serve(listener) }() // it ends with Close
+	go func() { _ = tiles.Serve(listener) }() // Close ends it.
 	defer tiles.Close()
 	config, err := os.ReadFile(d.PONA.Config())
 	lab.Must(err)

@@ -33,7 +33,8 @@ func TestRelaysLeaveAPONAWhoseDaemonIsGone(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(s *lab.Site) {
 				l := newLine(s, "")
-				spare, between := spareFor(s, l.top), s.Host("between")
+				spare := spareFor(s, l.top)
+				between := s.Host("between")
 				s.Cable(l.upper.Host, "side", between, "down")
 				s.Cable(between, "up", spare.Host, "eth1")
 				between.Relay(l.Daemon, `ports = ["*"]`).Await("uses the spare", func(s node.Status) bool { return usesPONA(spare)(s) && s.Verified })
@@ -58,7 +59,7 @@ func TestRelaysKeepTheOnlyPONAWhileItsDaemonIsGone(t *testing.T) {
 		l.Kill()
 		status := l.lower.Await("knows of it", func(s node.Status) bool { return !s.Uplink.Live })
 		lab.Expect(status.Uplink.Port == "up", "the way up is %+v", status.Uplink)
-		l.upper.Kill() // so only the way that it kept can carry the call
+		l.upper.Kill() // Only the uplink stored in the datapath can carry the call now.
 		l.Start()
 		l.AwaitReady()
 		connect(s, l.caller.Host, l.psap)

@@ -63,14 +63,16 @@ func wiresharkFields(t *testing.T, path string) (packets []dissected) {
 	return packets
 }
 
-// spelling is what tshark's versions and the Go differ in.
+// spelling removes the differences in notation between versions of tshark and `pona decode`.
 var spelling = strings.NewReplacer(":", "", "0x", "", "true", "1", "True", "1", "false", "0", "False", "0")
 
-// expectSameReading compares the dissector with the Go, field by field, and returns the Go's frames.
+// expectSameReading compares the Wireshark dissector with `pona decode`, field by field, and returns the frames that the latter
+// found.
 func expectSameReading(t *testing.T, path string) (frames []decodedFrame) {
 	output, err := installed("pona", "decode", "--json", path).Output()
 	testenv.Check(t, err)
-	lines, packets := slices.Collect(bytes.Lines(output)), wiresharkFields(t, path)
+	lines := slices.Collect(bytes.Lines(output))
+	packets := wiresharkFields(t, path)
 	for _, line := range lines[:len(lines)-1] {
 		var f decodedFrame
 		testenv.Check(t, json.Unmarshal(line, &f))
@@ -154,7 +156,7 @@ func protocolVectors(t *testing.T) map[string][]byte {
 	return vectors
 }
 
-// sampleFrames are the protocol's vectors, and every link message with another value in each field.
+// sampleFrames returns the protocol's test vectors, and every link message with a different value in each field.
 func sampleFrames(t *testing.T) (frames [][]byte) {
 	v := protocolVectors(t)
 	for _, name := range []string{"solicit", "offer", "set-up", "ack", "proceeding", "challenge", "response", "unknown"} {
@@ -173,7 +175,8 @@ func sampleFrames(t *testing.T) (frames [][]byte) {
 	add(setUp)
 	announcement := link.Announcement{Origin: chain.MAC{2, 9}, Sequence: 1 << 63, Beat: 5, Site: sitekey.NewSecret(sitekey.Key{1}).Keys()}
 	advert := link.Advert{Node: chain.MAC{2, 1}, Session: 2, Counter: 3, Rank: 4, Metric: 100, Trusted: true, Origin: announcement.Origin, Sequence: 1 << 63, Revocations: 6}
-	certificate, file := sitekey.Certificate{Node: chain.MAC{2, 3}, KeyNumber: 7, Identity: sitekey.Key{8}}, link.FileOf([]byte("alert"))
+	certificate := sitekey.Certificate{Node: chain.MAC{2, 3}, KeyNumber: 7, Identity: sitekey.Key{8}}
+	file := link.FileOf([]byte("alert"))
 	for _, m := range []link.Message{
 		link.Probe{}, link.Hello{Advert: link.Advert{Metric: link.Unreachable, Draining: true}}, link.Hello{Advert: advert, Announcement: announcement},
 		link.Hello{Advert: advert, Voucher: link.Voucher{Certificate: certificate}, Announcement: announcement},
@@ -187,7 +190,8 @@ func sampleFrames(t *testing.T) (frames [][]byte) {
 	return frames
 }
 
-// corrupted are cut short, with and without the header saying so, or have one byte changed.
+// corrupted returns damaged copies of a frame. Some are truncated, with or without a matching length in the header, and some have
+// one byte changed.
 func corrupted(frame []byte, random *rand.Rand) (frames [][]byte) {
 	f, _ := chain.Decode(frame)
 	for _, length := range []int{0, 1, len(f.Payload) / 2, len(f.Payload) - 1} {
@@ -208,7 +212,8 @@ func corrupted(frame []byte, random *rand.Rand) (frames [][]byte) {
 
 func TestWiresharkAndDecodeAgreeOnTheVectorsAndOnDamage(t *testing.T) {
 	t.Parallel()
-	good, random := sampleFrames(t), rand.New(rand.NewPCG(1, 2))
+	good := sampleFrames(t)
+	random := rand.New(rand.NewPCG(1, 2))
 	all := append(slices.Clone(good), nil)
 	for _, frame := range good {
 		all = append(all, corrupted(frame, random)...)
@@ -226,7 +231,8 @@ func TestWiresharkAndDecodeAgreeOnTheVectorsAndOnDamage(t *testing.T) {
 	}
 	path := filepath.Join(t.TempDir(), "samples.pcap")
 	testenv.Check(t, os.WriteFile(path, file.Bytes(), 0o600))
-	frames, reasons := expectSameReading(t, path), map[string]bool{}
+	frames := expectSameReading(t, path)
+	reasons := map[string]bool{}
 	for i, f := range frames {
 		reasons[regexp.MustCompile(`\d+|for this .*`).ReplaceAllString(f.Malformed, "")] = true
 		if i < len(good) && f.Malformed != "" {
@@ -242,7 +248,9 @@ func TestDecodeExplainsWhatDumpcapSawOfACall(t *testing.T) {
 	t.Parallel()
 	dumpcap := testenv.Program(t, "dumpcap")
 	play(t, func(s *lab.Site) {
-		top, upper, lower := newTop(s), s.Host("upper"), s.Host("lower")
+		top := newTop(s)
+		upper := s.Host("upper")
+		lower := s.Host("lower")
 		s.Cable(upper, "up", top.Host, "eth0")
 		s.Cable(lower, "up", upper, "down")
 		var captures []*lab.Process
@@ -264,7 +272,7 @@ func TestDecodeExplainsWhatDumpcapSawOfACall(t *testing.T) {
 		for i, p := range captures {
 			s.Await("dumpcap has written the call", func() bool {
 				sofar := top.Command("decode", "--summary", top.Host.Write("so-far", p.Output()))
-				sofar.Wait() // it fails for a file that ends within a packet
+				sofar.Wait() // The command fails if the file ends within a packet.
 				return strings.Contains(sofar.Output(), path) && strings.Count(p.Output(), string(lower.Node[:])) > 40
 			})
 			p.Stop()

@@ -23,7 +23,8 @@ func BenchmarkAlertTo100Relays(b *testing.B) {
 		var relays []*lab.Daemon
 		var phones []*lab.Phone
 		for c := range chains {
-			parent, port := above.Host, fmt.Sprint("eth", c+1)
+			parent := above.Host
+			port := fmt.Sprint("eth", c+1)
 			for d := range depth {
 				h := s.Host(fmt.Sprint("relay", c, "-", d))
 				s.Cable(h, "up", parent, port)
@@ -40,7 +41,8 @@ func BenchmarkAlertTo100Relays(b *testing.B) {
 			return pieces + above.Count("alert_pieces_sent")
 		}
 		var took []time.Duration
-		before, fetched := sent(), relays[0].Count("alert_pieces_fetched")
+		before := sent()
+		fetched := relays[0].Count("alert_pieces_fetched")
 		for round := 1; b.Loop(); round++ {
 			started := time.Now()
 			above.addAlert(paddedAlert(fmt.Sprint("storm-", round), size))

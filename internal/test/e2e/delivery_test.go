@@ -16,7 +16,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// paddedAlert is a CAP document of about this size, for everywhere.
+// paddedAlert returns a CAP document of about the given size. It has no area, so it applies everywhere.
 func paddedAlert(identifier string, size int) string {
 	return fmt.Sprintf(`<alert xmlns="urn:oasis:names:tc:emergency:cap:1.2"><identifier>%s</identifier><sender>lab</sender><sent>%s</sent>
 <status>Actual</status><msgType>Alert</msgType><scope>Public</scope><info><headline>Storm</headline>
@@ -40,7 +40,8 @@ func (t top) siteKey() string {
 
 func TestAnAlertThatReachesNoPortIsWarnedOf(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		above, far := newTop(s), s.Host("far")
+		above := newTop(s)
+		far := s.Host("far")
 		s.Cable(far, "up", above.Host, "eth1")
 		above.AwaitReady()
 		warns := func(args ...string) bool {
@@ -58,14 +59,16 @@ func TestAnAlertThatReachesNoPortIsWarnedOf(t *testing.T) {
 
 func TestAlertsGoByGeocodesAndByTheDatabase(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		above, keyless, placed := newTop(s), s.Host("keyless"), s.Host("placed")
+		above := newTop(s)
+		keyless := s.Host("keyless")
+		placed := s.Host("placed")
 		s.Cable(keyless, "up", above.Host, "eth1")
 		s.Cable(placed, "up", keyless, "down2")
 		plugTerminal(s, keyless)
 		phone := plugTerminal(s, placed).SOS("listen", "--site-key", above.siteKey())
 		upper := keyless.Relay(nil, "ports = [\"up\", \"down*\"]\ngeocodes = [\"SAME=008013\"]\nport.down2.geocodes = [\"SAME=008031\"]")
 		lower := placed.Relay(above.Daemon, `ports = ["up", "down"]`)
-		lower.AwaitVerdict("failed") // it has no location at all
+		lower.AwaitVerdict("failed") // The relay has no location at all.
 
 		above.issue("county", "--geocode", "SAME=008013")
 		phone.AwaitAlert("county", true)
@@ -78,7 +81,7 @@ func TestAlertsGoByGeocodesAndByTheDatabase(t *testing.T) {
 		phone.AwaitAlert("circle", false)
 		lower.ExpectCounter("down", 1, 3)
 
-		// The place and the counter outlast a restart with no way up.
+		// The imported location and the change counter survive a restart without an uplink.
 		lab.Must(keyless.SetUp("down2", false))
 		lower.Stop()
 		lower.Start()
@@ -99,7 +102,8 @@ func TestAlertsGoByGeocodesAndByTheDatabase(t *testing.T) {
 
 func TestAlertsFollowAMovingNode(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		above, ship := newTop(s), s.Host("ship")
+		above := newTop(s)
+		ship := s.Host("ship")
 		s.Cable(ship, "up", above.Host, "eth1")
 		phone := plugTerminal(s, ship).SOS("listen")
 		relay := ship.Relay(above.Daemon, room("301", "gpsd = \""+gpsdAddress+"\"\n"))
@@ -114,7 +118,10 @@ func TestAlertsFollowAMovingNode(t *testing.T) {
 func TestAnotherSitesAlertReachesNoRelayAndNoPinnedTerminal(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		const loopbackRouting = "[sip]\nlisten = \"127.0.0.1:5060\"\n[routing]\ndefault = [\"sip:psap@127.0.0.1:9\"]\n"
-		above, other, h, lan := newTop(s), top{Daemon: s.Host("other").PONA(`ports = ["eth*"]` + lab.Address + loopbackRouting)}, s.Host("relay"), s.Switch("lan")
+		above := newTop(s)
+		other := top{Daemon: s.Host("other").PONA(`ports = ["eth*"]` + lab.Address + loopbackRouting)}
+		h := s.Host("relay")
+		lan := s.Switch("lan")
 		pinned, open := s.Host("pinned"), s.Host("open")
 		s.Cable(h, "up", above.Host, "eth1")
 		lan.Plug(h, "down")
@@ -135,7 +142,9 @@ func TestAnotherSitesAlertReachesNoRelayAndNoPinnedTerminal(t *testing.T) {
 
 // lossySite has a PONA, a relay and a terminal, and loses a tenth of the frames on each link.
 func lossySite(s *lab.Site) (top, *lab.Daemon, *lab.Host) {
-	above, h, device := newTop(s), s.Host("relay"), s.Host("terminal")
+	above := newTop(s)
+	h := s.Host("relay")
+	device := s.Host("terminal")
 	s.LossyCable(h, "up", above.Host, "eth1", 0.1, 1)
 	s.LossyCable(device, "eth0", h, "down", 0.1, 2)
 	relay := h.Relay(above.Daemon, "ports = [\"up\", \"down\"]")
@@ -161,7 +170,8 @@ func TestALargeAlertComesThroughLossDuringACall(t *testing.T) {
 	})
 }
 
-// BenchmarkAlertThroughLoss sends the largest real alert, which is a Cancel that has expired, as a new one.
+// BenchmarkAlertThroughLoss sends the largest real alert of the corpus. That is an expired Cancel, so it is rewritten as a new
+// alert.
 func BenchmarkAlertThroughLoss(b *testing.B) {
 	testenv.Root(b)
 	original, err := os.ReadFile(testenv.Corpus(b, "examples/cap/de-mowas-cancel-large.xml"))
@@ -170,7 +180,8 @@ func BenchmarkAlertThroughLoss(b *testing.B) {
 		above, relay, device := lossySite(s)
 		phone := device.SOS("listen")
 		for round := 0; b.Loop(); round++ {
-			document, identifier := original, fmt.Sprint("large-", round)
+			document := original
+			identifier := fmt.Sprint("large-", round)
 			for element, value := range map[string]string{
 				"identifier": identifier, "msgType": "Alert", "references": "",
 				"sent": time.Now().Format(time.RFC3339), "expires": time.Now().Add(time.Hour).Format(time.RFC3339),

@@ -19,7 +19,7 @@ func TestTheDeploymentGuideMakesItsCall(t *testing.T) {
 	page, err := os.ReadFile("../../../docs/deploy.md")
 	testenv.Check(t, err)
 	firstPart, _, _ := strings.Cut(string(page), "## A real site")
-	// Its namespaces' names and its mount stay within this shell, and its daemons end with it.
+	// The script's namespaces and mounts stay private to this shell, and its daemons end with the shell.
 	script := "mount -t proc proc /proc; mount -t tmpfs tmpfs /run\n"
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(firstPart, -1) {
 		script += block[1]
@@ -27,7 +27,8 @@ func TestTheDeploymentGuideMakesItsCall(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Patience)
 	defer cancel()
 	shell := exec.CommandContext(ctx, "bash", "-exc", script)
-	shell.Dir, shell.Env = t.TempDir(), append(os.Environ(), "PATH="+binaries+":"+os.Getenv("PATH"))
+	shell.Dir = t.TempDir()
+	shell.Env = append(os.Environ(), "PATH="+binaries+":"+os.Getenv("PATH"))
 	shell.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWPID, Unshareflags: syscall.CLONE_NEWNS}
 	expectRun(t, shell, 0, "answers OPTIONS with 200", "floor 3, room 301", "\nINVITE urn:service:test.sos", "<ca:ROOM>301", "detached from 2 ports")
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// It wants a certificate even for peers without TLS.
+// relayAgent is freeDiameter's configuration. It needs a certificate even for peers without TLS.
 const relayAgent = `Identity = "agent.hub.example";
 Realm = "hub.example";
 Port = 3868;
@@ -68,7 +68,7 @@ func TestDiameterThroughFreeDiameter(t *testing.T) {
 
 		expireAdmissions(g.PONA)
 		commands := map[uint32]int{}
-		for range 3 { // the caller's window is still open
+		for range 3 { // Three of the four admissions end, since the caller's callback window is still open.
 			commands[lab.Receive(s, "the end of an entry", accessPoint.Requests).Header.CommandCode]++
 		}
 		g.PONA.AwaitCount("entries_ended", 3)

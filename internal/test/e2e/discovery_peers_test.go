@@ -17,7 +17,7 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 )
 
-// lldpd is the real one, on one host, with a socket of its own.
+// lldpd is a real lldpd on one host, with its own control socket.
 type lldpd struct {
 	*lab.Process
 	t      *testing.T
@@ -25,9 +25,9 @@ type lldpd struct {
 	socket string
 }
 
-// startLLDPD starts one with some lines of configuration. It speaks every 30 s, unless it is asked.
+// startLLDPD starts an lldpd with some lines of configuration. It transmits every 30 s, and when it sees a new neighbour.
 func startLLDPD(t *testing.T, s *lab.Site, h *lab.Host, config string, flags ...string) lldpd {
-	dir, err := os.MkdirTemp("", "lldpd") // it gives up root, and could not reach the lab's files
+	dir, err := os.MkdirTemp("", "lldpd") // lldpd drops root, and then cannot reach the lab's files.
 	lab.Must(err)
 	s.Defer(func() { _ = os.RemoveAll(dir) })
 	lab.Must(os.Chmod(dir, 0o755))
@@ -38,7 +38,7 @@ func startLLDPD(t *testing.T, s *lab.Site, h *lab.Host, config string, flags ...
 	return lldpd{p, t, h, socket}
 }
 
-// Stop takes any exit status: lldpd is two processes, and now and then their race to the end gives 1.
+// Stop accepts any exit status, because lldpd's two processes race to exit and sometimes give 1.
 func (l lldpd) Stop() {
 	l.Interrupt()
 	l.Wait()
@@ -56,7 +56,7 @@ type gps struct {
 
 func startGPSD(t *testing.T, s *lab.Site, h *lab.Host, south, west float64) *gps {
 	const source = "127.0.0.1:10110"
-	// It must offer none of this to the machine's NTP daemon, through shared memory, or to its D-Bus.
+	// gpsd must not pass the false time and position to the machine's NTP daemon, through shared memory, or to its D-Bus.
 	cmd := exec.Command("unshare", "--ipc", testenv.Program(t, "gpsd"), "-N", "-n", "-b", "udp://"+source)
 	cmd.Env = append(os.Environ(), "DBUS_SYSTEM_BUS_ADDRESS=unix:path="+h.File("no-bus"))
 	g := &gps{Process: h.StartCommand(cmd)}
@@ -73,7 +73,7 @@ func startGPSD(t *testing.T, s *lab.Site, h *lab.Host, south, west float64) *gps
 				for _, b := range []byte(sentence) {
 					sum ^= b
 				}
-				_, _ = fmt.Fprintf(conn, "$%s*%02X\r\n", sentence, sum) // gpsd may not be there
+				_, _ = fmt.Fprintf(conn, "$%s*%02X\r\n", sentence, sum) // gpsd may not be running.
 			}
 		}
 	}()
@@ -83,7 +83,9 @@ func startGPSD(t *testing.T, s *lab.Site, h *lab.Host, south, west float64) *gps
 func (g *gps) moveTo(south, west float64) { g.at.Store(&[2]float64{south, west}) }
 
 func (g *gps) sentences(now time.Time) []string {
-	clock, date, at := now.Format("150405.00"), now.Format("020106"), g.at.Load()
+	clock := now.Format("150405.00")
+	date := now.Format("020106")
+	at := g.at.Load()
 	if at == nil {
 		return []string{"GPGGA," + clock + ",,,,,0,00,,,M,,M,,", "GPRMC," + clock + ",V,,,,,,," + date + ",,,N"}
 	}

@@ -18,11 +18,13 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// accessPoint is a bridge whose port "down" is a radio, and whose uplink is on an ordinary switch.
+// accessPoint is the configuration of a bridge whose port "down" is a radio, and whose uplink is on an ordinary switch.
 const accessPoint = "ports = [\"br0\"]\nlldp = \"ask\"\n[port.down]\nmedium = \"802.11\"\n"
 
 func behindSwitch(s *lab.Site) (pona top, between lab.Switch, ap, caller *lab.Host) {
-	pona, between, ap = newTop(s), s.Switch("switch"), s.Host("ap")
+	pona = newTop(s)
+	between = s.Switch("switch")
+	ap = s.Host("ap")
 	between.Plug(pona.Host, "eth1")
 	between.Plug(ap, "up")
 	caller = plugTerminal(s, ap)
@@ -35,7 +37,7 @@ func downPort(s node.Status) location.Location {
 	return s.Ports[slices.IndexFunc(s.Ports, func(p node.PortStatus) bool { return p.Name == "down" })].Location
 }
 
-// awaitLocation waits until the port "down" is somewhere, and the PONA knows.
+// awaitLocation waits until the location of the port "down" contains some text, and the PONA has checked it.
 func awaitLocation(relay *lab.Daemon, place string) node.Status {
 	return relay.Await("is at "+place, func(s node.Status) bool {
 		return s.Verified && s.LocationCheck != node.VerdictPending && strings.Contains(downPort(s).String(), place)
@@ -61,7 +63,7 @@ func TestRelayLearnsItsLocationFromLLDPD(t *testing.T) {
 		expectText("the switch's neighbours", theirs.cli("show neighbors details"), "emsvc-relay", "Generic Endpoint (Class I)", "SysName:      ap")
 		expectText("the neighbours of the relay's lldpd", ours.cli("show neighbors"), "SysName:      switch")
 
-		// A terminal poses as a switch, and the relay's own lldpd shows that it has been heard.
+		// A terminal sends LLDP as if it were a switch. The relay's own lldpd shows that the frames have arrived.
 		learned := strings.Count(relay.Log(), "learned by LLDP")
 		startLLDPD(t, s, caller, medAddress("666"), "-M", "4")
 		s.Await("the terminal is heard", func() bool { return strings.Contains(ours.cli("show neighbors"), caller.Name) })
@@ -100,7 +102,7 @@ func TestRelayAsksASwitchThatTellsOnlyEndpoints(t *testing.T) {
 		go func() {
 			for heard, err := wire.Capture(t.Context()); err == nil; heard, err = wire.Capture(t.Context()) {
 				if n, _ := lldp.Decode(heard.Frame); n.MED && n.Endpoint {
-					_ = wire.Send(answer) // or the wait below fails
+					_ = wire.Send(answer) // If this fails, so does the wait below.
 				}
 			}
 		}()
@@ -129,7 +131,8 @@ func TestMovingNodesFollowGPSD(t *testing.T) {
 
 		tap := ponaPort.Tap()
 		phone, call := connect(s, caller, centre)
-		before, reports := firstHop(tap, 33.5, 71.75), strings.Count(pona.Log(), "relay registered")
+		before := firstHop(tap, 33.5, 71.75)
+		reports := strings.Count(pona.Log(), "relay registered")
 		receiver.moveTo(33.501, 71.75)
 		after := firstHop(tap, 33.501, 71.75)
 		lab.Expect(after.Digest == before.Digest && strings.Count(pona.Log(), "relay registered") == reports, "a move took a new report")

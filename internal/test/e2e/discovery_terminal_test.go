@@ -15,12 +15,14 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/ether"
 )
 
-// fakePONA stands in for a PONA on a port, and passes on the very messages that terminals send.
+// fakePONA answers terminals on a port as a PONA would, and delivers the messages that they send.
 func fakePONA(s *lab.Site, port lab.Port) <-chan connection.Message {
 	var socket *ether.Socket
 	lab.Must(port.Host.Do(func() (err error) { socket, err = ether.Listen(chain.Ethertype); return err }))
 	s.Defer(func() { _ = socket.Close() })
-	secret, conns, messages := sitekey.NewSecret(sitekey.Key{1}), map[chain.ConnectionID]*connection.Conn{}, make(chan connection.Message, 64)
+	secret := sitekey.NewSecret(sitekey.Key{1})
+	conns := map[chain.ConnectionID]*connection.Conn{}
+	messages := make(chan connection.Message, 64)
 	answer := func(f chain.Frame) []chain.Frame {
 		if f.Kind == chain.Link {
 			f.Payload = link.Offer{Node: port.Address, Port: 1, SiteKey: secret.Keys().Sealing}.Encode()
@@ -43,7 +45,7 @@ func fakePONA(s *lab.Site, port lab.Port) <-chan connection.Message {
 		for ifindex, f, err := socket.Receive(); err == nil; ifindex, f, err = socket.Receive() {
 			for _, reply := range answer(f.Frame) {
 				reply.Chain = nil
-				_ = socket.Send(ifindex, ether.Frame{Destination: f.Source, Source: port.Address, Frame: reply}) // it asks again
+				_ = socket.Send(ifindex, ether.Frame{Destination: f.Source, Source: port.Address, Frame: reply}) // The terminal repeats its request after a loss.
 			}
 		}
 	}()
@@ -52,7 +54,8 @@ func fakePONA(s *lab.Site, port lab.Port) <-chan connection.Message {
 
 func TestTerminalReportsItsSwitchAndPosition(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		between, caller := s.Switch("switch"), s.Host("caller")
+		between := s.Switch("switch")
+		caller := s.Host("caller")
 		messages := fakePONA(s, between.Plug(s.Host("pona"), "eth0"))
 		await := func(what string, is func(connection.Message) bool) (m connection.Message) {
 			for m = lab.Receive(s, what, messages); !is(m); {
@@ -60,11 +63,11 @@ func TestTerminalReportsItsSwitchAndPosition(t *testing.T) {
 			}
 			return m
 		}
-		// An interface that the call does not take, and whose address must not be given.
+		// The call does not use this interface, so the terminal must not report its address.
 		idle, _ := s.Cable(caller, "eth0", s.Host("elsewhere"), "eth0")
 		idle.AddAddress("203.0.113.7/24")
 		between.Plug(caller, "eth1").AddAddress("198.51.100.7/24")
-		// What the switch says as it starts is missed, so only asking can make it speak in time.
+		// The terminal misses the switch's first LLDP frame, and the next is an hour away. It must therefore solicit one.
 		theirs := startLLDPD(t, s, between.Host, "configure lldp tx-interval 3600\nunconfigure med fast-start", "-I", "caller", "-C", "caller")
 		s.Await("the switch has spoken", func() bool { return !strings.Contains(theirs.cli("-f keyvalue show statistics summary"), "tx=0") })
 		receiver := startGPSD(t, s, caller, 33.5, 71.75)
@@ -82,20 +85,20 @@ func TestTerminalReportsItsSwitchAndPosition(t *testing.T) {
 		await("the move", func(m connection.Message) bool { return m.Chassis != "" && near(m.Position.Position(), 33.501, 71.75) })
 		phone.Kill()
 
-		// A terminal that has kept nothing is still known to the switch, and gets it to speak even so.
+		// The switch still knows a terminal that has lost its saved state. The terminal must get a frame from it even so.
 		lab.Must(os.Remove(caller.File("sos/neighbour-eth1")))
 		phone = caller.SOS("call", "112")
 		await("the switch again", func(m connection.Message) bool { return m.CallID != first.CallID && m.Chassis != "" })
 		phone.Kill()
 
-		// The next run knows at once, with the switch silent and gpsd dead.
+		// The next run uses the saved neighbour, since the switch is silent and gpsd is dead.
 		theirs.Stop()
 		receiver.Kill()
 		post := func() connection.Message {
 			phone := caller.SOS("message", "112", "help", "--gpsd", gpsdAddress)
 			defer phone.Kill()
 			text := await("the text", func(m connection.Message) bool { return m.Type == connection.Post })
-			if text.Address != "" { // as usual, but it waits for nothing
+			if text.Address != "" { // The address is usually in the first message, but the message does not wait for it.
 				return text
 			}
 			return await("what it sees", func(m connection.Message) bool { return m.CallID == text.CallID && m.Address != "" })

@@ -24,7 +24,8 @@ func TestAFullDiskStopsNoCall(t *testing.T) {
 		lab.Must(os.Mkdir(filepath.Join(disk.Path(), "state"), 0o700))
 		lab.Must(os.Symlink(filepath.Join(disk.Path(), "state"), host.File("state")))
 		s.Cable(caller, "eth0", host, "eth1")
-		centre, pona := s.Outside(host).PSAP(lab.PSAPAddress), host.PONA(`ports = ["eth1"]`+lab.Address+lab.Routing)
+		centre := s.Outside(host).PSAP(lab.PSAPAddress)
+		pona := host.PONA(`ports = ["eth1"]` + lab.Address + lab.Routing)
 		pona.AwaitReady()
 		filler := filepath.Join(disk.Path(), "filler")
 		fill := func() {

@@ -33,7 +33,8 @@ func findingAbout(report doctor.Report, text string) *doctor.Finding {
 	return nil
 }
 
-// expectDiagnosis takes pairs of a level and a part of a text. The level "gone" is for none.
+// expectDiagnosis checks a report against pairs of a level and a part of a finding's text. The level "gone" means that there must be
+// no such finding.
 func expectDiagnosis(report doctor.Report, pairs ...string) {
 	var text strings.Builder
 	lab.Must(report.Print(&text))
@@ -46,7 +47,8 @@ func expectDiagnosis(report doctor.Report, pairs ...string) {
 func TestTheDoctorsCommandsFixWhatItFinds(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
-		top, h := newTop(s), s.Host("relay")
+		top := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up", top.Host, "eth0")
 		for _, name := range []string{"off", "narrow", "a;b"} {
 			s.Cable(h, name, top.Host, "to-"+name)

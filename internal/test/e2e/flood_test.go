@@ -14,7 +14,8 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// noise makes frames of every kind with random sources and ids. Its set-ups cost the PONA a key exchange each.
+// noise returns a generator of frames of every kind, with random sources and connection IDs. Each of its set-ups costs the PONA a
+// key exchange.
 func noise(to chain.MAC) func() []byte {
 	source := rand.NewChaCha8([32]byte{})
 	random := rand.New(source)
@@ -22,12 +23,16 @@ func noise(to chain.MAC) func() []byte {
 		f := ether.Frame{Destination: to, Frame: chain.Frame{Kind: chain.Up, Payload: make([]byte, 120)}}
 		_, _ = source.Read(f.Source[:])
 		_, _ = source.Read(f.Payload)
-		f.Source[0], f.Payload[0], f.Payload[1], f.Connection = 6, byte(1+random.IntN(2)), 1, chain.ConnectionID(random.Uint64())
+		f.Source[0] = 6
+		f.Payload[0] = byte(1 + random.IntN(2))
+		f.Payload[1] = 1
+		f.Connection = chain.ConnectionID(random.Uint64())
 		for i := range 8 {
 			f.Payload[2+i] = byte(f.Connection >> (56 - 8*i))
 		}
 		if random.IntN(4) == 0 {
-			f.Kind, f.Payload[0] = chain.Link, byte(1+random.IntN(8))
+			f.Kind = chain.Link
+			f.Payload[0] = byte(1 + random.IntN(8))
 		}
 		b, _ := f.Append(nil, chain.Ethertype)
 		return b
@@ -36,7 +41,9 @@ func noise(to chain.MAC) func() []byte {
 
 func TestAFloodOnOnePortHarmsNoCall(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h, lan := newTop(s), s.Host("relay"), s.Switch("lan")
+		pona := newTop(s)
+		h := s.Host("relay")
+		lan := s.Switch("lan")
 		s.Cable(h, "up", pona.Host, "eth1")
 		flooded := lan.Plug(h, "down")
 		near, flooder := lan.Plug(s.Host("near"), "eth0"), lan.Plug(s.Host("flooder"), "eth0")
@@ -48,7 +55,8 @@ func TestAFloodOnOnePortHarmsNoCall(t *testing.T) {
 		connect(s, far.Host, pona.psap)
 		meters := []*lab.Meter{s.Meter(near, pona.Daemon), s.Meter(far, pona.Daemon)}
 
-		started, before := time.Now(), relay.Count("pushed_tc")
+		started := time.Now()
+		before := relay.Count("pushed_tc")
 		flooder.Load(40_000, noise(flooded.Address))
 		relay.AwaitCount("drop_port_budget", 1)
 		var up, down [2]lab.SpeechStats
@@ -58,16 +66,19 @@ func TestAFloodOnOnePortHarmsNoCall(t *testing.T) {
 		t.Logf("on the flooded port: up %v; down %v", up[0], down[0])
 		lab.Expect(100*up[0].Lost < up[0].Sent && 100*down[0].Lost < down[0].Sent, "on the flooded port: up %v; down %v", up[0], down[0])
 		lab.Expect(up[1].Lost+down[1].Lost == 0, "on another port: up %v; down %v", up[1], down[1])
-		passed, allowed := relay.Count("pushed_tc")-before, uint64(300+(2000+3*60)*time.Since(started).Seconds())
+		passed := relay.Count("pushed_tc") - before
+		allowed := uint64(300 + (2000+3*60)*time.Since(started).Seconds())
 		lab.Expect(passed <= allowed, "%d frames went up, and the budgets allow %d", passed, allowed)
 		lab.Expect(relay.Status().Uplink.Live, "the flood cut the way up")
 	})
 }
 
-// A relay without keys is one stranger to the node above, which must still tell its ports apart.
+// An unenrolled relay is a single unauthenticated sender to the node above. That node must still rate-limit the relay's ports
+// separately.
 func TestAFloodBelowARelayWithoutKeysSparesItsOtherPorts(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up", pona.Host, "eth1")
 		flooder, flooded := s.Cable(s.Host("flooder"), "eth0", h, "down2")
 		caller := plugTerminal(s, h)
@@ -77,7 +88,7 @@ func TestAFloodBelowARelayWithoutKeysSparesItsOtherPorts(t *testing.T) {
 		for n := range byte(5) {
 			port := lab.Port{Host: caller, Name: "eth0", Address: chain.MAC{2, 5: 77 + n}}
 			rawTerminal := port.RawTerminal()
-			rawTerminal.SendUp(lab.SetUp(rawTerminal.Offer)) // once, and it must do
+			rawTerminal.SendUp(lab.SetUp(rawTerminal.Offer)) // The set-up is sent only once, and must get through.
 			s.Answer(pona.psap)
 		}
 	})
@@ -87,7 +98,9 @@ func TestSixtyCallersOnOneAccessPointAllGetThrough(t *testing.T) {
 	for _, enrolled := range []bool{true, false} {
 		t.Run(fmt.Sprint("enrolled ", enrolled), func(t *testing.T) {
 			play(t, func(s *lab.Site) {
-				pona, h, air := newTop(s), s.Host("ap"), s.Switch("air")
+				pona := newTop(s)
+				h := s.Host("ap")
+				air := s.Switch("air")
 				s.Cable(h, "up", pona.Host, "eth1")
 				air.Plug(h, "down")
 				var enroller *lab.Daemon
@@ -102,7 +115,7 @@ func TestSixtyCallersOnOneAccessPointAllGetThrough(t *testing.T) {
 				var phones []*lab.Phone
 				for _, caller := range callers {
 					phones = append(phones, caller.SOS("call", "112"))
-					// Each stands for a device of its own, and must not take the PONA's processor.
+					// Each process stands for a separate device, so it must not take CPU time from the PONA.
 					lab.Must(syscall.Setpriority(syscall.PRIO_PGRP, phones[len(phones)-1].PID(), 19))
 				}
 				var calls []*psap.Call
@@ -125,7 +138,8 @@ func TestSixtyCallersOnOneAccessPointAllGetThrough(t *testing.T) {
 
 func TestThePONAIsSharedAmongSourcesAndPorts(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, caller := newTop(s), s.Host("terminal")
+		pona := newTop(s)
+		caller := s.Host("terminal")
 		port, _ := s.Cable(s.Host("greedy"), "eth0", pona.Host, "eth1")
 		s.Cable(caller, "eth0", pona.Host, "eth2")
 		awaitPort(pona.Daemon, "eth2", true)
@@ -151,7 +165,9 @@ func TestThePONAIsSharedAmongSourcesAndPorts(t *testing.T) {
 
 func TestACallThatMustWaitIsPutThroughWhenThereIsRoom(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, first, second := newTop(s), s.Host("first"), s.Host("second")
+		pona := newTop(s)
+		first := s.Host("first")
+		second := s.Host("second")
 		s.Cable(first, "eth0", pona.Host, "eth1")
 		s.Cable(second, "eth0", pona.Host, "eth2")
 		awaitPort(pona.Daemon, "eth2", true)

@@ -15,7 +15,8 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
-// A PBX has the media of 933 go to a third machine. That is refused to a test, but in Tonga the number calls an ambulance.
+// A PBX directs the media of a call to 933 to a third machine. The gateway refuses that for a test call. In Tonga, however, 933
+// calls an ambulance.
 func TestGatewayConfinesTheMediaOfATestOnly(t *testing.T) {
 	const pbx, elsewhere = "10.0.0.5", "10.0.0.21"
 	for _, country := range []string{"US", "TO"} {
@@ -25,7 +26,7 @@ func TestGatewayConfinesTheMediaOfATestOnly(t *testing.T) {
 				o.PONA.Reload(`ports = ["eth1"]` + place + lab.Routing)
 				o.Relay.Reload(lab.KeyFile + `ports = ["up0", "br0"]` + place)
 				server := o.Plug(o.Host("pbx"), "server", pbx+"/24").Host
-				o.AwaitPorts("server") // whose report has the country too
+				o.AwaitPorts("server") // The report that has this port also has the new country.
 				offer := strings.Replace(audioOffer, "c=IN IP4 [local_ip]", "c=IN IP4 "+elsewhere, 1)
 				o.sippPhone(server, pbx, steps(dials("sip:933@10.0.0.1", offer), connected, takes("BYE")))
 				listener := server
@@ -35,7 +36,7 @@ func TestGatewayConfinesTheMediaOfATestOnly(t *testing.T) {
 				}
 				var ports [][]string
 				o.Await("the PBX is answered", func() bool {
-					trace, _ := os.ReadFile(server.File("sipp.trace")) // not yet, then
+					trace, _ := os.ReadFile(server.File("sipp.trace")) // The file may not exist yet.
 					ports = regexp.MustCompile(`m=audio (\d+)`).FindAllStringSubmatch(string(trace), -1)
 					return strings.Contains(string(trace), "CSeq: 1 ACK")
 				})
@@ -45,7 +46,7 @@ func TestGatewayConfinesTheMediaOfATestOnly(t *testing.T) {
 	}
 }
 
-// awaitAudioAt speaks from a host's port 7000 until it hears something there.
+// awaitAudioAt sends RTP from a host's port 7000 until that port receives a packet.
 func (o *office) awaitAudioAt(h *lab.Host, gateway netip.AddrPort) {
 	conn := o.mediaPort(h, 7000)
 	lab.Must(conn.SetDeadline(time.Now().Add(testenv.Patience)))

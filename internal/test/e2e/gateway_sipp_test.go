@@ -33,7 +33,7 @@ func inCall(method string, cseq int, lines ...string) script {
 
 var connected = steps(getsStatus(200), inCall("ACK", 1))
 
-// sippPhone plays a script from a host, as often as the arguments say or else once.
+// sippPhone runs a SIPp script from a host. It makes one call, unless the arguments say otherwise.
 func (o *office) sippPhone(h *lab.Host, address string, scenario script, args ...string) *lab.Process {
 	return (&peering{t: o.t}).start(h, "sipp", slices.Concat([]string{
 		lab.GatewayAddress, "-sf", h.Write(fmt.Sprint(time.Now().UnixNano(), ".xml"), scenarioOf(scenario)), "-i", address, "-m", "1", "-r", "1000",
@@ -80,7 +80,7 @@ func TestGatewayHandsACallBackWithoutAPONA(t *testing.T) {
 		o.PONA.Kill()
 		o.sippPhone(o.desk.Host, "10.0.0.21", steps(dials("sip:911@10.0.0.1", audioOffer), getsStatus(503))).Succeed()
 		status := o.Relay.Host.Start("sos", "gateway", "status", "--state-dir", o.Relay.Host.File("sos"))
-		status.Wait() // by now it may have no way up
+		status.Wait() // The exit status varies, since the gateway may have lost its uplink by now.
 		expectText("the status", status.Output(), "ALARM: a call found no PONA", "calls_without_pona")
 		for _, flag := range []string{"--pbx=pbx.test", "--prefix=9a", "--listen=5060"} {
 			lab.Expect(o.Relay.Host.Start("sos", "gateway", flag).Wait() == 2, "%s is taken", flag)
@@ -152,7 +152,7 @@ func TestGatewayPassesTextAndAClaim(t *testing.T) {
 
 		var ports [][]string
 		o.Await("the phone is answered", func() bool {
-			trace, _ := os.ReadFile(o.desk.Host.File("sipp.trace")) // not yet, then
+			trace, _ := os.ReadFile(o.desk.Host.File("sipp.trace")) // The file may not exist yet.
 			ports = regexp.MustCompile(`m=text (\d+)`).FindAllStringSubmatch(string(trace), -1)
 			return len(ports) > 1 && strings.Contains(string(trace), "CSeq: 2 INFO")
 		})

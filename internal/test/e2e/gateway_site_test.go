@@ -46,7 +46,7 @@ func startDeskPhone(t *testing.T, s *lab.Site, h *lab.Host, listen, account stri
 	return deskPhone{(&peering{Site: s, t: t, outside: h}).baresipAs(account, h.File("voice.wav"), listen)}
 }
 
-// phoneAt starts the desk's baresip, with no account anywhere.
+// phoneAt starts baresip on the desk's host, without registration.
 func (o *office) phoneAt(address, parameters string) deskPhone {
 	return startDeskPhone(o.t, o.Site, o.desk.Host, net.JoinHostPort(address, "5060"), `"Front desk" <sip:4301@10.0.0.1>;regint=0`+parameters)
 }

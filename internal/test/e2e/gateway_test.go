@@ -27,7 +27,7 @@ func TestGatewayFollowsBaresipToAnotherRoomAndAddress(t *testing.T) {
 		phone.takeCallback(o.PSAP, call.Contact())
 		phone.AwaitOutput("Priority: psap-callback")
 
-		// It comes back with another address, and a stranger gets its old one.
+		// The phone comes back with another IP address, and a different device gets its old one.
 		phone.Kill()
 		o.gateway.Kill()
 		run(t, o.desk.Host, "ip address flush dev eth0")
@@ -56,8 +56,8 @@ func TestGatewayFollowsAMoveInACallAndPassesTextsOn(t *testing.T) {
 		dialled := dialFrom(phone, "sip:911@"+lab.GatewayAddress)
 		call := o.Answer(o.PSAP)
 		o.AwaitAudio(call, 5)
-		o.Plug(o.Host("spare"), "room303", "10.0.0.99/24") // which keeps the bridge up
-		// Its cable's end leaves the switch, and comes back as a new interface.
+		o.Plug(o.Host("spare"), "room303", "10.0.0.99/24") // This keeps the bridge up.
+		// The phone's cable is removed, and comes back as a new interface.
 		run(t, o.desk.Host, "ip link delete eth0")
 		jack := o.Plug(o.desk.Host, "room302", "10.0.0.21/24")
 		run(t, o.desk.Host, "ip link set "+jack.Name+" address "+o.desk.Address.String())
@@ -90,7 +90,7 @@ func TestGatewayBehindKamailio(t *testing.T) {
 		lab.ExpectPhone(call, o.desk, "302")
 		phone.takeCallback(o.PSAP, call.Contact())
 
-		// Unlisted, it is not believed, and its own room is not given for the phone's.
+		// Without --pbx, the gateway does not accept the PBX's headers, and does not give the PBX's room as the phone's.
 		o.gateway.Stop()
 		o.gateway = o.Relay.Host.Gateway()
 		call = phone.call(o.PSAP, "911")
@@ -154,7 +154,7 @@ func TestGatewayBesideARelayAndAPONAIsTheRelays(t *testing.T) {
 		o.Relay.Command("detach").Succeed()
 		o.Await("the PONA has the device", holds(true))
 
-		// The relay takes it back while the PONA's datapath is still on it.
+		// The relay takes the device back while the PONA's datapath is still attached to it.
 		beside.Stop()
 		o.Relay.Start()
 		awaitPort(o.Relay, device, true)
@@ -185,7 +185,8 @@ func TestGatewayOnAnEmergencyOnlyPort(t *testing.T) {
 		lab.ExpectPhone(call, o.desk, "301")
 		phone.takeCallback(o.PSAP, call.Contact())
 
-		other, dropped := o.Relay.Host.PSAP("10.0.0.1:5070"), o.Relay.Count("drop_confined")
+		other := o.Relay.Host.PSAP("10.0.0.1:5070")
+		dropped := o.Relay.Count("drop_confined")
 		phone.do("dial", "sip:911@10.0.0.1:5070;transport=tcp")
 		o.Relay.AwaitCount("drop_confined", dropped+1)
 		lab.Expect(len(other.Calls()) == 0, "the phone reached another service")
@@ -196,7 +197,8 @@ const subnetRow = "subnet,floor\n10.7.0.0/24,7\n"
 
 func TestGatewayPlacesAPhoneBehindARouterByItsSubnet(t *testing.T) {
 	inOffice(t, "", nil, func(o *office) {
-		router, far := o.desk.Host, o.Host("far")
+		router := o.desk.Host
+		far := o.Host("far")
 		near, own := o.Cable(router, "eth1", far, "eth0")
 		near.AddAddress("10.7.0.1/24")
 		own.AddAddress("10.7.0.21/24")
@@ -207,7 +209,7 @@ func TestGatewayPlacesAPhoneBehindARouterByItsSubnet(t *testing.T) {
 
 		phone := startDeskPhone(t, o.Site, far, "10.7.0.21:5060", "<sip:4701@10.0.0.1>;regint=0")
 		call := phone.call(o.PSAP, "911")
-		lab.ExpectPlace(call, "7", "") // and not the router's room
+		lab.ExpectPlace(call, "7", "") // The router's room must not appear.
 		expectText("the INVITE", call.Invite(), "unverified claim: floor", "stands in for it", "4701")
 		phone.takeCallback(o.PSAP, call.Contact())
 	})
@@ -225,7 +227,9 @@ func TestGatewayWithoutANodeCountsEachPhone(t *testing.T) {
 			calls  []*psap.Call
 		)
 		for i := range 6 {
-			h, name, address := o.Host(fmt.Sprint("desk", i)), fmt.Sprint("desk", i), fmt.Sprint("10.7.0.", 20+i)
+			h := o.Host(fmt.Sprint("desk", i))
+			name := fmt.Sprint("desk", i)
+			address := fmt.Sprint("10.7.0.", 20+i)
 			jack, _ := o.Cable(h, "eth0", server, name)
 			lab.Must(server.Join("lan", name))
 			jack.AddAddress(address + "/24")

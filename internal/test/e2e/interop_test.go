@@ -23,7 +23,7 @@ func provide(h *lab.Host, name string) string {
 	return h.Write(name, string(content))
 }
 
-// sipp starts SIPp for one call, echoing the audio. It exits with 0 only if its scenario held.
+// sipp starts SIPp for one call, echoing the audio. It exits with 0 only if the call followed its scenario.
 func sipp(t *testing.T, h *lab.Host, scenario string, args ...string) *lab.Process {
 	t.Helper()
 	return h.StartCommand(exec.Command(testenv.Program(t, "sipp"), append([]string{

@@ -38,7 +38,7 @@ func TestKeysRotateWithoutLosingACallOrACallback(t *testing.T) {
 		phone.Stop()
 		s.Await("the new site key is offered", func() bool { return l.caller.RawTerminal().Offer.SiteKey != oldSiteKey })
 
-		// This connection's chain, and its sealing, are from before all that.
+		// This connection's chain and encryption keys date from before the rotations.
 		listener := l.caller.Host.SOS("listen", "--auto-answer")
 		s.ExpectCallback(listener, l.psap, first.Contact())
 		listener.Stop()
@@ -69,7 +69,7 @@ func TestNoNodeAcceptsARevokedRelay(t *testing.T) {
 		l.upper.Await("distrusts it", func(s node.Status) bool { return !trusts(s) })
 		l.lower.AwaitAlarm("revoked")
 
-		// The neighbour remembers, even with no PONA to tell it.
+		// The upper relay remembers the revocation across a restart, even without a PONA.
 		l.Stop()
 		l.upper.Stop()
 		l.upper.Start()
@@ -103,7 +103,8 @@ func TestTheSitesSecretIsReplacedAsTheManualSays(t *testing.T) {
 
 func TestOneKeyOnTwoRelaysRaisesAnAlarm(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		l, clone := newLine(s, ""), s.Host("twin")
+		l := newLine(s, "")
+		clone := s.Host("twin")
 		clone.Node = l.lower.Host.Node
 		s.Cable(clone, "up", l.Host, "eth2")
 		copied := clone.Relay(l.Daemon, `ports = ["up"]`)

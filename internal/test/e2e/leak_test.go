@@ -20,7 +20,7 @@ import (
 	"github.com/emsvc/emsvc/internal/voip/codec"
 )
 
-// callerPool is many terminals on one port, each of which hangs up at the first news of its call's fate.
+// callerPool is many terminals on one port. Each hangs up as soon as its call rings, is answered or fails.
 type callerPool struct {
 	rawTerminal *lab.RawTerminal
 	wire        *netns.Wire
@@ -57,7 +57,7 @@ func (c *callerPool) step() {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)
 	defer cancel()
-	captured, _ := c.wire.Capture(ctx) // after a silence, the next step repeats what is due
+	captured, _ := c.wire.Capture(ctx) // If nothing arrives, the next step retransmits what is due.
 	f, _ := ether.Decode(captured.Frame, chain.Ethertype)
 	if m := c.conns[f.Connection]; m != nil && f.Kind == chain.Down {
 		received, _ := m.Receive(time.Now(), f.Frame)
@@ -94,7 +94,7 @@ func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 			for n := 0; ; n++ {
 				select {
 				case call := <-top.psap.Calls():
-					_ = responses[n%len(responses)](call) // the counts below show a failure
+					_ = responses[n%len(responses)](call) // A failure shows in the counters below.
 				case <-t.Context().Done():
 					return
 				}

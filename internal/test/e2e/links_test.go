@@ -20,7 +20,9 @@ func awaitPort(d *lab.Daemon, name string, present bool) {
 
 func TestPortsComeAndGo(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h, caller := newTop(s), s.Host("relay"), s.Host("terminal")
+		pona := newTop(s)
+		h := s.Host("relay")
+		caller := s.Host("terminal")
 		relay := h.Relay(pona.Daemon, room("301", ""))
 		relay.AwaitAlarm("no interface matches")
 		s.Cable(h, "up", pona.Host, "eth1")
@@ -30,7 +32,7 @@ func TestPortsComeAndGo(t *testing.T) {
 		lab.ExpectPlace(call, "3", "301")
 		hangUp(phone, call)
 
-		// A cable of the same name has another index, and must still be the way back.
+		// A new interface of the same name has another index. The callback must still get through it.
 		run(t, h, "ip link del dev down")
 		awaitPort(relay, "down", false)
 		run(t, h, fmt.Sprintf("ip link add name down up type veth peer name eth0 address %s netns %d", own.Address, phone.PID()))
@@ -45,7 +47,9 @@ func TestTaggedBackhaul(t *testing.T) {
 		for _, offload := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s, offload %v", hook, offload), func(t *testing.T) {
 				play(t, func(s *lab.Site) {
-					pona, upper, lower := newTop(s), s.Host("upper"), s.Host("lower")
+					pona := newTop(s)
+					upper := s.Host("upper")
+					lower := s.Host("lower")
 					s.Cable(upper, "up", pona.Host, "eth1")
 					wire := s.Switch("switch")
 					for _, p := range []lab.Port{wire.Plug(lower, "up"), wire.Plug(upper, "down"), {Host: wire.Host, Name: "lower"}, {Host: wire.Host, Name: "upper"}} {
@@ -78,7 +82,8 @@ func isVerified(s node.Status) bool { return s.Verified }
 
 func TestVXLANBetweenRoutedPorts(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		near, far := s.Cable(h, "wan1", pona.Host, "wan1")
 		near.AddAddress("198.51.100.1/24")
 		far.AddAddress("198.51.100.2/24")
@@ -95,7 +100,9 @@ func TestVXLANBetweenRoutedPorts(t *testing.T) {
 
 func TestRelaysOnOneLANNeverGiveAnotherFloorsRoom(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, lan, caller := newTop(s), s.Switch("lan"), s.Host("terminal")
+		pona := newTop(s)
+		lan := s.Switch("lan")
+		caller := s.Host("terminal")
 		lan.Plug(pona.Host, "eth1")
 		tap := lan.Plug(caller, "eth0").Tap()
 		var relays []*lab.Daemon
@@ -110,7 +117,7 @@ func TestRelaysOnOneLANNeverGiveAnotherFloorsRoom(t *testing.T) {
 		expectChain(call, "V")
 		lab.ExpectPlace(call, "", "")
 
-		// Nor does one take a frame that is handed to it all the same.
+		// A relay also drops an up frame that is addressed to it on this LAN.
 		port := relays[0].Status().Ports[0]
 		before := relays[0].Count("drop_upstream")
 		tap.Send(ether.Frame{Destination: port.Address, Source: chain.MAC{2, 5: 99}, Frame: chain.Frame{Kind: chain.Up}})
@@ -120,7 +127,9 @@ func TestRelaysOnOneLANNeverGiveAnotherFloorsRoom(t *testing.T) {
 
 func TestALockedPortCarriesACallAndNothingElse(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h, caller := newTop(s), s.Host("relay"), s.Host("terminal")
+		pona := newTop(s)
+		h := s.Host("relay")
+		caller := s.Host("terminal")
 		s.Cable(h, "up", pona.Host, "eth1")
 		own, _ := s.Cable(caller, "eth0", h, "down")
 		lab.Must(h.Bridge("br0", "up", "down"))
@@ -141,7 +150,7 @@ func broadcast(from lab.Port) {
 	from.Tap().SendRaw(slices.Concat([]byte{255, 255, 255, 255, 255, 255}, from.Address[:], []byte{0x88, 0xB6}, make([]byte, 60)))
 }
 
-// countFrom returns a test for whether a device has received any frame from a port.
+// countFrom returns a function that reports whether a device has received any frame from a port.
 func countFrom(t *testing.T, at *lab.Host, device string, from lab.Port) func() bool {
 	nft(t, at, fmt.Sprintf("table netdev t { chain c { type filter hook ingress device %s priority 0; ether saddr %s counter; }; }", device, from.Address))
 	return func() bool { return !strings.Contains(run(t, at, "nft list ruleset"), "packets 0 ") }
@@ -149,7 +158,10 @@ func countFrom(t *testing.T, at *lab.Host, device string, from lab.Port) func() 
 
 func TestABlockedPortCarriesACallAndNothingElse(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, root, h, caller := newTop(s), s.Switch("root"), s.Host("relay"), s.Host("terminal")
+		pona := newTop(s)
+		root := s.Switch("root")
+		h := s.Host("relay")
+		caller := s.Host("terminal")
 		root.Plug(pona.Host, "eth1")
 		s.Cable(h, "open", root.Host, "a")
 		blocked, _ := s.Cable(h, "up", root.Host, "b")

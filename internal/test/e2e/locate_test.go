@@ -13,7 +13,7 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// commandJSON runs one of the PONA's commands, and reads its JSON.
+// commandJSON runs one of the PONA's commands, checks its exit status, and decodes its JSON.
 func commandJSON[T any](d *lab.Daemon, status int, line string) (result T) {
 	p := d.Command(strings.Fields(line + " --json")...)
 	got := p.Wait()
@@ -34,7 +34,7 @@ func expectLocated(d *lab.Daemon, flags, street, room string) {
 	lab.Expect(got.Location.Street == street && got.Location.Room == room && len(got.Why) > 0, "locate %s gives %+v", flags, got)
 }
 
-// expectFindings takes all that the audit is to find, each as its kind and the end of its subject.
+// expectFindings checks the complete list of the audit's findings. Each is given as its kind and the end of its subject.
 func expectFindings(d *lab.Daemon, flags string, want ...string) {
 	got := commandJSON[struct{ Findings []locdb.Finding }](d, min(len(want), 1), "audit "+flags).Findings
 	lab.Expect(slices.EqualFunc(got, want, func(f locdb.Finding, want string) bool {
@@ -45,7 +45,8 @@ func expectFindings(d *lab.Daemon, flags string, want ...string) {
 
 func TestImportChangesTheVerdictAndTheNextCall(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up", pona.Host, "eth1")
 		caller := plugTerminal(s, h)
 		relay := h.Relay(pona.Daemon, `ports = ["up", "down"]`)
@@ -79,7 +80,8 @@ func TestImportChangesTheVerdictAndTheNextCall(t *testing.T) {
 
 func TestAuditFindsWrongRowsAndMovedRelays(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up1", pona.Host, "eth1")
 		caller := plugTerminal(s, h)
 		relay := h.Relay(pona.Daemon, room("301", ""))
@@ -127,7 +129,9 @@ func TestAuditFindsWrongRowsAndMovedRelays(t *testing.T) {
 
 func TestLLDPPlacesACallerBehindAnOrdinarySwitch(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, between, caller := newTop(s), s.Switch("switch"), s.Host("caller")
+		pona := newTop(s)
+		between := s.Switch("switch")
+		caller := s.Host("caller")
 		between.Plug(pona.Host, "eth1")
 		between.Plug(caller, "eth0")
 		pona.Await("has its port", func(s node.Status) bool { return s.Ready && len(s.Ports) == 1 })

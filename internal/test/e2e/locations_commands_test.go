@@ -31,7 +31,8 @@ func (o offlinePONA) write(t testing.TB, name, text string) {
 
 func (o offlinePONA) command(line string) *exec.Cmd {
 	cmd := installed("pona", strings.Fields("locations "+line+" --config pona.toml")...)
-	cmd.Dir, cmd.Env = string(o), append(os.Environ(), "SUDO_USER=ann")
+	cmd.Dir = string(o)
+	cmd.Env = append(os.Environ(), "SUDO_USER=ann")
 	return cmd
 }
 
@@ -77,7 +78,8 @@ func TestLocationsCommands(t *testing.T) {
 	}
 }
 
-// manyLocations are half radios and half switch ports, in no order, each with a location of its own.
+// manyLocations returns a CSV file in which half of the rows are BSSIDs and half are switch ports. They are unsorted, and each has
+// its own location.
 func manyLocations(count int) string {
 	text := []byte("bssid,chassis,port,country,state,city,street,number,postal_code,building,floor,room,latitude,longitude,description\n")
 	for i := range count {
@@ -106,7 +108,7 @@ func TestImportShowsProgressOnlyOnATerminal(t *testing.T) {
 	cmd.Stderr = tty
 	testenv.Check(t, cmd.Start())
 	testenv.Check(t, tty.Close())
-	shown, _ := io.ReadAll(screen) // ends with an error when the command does
+	shown, _ := io.ReadAll(screen) // The read ends with an error when the command exits.
 	testenv.Check(t, cmd.Wait())
 	if text := string(shown); !strings.Contains(text, "% reading many.csv") || !strings.Contains(text, "100% writing") {
 		t.Errorf("the terminal shows %q", shown)

@@ -1,4 +1,7 @@
 // Package e2e tests the installed commands in network namespaces, against the real kernel and other people's programs.
+//
+// The machine may stall for hundreds of milliseconds. A test therefore waits for conditions, and asserts on order, counters and
+// paths. It logs real-time figures, and leaves limits on them to the benchmarks and to tests on a simulated clock.
 package e2e
 
 import (
@@ -15,7 +18,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// binaries is where the commands are. A machine without Go is given them through EMSVC_BIN.
+// binaries is the directory of the commands. On a machine without Go, EMSVC_BIN names it.
 var binaries = os.Getenv("EMSVC_BIN")
 
 func TestMain(m *testing.M) {
@@ -31,7 +34,7 @@ func TestMain(m *testing.M) {
 		if output, err := install.CombinedOutput(); err != nil {
 			panic(fmt.Sprintf("%v: %s", err, output))
 		}
-		if err := os.Chmod(binaries, 0o755); err != nil { // some tests give up root
+		if err := os.Chmod(binaries, 0o755); err != nil { // Some tests drop root.
 			panic(err)
 		}
 	}

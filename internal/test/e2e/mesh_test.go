@@ -29,7 +29,9 @@ func newGrid(s *lab.Site) *grid {
 	var hosts []*lab.Host
 	cable := func(a *lab.Host, aName string, b *lab.Host, bName string) {
 		near, far := s.Cable(a, aName, b, bName)
-		g.owners[near.Address], g.owners[far.Address], g.cables = a, b, append(g.cables, near)
+		g.owners[near.Address] = a
+		g.owners[far.Address] = b
+		g.cables = append(g.cables, near)
 	}
 	for i := range side * side {
 		hosts = append(hosts, s.Host(fmt.Sprint("node", i)))
@@ -90,12 +92,12 @@ func TestAMeshOfAHundredNodesNeverLoops(t *testing.T) {
 		caller := plugTerminal(s, corner)
 		g.settle()
 
-		// Every relay sends frames up after each change, so a loop would fill a chain somewhere.
+		// Every relay sends frames up after each change, so a routing loop would show as a full chain.
 		random := rand.New(rand.NewPCG(3, 3))
 		for range 3 {
 			var cut []lab.Port
 			for _, at := range random.Perm(len(g.cables))[:16] {
-				// Only one direction, and never in the first row, so that no node is cut off.
+				// Only east-west links fail, and never in the first row, so that no node is cut off.
 				if p := g.cables[at]; p.Name == "to-west" && at >= side {
 					cut = append(cut, p)
 					lab.Must(p.Host.SetUp(p.Name, false))

@@ -12,13 +12,15 @@ import (
 func TestAPONAThatTakesACallOverSendsOnlyPendingNotifications(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
-		pairSite, radio := s.PONAPair(true, lab.ToPSAP), s.Host("ap")
-		centre, caller := pairSite.Centre.PSAP(lab.PSAPAddress), plugTerminal(s, radio)
+		pairSite := s.PONAPair(true, lab.ToPSAP)
+		radio := s.Host("ap")
+		centre := pairSite.Centre.PSAP(lab.PSAPAddress)
+		caller := plugTerminal(s, radio)
 		desk := newFrontDesk(t, s, pairSite.Centre, pairSite.West.Host, pairSite.East.Host)
 		desk.open()
 		first := pairSite.Above(pairSite.AP(radio, "301", pairSite.West, pairSite.East))
 		second := pairSite.Other(first)
-		first.Host.Write("smtp.password", "wrong") // so that it still owes the e-mail when it dies
+		first.Host.Write("smtp.password", "wrong") // The e-mail is then still pending when this PONA dies.
 		for _, member := range []*lab.PairedPONA{first, second} {
 			config, err := os.ReadFile(member.Config())
 			lab.Must(err)

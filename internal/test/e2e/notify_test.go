@@ -55,7 +55,7 @@ func (d *frontDesk) open(withoutMechanisms ...string) {
 	d.await("ready", "")
 }
 
-// got returns the notices to a path or a mailbox that hold some text.
+// got returns the notifications to a path or a mailbox that contain some text.
 func (d *frontDesk) got(to, holding string) (texts []string) {
 	for line := range strings.Lines(d.Output()) {
 		var notice struct{ To, Text string }
@@ -80,7 +80,8 @@ func hookTable(name, settings string) string {
 
 func TestTheSiteIsToldOfACallOnceInEveryWay(t *testing.T) {
 	withSIPp(t, func(s *sippSite) {
-		desk, centre := newFrontDesk(t, s.Site, s.outside, s.gateway), s.outside.PSAP(lab.PSAPAddress)
+		desk := newFrontDesk(t, s.Site, s.outside, s.gateway)
+		centre := s.outside.PSAP(lab.PSAPAddress)
 		desk.open()
 		const challenge = `WWW-Authenticate: Digest realm="desk", nonce="1234", algorithm=MD5`
 		phoneOnDesk := s.psap(5070, "udp", gets("MESSAGE"), replies(401, challenge), takes("MESSAGE"))
@@ -108,7 +109,8 @@ func TestTheSiteIsToldOfACallOnceInEveryWay(t *testing.T) {
 
 func TestANotificationOutlivesItsPONAAndDelaysNoCall(t *testing.T) {
 	withSIPp(t, func(s *sippSite) {
-		desk, centre := newFrontDesk(t, s.Site, s.outside, s.gateway), s.outside.PSAP(lab.PSAPAddress)
+		desk := newFrontDesk(t, s.Site, s.outside, s.gateway)
+		centre := s.outside.PSAP(lab.PSAPAddress)
 		s.pona = s.gateway.PONA(`ports = ["eth1"]` + lab.Address + lab.Routing + smtpTable + hookTable("desk", `email = ["desk@example.org"]`))
 		s.pona.AwaitReady()
 		trial := s.pona.Command("notify", "test")
@@ -118,7 +120,7 @@ func TestANotificationOutlivesItsPONAAndDelaysNoCall(t *testing.T) {
 		s.pona.AwaitAlarm("cannot notify desk by email")
 		hangUp(phone, call)
 		s.Await("the queue is on disk", func() bool {
-			queue, _ := os.ReadFile(s.gateway.File("state/notices.json")) // it may not be there yet
+			queue, _ := os.ReadFile(s.gateway.File("state/notices.json")) // The file may not exist yet.
 			return strings.Count(string(queue), `"channel"`) == 2
 		})
 		restart(s.pona, os.Kill, func() { desk.open("PLAIN") })

@@ -21,7 +21,8 @@ func TestCallbackNumbers(t *testing.T) {
 	play(t, func(s *lab.Site) {
 		host := s.Host("pona")
 		outside := s.Outside(host)
-		centre, pona := outside.PSAP(lab.PSAPAddress), host.PONA(numbered(""))
+		centre := outside.PSAP(lab.PSAPAddress)
+		pona := host.PONA(numbered(""))
 		var hosts [4]*lab.Host
 		for i := range hosts {
 			hosts[i] = s.Host(fmt.Sprint("terminal", i))
@@ -59,7 +60,7 @@ func TestCallbackNumbers(t *testing.T) {
 		s.ExpectCallback(phones[2], centre, at(first))
 		s.ExpectCallback(phones[3], centre, at(annex))
 
-		// A trunk that we have registered with names the number only in To.
+		// A trunk with which the PONA has registered names the number only in To.
 		sippSite := &sippSite{Site: s, t: t, outside: outside}
 		text := requests("MESSAGE", at("campus"), "<sip:psap@192.0.2.2>;tag=psap", "<"+at(second)+">", 1, plainText("hello"))
 		sippSite.sipp(5072, "udp", steps(text, mayGet(100), getsStatus(200)), lab.PONAAddress).finish()

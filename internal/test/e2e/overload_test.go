@@ -11,7 +11,8 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// A PONA invites no caller until a probe has found the PSAP, which starts after it.
+// roomForOne is the configuration of a PONA with one call slot. It probes often, because a PONA offers its free slots to callers
+// only after a probe has found the PSAP, which starts later.
 const roomForOne = "probe_interval = \"1s\"\n[limits]\ncalls = 1\n"
 
 func TestACallerBehindARelayGoesRoundAFullPONA(t *testing.T) {
@@ -27,24 +28,24 @@ func TestACallerBehindARelayGoesRoundAFullPONA(t *testing.T) {
 				late := w.air.Plug(w.Host("late"), "wlan0").Host
 				latePhone, lateCall := connect(w.Site, late, w.psap)
 				lab.Expect(strings.Contains(lateCall.Contact(), second.SIP), "the second call came from %s", lateCall.Contact())
-				if clustered { // which shares the relay's report
+				if clustered { // Only a cluster shares the relay's report.
 					lab.ExpectPlace(lateCall, "3", "301")
 				}
-				ap.Kill() // its next process has yet to hear of the other PONA
+				ap.Kill() // The restarted relay does not know the other PONA at first.
 				ap.Start()
 				ap.AwaitReady()
 				w.AwaitAudio(lateCall, 25)
 				w.expectUndisturbed(call, first)
 				lab.Expect(w.Above(ap) == first && first.Count("frames_tunnelled") == 0, "a call in progress was moved")
 
-				// With both full, the next waits, and takes the first place that comes free.
+				// With both PONAs full, the next caller waits, and takes the first call slot that becomes free.
 				last := w.air.Plug(w.Host("last"), "wlan0").Host.SOS("call", "112")
 				lab.Expect(last.Await(terminal.Status).Status == "waiting", "the third caller was not told to wait")
 				hangUp(latePhone, lateCall)
 				lab.Expect(strings.Contains(w.Answer(w.psap).Contact(), second.SIP), "the third call did not go to the PONA with room")
 				last.Await(terminal.Answered)
 
-				latePhone.Stop() // its next process must still take the detour
+				latePhone.Stop() // The terminal's next process must still take the detour.
 				w.ExpectCallback(late.SOS("listen", "--auto-answer"), w.psap, lateCall.Contact())
 				hangUp(phone, call)
 			})

@@ -17,7 +17,7 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// floors is a PONA with a relay in each of two rooms, and a switch that can join a terminal to either unawares.
+// floors is a PONA with a relay in each of two rooms. A switch can connect the terminal to either relay without a change of carrier.
 type floors struct {
 	top
 	outside *lab.Host
@@ -129,7 +129,8 @@ func TestAPageRevealsNothingToBystanders(t *testing.T) {
 			}
 		}
 		// The PONA pages every 500 ms. A stall can only make the pages fewer.
-		pages, elapsed := len(seen)/link.PageTags, time.Since(began)
+		pages := len(seen) / link.PageTags
+		elapsed := time.Since(began)
 		lab.Expect(pages >= 3 && pages <= 1+int(elapsed/(500*time.Millisecond)), "there were %d pages in %v", pages, elapsed)
 	})
 }
@@ -143,7 +144,7 @@ func awaitPages(s *lab.Site, tap *lab.Tap, count int) {
 }
 
 func pageIn(f ether.Frame) (link.Page, bool) {
-	message, _ := link.Decode(f.Payload) // anything else is no page
+	message, _ := link.Decode(f.Payload) // A payload that does not decode is no page.
 	page, ok := message.(link.Page)
 	return page, ok
 }

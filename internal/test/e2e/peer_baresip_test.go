@@ -48,7 +48,8 @@ func TestBaresipGetsKeysAndReports(t *testing.T) {
 	withPeers(t, func(p *peering) {
 		taker := p.baresip(lab.PSAPAddress, ";audio_codecs=PCMA;mediaenc=srtp-mand")
 		p.startPONA(viaTrunk("sip:192.0.2.2:5060", baresipProfile, `srtp = "required"`))
-		phone, keys := p.dial("--keys", "11#9"), ""
+		phone := p.dial("--keys", "11#9")
+		keys := ""
 		for range 4 {
 			keys += taker.await("CALL_DTMF_START").Param
 		}
@@ -62,7 +63,7 @@ func TestBaresipGetsKeysAndReports(t *testing.T) {
 }
 
 func TestBaresipHearsItsOwnG722PassedThrough(t *testing.T) {
-	if os.Getenv("EMSVC_MIRROR") != "" { // this process is the one in the terminal's namespace
+	if os.Getenv("EMSVC_MIRROR") != "" { // This is the child process, in the terminal's namespace.
 		echoG722(t)
 		return
 	}
@@ -84,7 +85,7 @@ func TestBaresipHearsItsOwnG722PassedThrough(t *testing.T) {
 	})
 }
 
-// echoG722 is a program that uses the terminal library. It has no G.722 of its own, so it sends back what it gets.
+// echoG722 is a program that uses the terminal library. It has no G.722 codec, so it sends back the packets that it receives.
 func echoG722(t *testing.T) {
 	phone, err := terminal.Open(terminal.Config{Codecs: []terminal.Codec{{PayloadType: 9, Encoding: "G722/8000"}}})
 	testenv.Check(t, err)

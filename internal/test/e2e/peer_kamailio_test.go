@@ -25,7 +25,7 @@ func (p *peering) kamailio(defines ...string) *lab.Process {
 }
 
 func (p *peering) startKamailio(config string, defines []string) *lab.Process {
-	// In a process namespace, so that its workers die with it.
+	// Kamailio runs in a PID namespace, so that its workers die with it.
 	args := []string{"--pid", "--kill-child", testenv.Program(p.t, "kamailio"), "-DD", "-E", "-m", "32", "-Y", ".", "-w", ".",
 		"-f", p.outside.Write(config, peerFile(config, nil))}
 	for _, name := range defines {
@@ -69,7 +69,8 @@ func (p *peering) certify(proxyName string) string {
 func TestKamailioCarriesACallAndACallbackOverTLS(t *testing.T) {
 	withPeers(t, func(p *peering) {
 		table := p.certify("192.0.2.2")
-		proxy, taker := p.kamailio("TLS"), p.behindKamailio(";mediaenc=srtp")
+		proxy := p.kamailio("TLS")
+		taker := p.behindKamailio(";mediaenc=srtp")
 		p.startPONA(table + viaTrunk("sips:192.0.2.2"))
 		taker.callAndCallBack()
 		expectText("the Contact", taker.contact(), "@192.0.2.1:5061;transport=tls")
@@ -84,7 +85,8 @@ func TestKamailioCarriesACallAndACallbackOverTLS(t *testing.T) {
 func TestTLSFirstOverridesTheURI(t *testing.T) {
 	withPeers(t, func(p *peering) {
 		table := p.certify("192.0.2.2")
-		proxy, taker := p.kamailio("TLS"), p.behindKamailio("")
+		proxy := p.kamailio("TLS")
+		taker := p.behindKamailio("")
 		p.startPONA(table + viaTrunk("sip:192.0.2.2;transport=udp", `tls = "first"`))
 		phone := p.dial()
 		taker.talk(phone, phone.Interrupt)
@@ -95,7 +97,8 @@ func TestTLSFirstOverridesTheURI(t *testing.T) {
 func TestABadCertificateFallsBackUnlessTLSIsRequired(t *testing.T) {
 	withPeers(t, func(p *peering) {
 		table := p.certify("192.0.2.99")
-		proxy, taker := p.kamailio("TLS"), p.behindKamailio("")
+		proxy := p.kamailio("TLS")
+		taker := p.behindKamailio("")
 		p.startPONA(table + viaTrunk("sips:192.0.2.2", `tls = "required"`))
 		expectText("the alarm", p.pona.AwaitAlarm("does not answer"), "certificate is valid for 192.0.2.99")
 		phone := p.dial()
@@ -124,10 +127,11 @@ func TestKamailioTakesOurPassword(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			withPeers(t, func(p *peering) {
-				proxy, taker := p.kamailio(c.defines...), p.behindKamailio("")
+				proxy := p.kamailio(c.defines...)
+				taker := p.behindKamailio("")
 				p.inside.Write("password", "correct horse\n")
 				p.startPONA(viaTrunk(c.uri, `username = "`+c.username+`"`, `password_file = "password"`, "register = true",
-					`srtp = "offered"`)) // which this baresip ignores
+					`srtp = "offered"`)) // This baresip ignores the offer of SRTP.
 				taker.callAndCallBack()
 				proxy.AwaitLog("for urn:service:sos\n", "authenticated INVITE of campus", "routed BYE from 192.0.2.1")
 				p.Await("the registration is refreshed", func() bool { return strings.Count(proxy.Log(), "authenticated REGISTER") >= 2 })

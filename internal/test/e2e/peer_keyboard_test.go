@@ -21,7 +21,7 @@ func (p *peering) pseudoTerminal() (keyboard, tty *os.File) {
 	lab.Must(err)
 	tty, err = os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|syscall.O_NOCTTY, 0)
 	lab.Must(err)
-	p.Defer(func() { _, _ = tty.Close(), keyboard.Close() }) // nothing was kept
+	p.Defer(func() { _, _ = tty.Close(), keyboard.Close() }) // There is nothing to flush.
 	return keyboard, tty
 }
 
@@ -41,8 +41,10 @@ func TestTypingOnATerminalNeedsNoEnter(t *testing.T) {
 		screen, err := os.Create(p.caller.File("screen"))
 		lab.Must(err)
 		defer screen.Close()
-		// The lab would start it in the background, where it leaves the keyboard alone.
-		cmd.Stdin, cmd.Stdout, cmd.Dir = tty, screen, p.caller.File("")
+		// The lab would start sos in a background process group, where it does not read the keyboard.
+		cmd.Stdin = tty
+		cmd.Stdout = screen
+		cmd.Dir = p.caller.File("")
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: true, Pdeathsig: syscall.SIGKILL}
 		lab.Must(p.caller.Do(cmd.Start))
 		exited := make(chan error, 1)

@@ -22,7 +22,7 @@ func TestNAPTRAndSRVLeadPastDeadServers(t *testing.T) {
 			socket, err = net.ListenPacket("udp", "192.0.2.2:53")
 			return err
 		}))
-		// Nobody has the first server's address, the second refuses, and the usual name leads nowhere.
+		// The first server does not answer, and the second refuses. The default SRV name leads to a closed port.
 		server := testenv.DNS(t, socket, `$TTL 1
 esinet.test.           NAPTR 10 10 "s" "SIP+D2T" "" _sip._tcp.pool.test.
 _sip._tcp.esinet.test. SRV   10 0 9 alive.test.
@@ -55,7 +55,8 @@ func TestBaresipOverIPv6WithDSCP(t *testing.T) {
 				run(t, p.inside, "ip address add 2001:db8::1/64 dev wan0 nodad")
 				run(t, p.outside, "ip address add 2001:db8::2/64 dev eth0 nodad")
 				run(t, p.outside, "ip -4 address flush dev eth0")
-				tap, taker := p.wiretap(), p.baresip("[2001:db8::2]:5060", ";audio_codecs=PCMU")
+				tap := p.wiretap()
+				taker := p.baresip("[2001:db8::2]:5060", ";audio_codecs=PCMU")
 				p.startPONA("[sip]\ndscp = 24\nmedia_dscp = 34" + viaTrunk("sip:[2001:db8::2];transport="+transport, baresipProfile))
 				taker.callAndCallBack()
 				taker.AwaitOutput("c=IN IP6 2001:db8::1\r", "@[2001:db8::1]:5060", " [2001:db8::1]:5060;branch=")
@@ -79,7 +80,8 @@ func expectMarks(packets []map[string]string, field, signalling, media string) {
 
 func TestTsharkSeesDSCPAndRTCP(t *testing.T) {
 	withPeers(t, func(p *peering) {
-		tap, taker := p.wiretap(), p.baresip(lab.PSAPAddress, ";audio_codecs=PCMA")
+		tap := p.wiretap()
+		taker := p.baresip(lab.PSAPAddress, ";audio_codecs=PCMA")
 		p.startPONA(viaTrunk("sip:192.0.2.2:5060", baresipProfile))
 		taker.callAndCallBack()
 		packets := tap.wiresharkFields("ip.dsfield.dscp", "rtcp.pt", "rtcp.ssrc.cum_nr", "rtp.p_type")

@@ -31,7 +31,8 @@ func TestEachProfileOptionShowsInTheINVITE(t *testing.T) {
 	}
 	withPeers(t, func(p *peering) {
 		const provider = "[provider]\ndomain = \"campus.test\""
-		tap, centre := p.wiretap(), p.outside.PSAP(lab.PSAPAddress)
+		tap := p.wiretap()
+		centre := p.outside.PSAP(lab.PSAPAddress)
 		p.startPONA(provider + viaTrunk("sip:192.0.2.2:5060"))
 		for _, c := range profiles {
 			p.pona.Reload(peerPorts + provider + viaTrunk("sip:192.0.2.2:5060", c.profile))

@@ -31,7 +31,7 @@ type peering struct {
 	pona                    *lab.Daemon
 }
 
-// withPeers runs a test beside others of its kind, which mostly wait for their peers' timers.
+// withPeers runs a test on a [peering] site. Such tests run in parallel, since they mostly wait for their peers' timers.
 func withPeers(t *testing.T, scenario func(*peering)) {
 	t.Helper()
 	t.Parallel()
@@ -89,23 +89,23 @@ func expectNoText(what, text string, unwanted ...string) {
 	}
 }
 
-// wiretap is what has passed the outside host's interface, for tshark to read.
+// wiretap captures the frames on the outside host's interface, for tshark to read.
 type wiretap struct {
 	*peering
 	wire *netns.Wire
 }
 
 func (p *peering) wiretap() wiretap {
-	// Or TCP would pass in frames of any size.
+	// Without this, segmentation offload would produce TCP frames larger than the MTU.
 	run(p.t, p.inside, "ip link set wan0 gso_max_segs 1")
 	run(p.t, p.outside, "ip link set eth0 gso_max_segs 1")
 	wire, err := p.outside.Wire("eth0")
 	lab.Must(err)
-	p.Defer(func() { _ = wire.Close() }) // a socket has nothing to flush
+	p.Defer(func() { _ = wire.Close() }) // A socket has nothing to flush.
 	return wiretap{p, wire}
 }
 
-// save empties the socket's queue of all that came before now.
+// save writes all frames captured so far to a pcap file.
 func (w wiretap) save(path string) {
 	file, err := os.Create(path)
 	lab.Must(err)
@@ -145,7 +145,7 @@ func (w wiretap) wiresharkFields(fields ...string) (packets []map[string]string)
 		for i, value := range strings.Split(strings.TrimSuffix(line, "\n"), "\t") {
 			packet[fields[i]] = value
 		}
-		byChance := strings.HasPrefix(packet["_ws.expert.message"], "Possible traceroute") // a peer's random port was one of those
+		byChance := strings.HasPrefix(packet["_ws.expert.message"], "Possible traceroute") // A peer's random port can fall in traceroute's range.
 		lab.Expect(packet["_ws.malformed"] == "" && (byChance || packet["_ws.expert.message"] == ""), "tshark objects to %v", packet)
 		packets = append(packets, packet)
 	}

@@ -33,7 +33,7 @@ type baresipEvent struct {
 	RTCP        struct{ TX, RX struct{ Sent, Lost int } } `json:"rtcp_stats"`
 }
 
-// baresip takes the parameters of its account, such as ";audio_codecs=PCMA".
+// baresip starts a call-taker. The argument account holds account parameters, such as ";audio_codecs=PCMA".
 func (p *peering) baresip(listen, account string) *baresip {
 	h := p.outside
 	lab.Must(audio.WriteWAV(h.File("voice.wav"), audio.Tone(lab.PSAPPitch, testenv.Patience)))
@@ -56,10 +56,10 @@ func (p *peering) baresipAs(account, voice, listen string) *baresip {
 		b.control, err = net.Dial("tcp", "127.0.0.1:4444")
 		return err
 	}))
-	p.Defer(func() { _ = b.control.Close() }) // baresip goes too
+	p.Defer(func() { _ = b.control.Close() }) // baresip is killed as well.
 	b.events = bufio.NewReader(b.control)
 	b.do("reginfo", "")
-	b.await("") // the response: it now has somebody to tell of events
+	b.await("") // The response shows that baresip has accepted the connection, and will send events on it.
 	return b
 }
 
@@ -88,7 +88,7 @@ func (b *baresip) await(kind string) baresipEvent {
 	}
 }
 
-// recording is the dump of the call that is going on, once it holds so many bytes.
+// recording waits until the recording of the current call exceeds a size in bytes, and returns its path.
 func (b *baresip) recording(size int64) (path string) {
 	b.p.Await("baresip hears the caller", func() bool {
 		dumps, err := filepath.Glob(b.p.outside.File("dump-*-dec.wav"))
@@ -103,7 +103,8 @@ func (b *baresip) recording(size int64) (path string) {
 	return path
 }
 
-// talk lets a call last until baresip has heard 400 ms, has it ended, and checks what that was.
+// talk waits until the caller has received 500 ms of audio and baresip 400 ms. It then ends the call, and checks baresip's
+// recording.
 func (b *baresip) talk(phone *lab.Phone, hangUp func()) {
 	phone.Await(terminal.Answered)
 	b.await("CALL_ESTABLISHED")
@@ -117,7 +118,7 @@ func (b *baresip) talk(phone *lab.Phone, hangUp func()) {
 
 func (b *baresip) heard(path string) (samples []int16) {
 	b.p.Await("baresip closes its recording", func() bool {
-		samples, _ = audio.ReadWAV(path) // its header is written last
+		samples, _ = audio.ReadWAV(path) // baresip writes the WAV header last.
 		return len(samples) > 0
 	})
 	lab.Must(os.Remove(path))
@@ -126,7 +127,7 @@ func (b *baresip) heard(path string) (samples []int16) {
 
 func (b *baresip) hangUp() { b.do("hangup", "") }
 
-// contact is where the last call that baresip was given can be called back.
+// contact returns the PONA's Contact in the last call that baresip received.
 func (b *baresip) contact() string {
 	found := ponaContact.FindAllStringSubmatch(b.Output(), -1)
 	lab.Expect(found != nil, "baresip has seen no Contact of the PONA's")

@@ -21,7 +21,7 @@ import (
 // farEnd is a PSAP's text or video on port 7002. SIPp does its signalling.
 type farEnd struct {
 	socket *net.UDPConn
-	pona   netip.AddrPort // known from its first packet
+	pona   netip.AddrPort // pona is the source of the packets received.
 }
 
 func (p *peering) farEnd(mediaLines string) *farEnd {
@@ -30,7 +30,7 @@ func (p *peering) farEnd(mediaLines string) *farEnd {
 		f.socket, err = net.ListenUDP("udp", &net.UDPAddr{Port: 7002})
 		return err
 	}))
-	p.Defer(func() { _ = f.socket.Close() }) // a socket has nothing to flush
+	p.Defer(func() { _ = f.socket.Close() }) // A socket has nothing to flush.
 	lab.Must(f.socket.SetReadBuffer(1 << 20))
 	scenario := p.outside.Write("media.xml", peerFile("media.xml", mediaLines))
 	p.awaitTCP(p.start(p.outside, "sipp", "-sf", scenario, "-t", "t1", "-i", "192.0.2.2", "-p", "5060", "-m", "1", "-nostdin"), "5060")
@@ -75,7 +75,7 @@ func TestRedundantTextSurvivesLossAndTsharkReadsIt(t *testing.T) {
 			phone.Type(keys)
 			p.Await("the text has come", func() bool { return bytes.Contains(far.receive().Payload, []byte(strings.TrimSpace(keys))) })
 		}
-		far.receive() // its two repeats
+		far.receive() // The text is repeated twice.
 		far.receive()
 
 		// Of four packets, the middle two are lost.
@@ -89,14 +89,15 @@ func TestRedundantTextSurvivesLossAndTsharkReadsIt(t *testing.T) {
 		}
 		p.awaitText(phone, "Wo sind Sie?\n")
 
-		// A receiver may know a repeat by its time (RFC 9071), so that must be exact.
+		// A receiver may recognise a repeat by its timestamp (RFC 9071), so the timestamp must be exact.
 		sent, times := map[int]string{}, map[string]int{}
 		for _, packet := range tap.wiresharkFields("rtp.p_type", "rtp.timestamp", "rtp.timestamp-offset", "rtp.payload") {
 			if packet["rtp.p_type"] != "100,98,98,98" {
 				continue
 			}
 			now, _ := strconv.Atoi(packet["rtp.timestamp"])
-			offsets, blocks := strings.Split(packet["rtp.timestamp-offset"]+",0", ","), strings.Split(packet["rtp.payload"], ",")[1:]
+			offsets := strings.Split(packet["rtp.timestamp-offset"]+",0", ",")
+			blocks := strings.Split(packet["rtp.payload"], ",")[1:]
 			lab.Expect(len(blocks) == 3, "tshark reads %v", packet)
 			for i, block := range blocks {
 				offset, _ := strconv.Atoi(offsets[i])

@@ -15,7 +15,7 @@ import (
 
 const fragmentUnit, firstFragment, lastFragment = 28, 0x80, 0x40 // RFC 6184 §5.8
 
-// film has x264 encode a second of noise, at 1 Mbit/s.
+// film encodes a second of noise with x264, at 1 Mbit/s, and returns the file's path.
 func (p *peering) film() string {
 	noise := make([]byte, 25*176*144*3/2)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise) // it never fails
@@ -24,7 +24,7 @@ func (p *peering) film() string {
 	return p.caller.File("film.h264")
 }
 
-// nalUnits reads a file without its start codes, which may have three bytes or four.
+// nalUnits returns the NAL units of an H.264 file, without their start codes, which have three or four bytes.
 func nalUnits(path string) (units [][]byte) {
 	stream, err := os.ReadFile(path)
 	lab.Must(err)
@@ -34,7 +34,7 @@ func nalUnits(path string) (units [][]byte) {
 	return units
 }
 
-// fragments are the payloads for a unit, in packets of 1200 bytes.
+// fragments returns the RTP payloads of a NAL unit, for packets of at most 1200 bytes.
 func fragments(unit []byte) (payloads [][]byte) {
 	const room = 1200 - 12
 	if len(unit) <= room {
@@ -51,14 +51,17 @@ func fragments(unit []byte) (payloads [][]byte) {
 func TestVideoArrivesByteForByteBothWays(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
-		c := s.Campus() // for the relays' budgets
+		c := s.Campus() // The video must also pass the relays' rate limits.
 		p := &peering{Site: s, t: t, caller: c.Terminal, outside: c.Outside}
-		film, recording := p.film(), p.caller.File("seen.h264")
+		film := p.film()
+		recording := p.caller.File("seen.h264")
 		far := p.farEnd("m=text 0 RTP/AVP 98\nm=video 7002 RTP/AVP 102\na=rtpmap:102 H264/90000\na=fmtp:102 packetization-mode=1;profile-level-id=42c00d")
 		phone := p.dial("--video", film, "--record-video", recording)
 
 		// The PSAP sends each unit back once it has it, and so at the film's pace.
-		want, pictures, sequence := nalUnits(film), 0, uint16(0)
+		want := nalUnits(film)
+		pictures := 0
+		sequence := uint16(0)
 		for i, unit := range want {
 			var got []byte
 			var packet rtp.Packet
@@ -70,7 +73,8 @@ func TestVideoArrivesByteForByteBothWays(t *testing.T) {
 				case b[1]&firstFragment != 0:
 					got = append([]byte{b[0]&0xE0 | b[1]&0x1F}, b[2:]...)
 				default:
-					got, whole = append(got, b[2:]...), b[1]&lastFragment != 0
+					got = append(got, b[2:]...)
+					whole = b[1]&lastFragment != 0
 				}
 			}
 			lab.Expect(bytes.Equal(got, unit) && packet.PayloadType == 102, "unit %d has %d bytes, and came with %d as type %d", i, len(unit), len(got), packet.PayloadType)

@@ -14,7 +14,7 @@ import (
 
 var stops = map[string]os.Signal{"killed": os.Kill, "upgraded": syscall.SIGTERM}
 
-// restart runs some things while a PONA is down.
+// restart stops a PONA with a signal, runs some functions while it is down, and starts it again.
 func restart(pona *lab.Daemon, signal os.Signal, meanwhile ...func()) {
 	pona.Signal(signal)
 	pona.Wait()
@@ -25,7 +25,7 @@ func restart(pona *lab.Daemon, signal os.Signal, meanwhile ...func()) {
 	pona.AwaitReady()
 }
 
-// onCampus runs a test beside others, which mostly wait for timers.
+// onCampus runs a test on a [lab.Campus] with a PSAP. Such tests run in parallel, since they mostly wait for timers.
 func onCampus(t *testing.T, test func(*lab.Site, *lab.Campus, *psap.PSAP)) {
 	t.Helper()
 	t.Parallel()
@@ -90,7 +90,7 @@ func TestSIPpSeesNothingOfARestart(t *testing.T) {
 		s.dial(p.route())
 		s.talk(d)
 		restart(s.pona, os.Kill)
-		for range 5 { // for longer than the PONA waits for media
+		for range 5 { // This takes longer than the PONA waits for media after a restart.
 			d.awaitAudio()
 		}
 		p.cue()
@@ -121,7 +121,8 @@ func TestSIPpIsAskedAboutAHeldCallAfterARestart(t *testing.T) {
 
 func TestSIPpKeepsASilentCallbackThoughItReadsNoMultipart(t *testing.T) {
 	withSIPp(t, func(s *sippSite) {
-		contact, d := s.calledOnce(), s.echoPort()
+		contact := s.calledOnce()
+		d := s.echoPort()
 		calls := func(method string, lines ...string) script {
 			return requests(method, "[service]", "<sip:psap@192.0.2.2>;tag=psap", "<[service]>[peer_tag_param]", 1, lines...)
 		}
@@ -224,6 +225,6 @@ func TestCtrlCHangsUp(t *testing.T) {
 	onCampus(t, func(s *lab.Site, c *lab.Campus, centre *psap.PSAP) {
 		_, call := connect(s, c.Terminal, centre)
 		restart(c.PONA, os.Interrupt, func() { lab.Receive(s, "the BYE", call.Ended()) })
-		s.AwaitAudio(s.Answer(centre), 10) // the caller still needs help
+		s.AwaitAudio(s.Answer(centre), 10) // The terminal calls again, since its user has not hung up.
 	})
 }

@@ -22,7 +22,9 @@ type line struct {
 }
 
 func newLine(s *lab.Site, settings string) line {
-	l, upper, lower := line{top: newTop(s)}, s.Host("upper"), s.Host("lower")
+	l := line{top: newTop(s)}
+	upper := s.Host("upper")
+	lower := s.Host("lower")
 	s.Cable(upper, "up", l.Host, "eth1")
 	s.Cable(lower, "up", upper, "down")
 	l.caller, _ = s.Cable(s.Host("terminal"), "eth0", lower, "down")
@@ -36,7 +38,7 @@ func expectNoLoss(meter *lab.Meter, what string, event func()) {
 	lab.Expect(up.Lost+down.Lost == 0, "%s: up %v; down %v", what, up, down)
 }
 
-// programs lists those at an interface's tc ingress.
+// programs returns the IDs of the BPF programs at an interface's tc ingress.
 func programs(h *lab.Host, name string) (ids []int) {
 	lab.Must(h.OnLink(name, func(l netlink.Link) error {
 		if found, err := link.QueryPrograms(link.QueryOptions{Target: l.Attrs().Index, Attach: ebpf.AttachTCXIngress}); err == nil {
@@ -101,10 +103,11 @@ func TestAFailedStartLeavesTheDatapathRunning(t *testing.T) {
 
 func TestACallbackArrivesOverAnOldChainAfterAReboot(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, h := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		h := s.Host("relay")
 		s.Cable(h, "up", pona.Host, "eth1")
 		caller := plugTerminal(s, h)
-		relay := h.Relay(nil, room("301", "")) // its own key is the one that could get lost
+		relay := h.Relay(nil, room("301", "")) // An unenrolled relay makes its own key, which a reboot could lose.
 		relay.AwaitReady()
 		phone, call := connect(s, caller, pona.psap)
 		hangUp(phone, call)
@@ -152,7 +155,8 @@ func TestReload(t *testing.T) {
 func TestDetachLeavesTheKernelAsItWasFound(t *testing.T) {
 	for _, settings := range []string{`hook = "xdp"`, "clsact = true"} {
 		play(t, func(s *lab.Site) {
-			pona, h := newTop(s), s.Host("relay")
+			pona := newTop(s)
+			h := s.Host("relay")
 			s.Cable(h, "up", pona.Host, "eth1")
 			plugTerminal(s, h)
 			lab.Must(h.Bridge("br0", "up", "down"))

@@ -24,7 +24,7 @@ const (
 	lostNotFound = `<errors xmlns="urn:ietf:params:xml:ns:lost1" source="lost.test"><notFound/></errors>`
 )
 
-// serveLoST is a mock on the PSAP's host.
+// serveLoST starts a mock LoST server on the PSAP's host.
 func serveLoST(s *lab.Site, h *lab.Host, reply func(request string) string) (kill func()) {
 	var listener net.Listener
 	lab.Must(h.Do(func() (err error) { listener, err = net.Listen("tcp", lostAddress); return err }))
@@ -38,7 +38,7 @@ func serveLoST(s *lab.Site, h *lab.Host, reply func(request string) string) (kil
 	return kill
 }
 
-// psapURI is the URI of one of the PSAPs that the lab's stands in for.
+// psapURI returns a URI with some user name at the lab's PSAP, so that one PSAP can stand in for several.
 func psapURI(name string) string { return "sip:" + name + "@" + lab.PSAPAddress + ";transport=tcp" }
 
 func square(uri string, south, west float64) string {
@@ -107,7 +107,7 @@ func TestDeadLoSTServerCostsNothing(t *testing.T) {
 			if strings.Contains(request, "Nowhere") {
 				validation = "<locationValidation><invalid>RD</invalid></locationValidation>"
 			}
-			// It has expired already, so the PONA has every reason to ask again.
+			// The mapping has expired already, so the PONA keeps asking for a new one.
 			return `<findServiceResponse xmlns="urn:ietf:params:xml:ns:lost1"><mapping expires="2001-01-01T00:00:00Z" source="lost.test" sourceId="1"><uri>` +
 				psapURI("mapped") + "</uri></mapping>" + validation + "</findServiceResponse>"
 		})

@@ -19,7 +19,8 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-// largeSite is a grid of jagged boundaries, and jacks all over it. Each jack has two rows: a relay's port, and a switch's behind it.
+// largeSite is a grid of jagged PSAP boundaries, with wall jacks spread over it. Each jack has two database rows: one for a relay's
+// port, and one for a switch port behind it.
 type largeSite struct {
 	rows, boundaries int
 	office           offlinePONA
@@ -42,7 +43,8 @@ func jackHop(jack int) chain.Hop {
 
 func newLargeSite(b *testing.B, rows, boundaries int) largeSite {
 	const corners = 200
-	c, random := largeSite{rows, boundaries, newOfflinePONA(b)}, rand.New(rand.NewPCG(1, 2))
+	c := largeSite{rows, boundaries, newOfflinePONA(b)}
+	random := rand.New(rand.NewPCG(1, 2))
 	var text []byte
 	for i := range boundaries {
 		text = fmt.Appendf(text, `{"properties":{"ServiceURI":"sip:%d@%s;transport=tcp"},"geometry":{"type":"Polygon","coordinates":[[`, i, lab.PSAPAddress)
@@ -95,7 +97,8 @@ func (c largeSite) round(b *testing.B) func() float64 {
 	}
 }
 
-// peakMegabytes runs the real PONA through a call. With LoST it reads every location, to fetch ahead.
+// peakMegabytes returns the peak memory of a real PONA that handles one call. With LoST, the PONA also reads every location, to
+// prefetch its mapping.
 func (c largeSite) peakMegabytes(b *testing.B, withLoST bool) (megabytes float64) {
 	testenv.Check(b, lab.Run(b.Context(), installed, func(s *lab.Site) {
 		host, caller := s.Host("pona"), s.Host("caller")
@@ -124,7 +127,8 @@ func (c largeSite) peakMegabytes(b *testing.B, withLoST bool) (megabytes float64
 	return megabytes / 1024
 }
 
-// BenchmarkScale takes turns between the two sizes, so that a busy machine slows both, and gives medians.
+// BenchmarkScale compares a small site with a large one, and reports medians. It alternates between them, so that a busy machine
+// slows both alike.
 func BenchmarkScale(b *testing.B) {
 	testenv.Root(b)
 	large := newLargeSite(b, 1_000_000, 6000)
@@ -134,7 +138,9 @@ func BenchmarkScale(b *testing.B) {
 		few, many = append(few, smallRound()), append(many, largeRound())
 	}
 	median := func(all []float64) float64 { return slices.Sorted(slices.Values(all))[len(all)/2] }
-	ratio, plain, fetching := median(many)/median(few), large.peakMegabytes(b, false), large.peakMegabytes(b, true)
+	ratio := median(many) / median(few)
+	plain := large.peakMegabytes(b, false)
+	fetching := large.peakMegabytes(b, true)
 	for unit, value := range map[string]float64{"ns/op": 0, "ns/small": median(few), "ns/large": median(many), "ratio": ratio, "MB": plain, "MB-with-LoST": fetching} {
 		b.ReportMetric(value, unit)
 	}

@@ -41,7 +41,7 @@ func (p *peering) fetcher(from *lab.Host, authority string) fetcher {
 	}}}
 }
 
-// fetch is a POST if there is a body. It expects a status, and an answer that its schema takes.
+// fetch sends a POST if there is a body, and otherwise a GET. It checks the status, and validates the answer against its schema.
 func (f fetcher) fetch(url, kind, body string, status int) string {
 	method := http.MethodPost
 	if body == "" {
@@ -86,7 +86,7 @@ func heldRequest(identifier string) string {
 	return `<locationRequest xmlns="urn:ietf:params:xml:ns:geopriv:held">` + identifier + `</locationRequest>`
 }
 
-// locationURIs returns those of an INVITE, which must have one of each kind.
+// locationURIs returns the HTTP and the SIP location URI of an INVITE, which must have one of each.
 func locationURIs(invite string) (web, sip string) {
 	uris := strings.Split(strings.Trim(field(invite, "Geolocation"), "<>"), ">, <")
 	lab.Expect(len(uris) == 3 && strings.HasPrefix(uris[0], "cid:") && strings.HasPrefix(uris[2], "sip:"), "the Geolocation is %q", uris)
@@ -102,7 +102,7 @@ func (p *peering) knowDevices() {
 `)).Succeed()
 }
 
-// districts has the police by address, and the fire brigade by position.
+// districts returns a routing table that finds the police by civic address, and the fire brigade by position.
 func (p *peering) districts(first string) string {
 	p.inside.Write("fire.geojson", `{"type": "FeatureCollection", "features": [{"type": "Feature",
 "properties": {"ServiceURI": "sip:fire@192.0.2.2:5090", "ServiceURN": "urn:service:sos.fire", "DsplayName": "Denver Fire"},

@@ -14,7 +14,8 @@ func TestALocationURIOutlivesTheCallAndThePONA(t *testing.T) {
 	for scheme, settings := range map[string]string{"http": "", "https": "certificate = \"web.pem\"\n"} {
 		t.Run(scheme, func(t *testing.T) {
 			withPeers(t, func(p *peering) {
-				certificate, centre := selfSigned("192.0.2.1"), p.outside.PSAP(lab.PSAPAddress)
+				certificate := selfSigned("192.0.2.1")
+				centre := p.outside.PSAP(lab.PSAPAddress)
 				p.inside.Write("web.pem", certificate)
 				p.startPONA("[http]\nlisten = \":8080\"\n" + settings + viaTrunk(routeTo(5060, "tcp")))
 				phone, call := connect(p.Site, p.caller, centre, "--latitude", "40.0214", "--longitude", "-105.275")
@@ -134,7 +135,8 @@ func TestSIPpIsNotifiedOfAMove(t *testing.T) {
 			play(t, func(site *lab.Site) {
 				host, caller := site.Host("pona"), site.Host("terminal")
 				s := &sippSite{Site: site, t: t, outside: site.Outside(host)}
-				centre, pona := s.outside.PSAP(lab.PSAPAddress), host.PONA(`ports = ["eth*"]`+lab.Address+lab.Routing+httpTable)
+				centre := s.outside.PSAP(lab.PSAPAddress)
+				pona := host.PONA(`ports = ["eth*"]` + lab.Address + lab.Routing + httpTable)
 				for _, number := range []string{"301", "502"} {
 					h := s.Host("relay" + number)
 					s.Cable(h, "up", host, "eth"+number)

@@ -23,14 +23,15 @@ func TestSIPpCallsBackAwkwardly(t *testing.T) {
 		"without an offer, requiring 100rel": {"tcp", func(sdp string) script {
 			return steps(calls("INVITE", 1, "Require: 100rel"), mayGet(100), getsStatus(200), calls("ACK", 1, sdp))
 		}},
-		// Only the connection that it came on leads back.
+		// The Contact's port is closed, so the PONA must reuse the INVITE's connection.
 		"from a port that accepts no connections": {"tcp", func(sdp string) script {
 			return strings.ReplaceAll(steps(calls("INVITE", 1, sdp), answered, calls("ACK", 1)), "[local_port]", "5999")
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			withSIPp(t, func(s *sippSite) {
-				contact, d := s.calledOnce(), s.echoPort()
+				contact := s.calledOnce()
+				d := s.echoPort()
 				p := s.sipp(5072, c.transport, steps(c.script(d.sdp()), takes("BYE")), "-s", contact, lab.PONAAddress)
 				s.talk(d)
 				s.leave(p)
@@ -39,7 +40,8 @@ func TestSIPpCallsBackAwkwardly(t *testing.T) {
 	}
 	t.Run("requiring 100rel", func(t *testing.T) {
 		withSIPp(t, func(s *sippSite) {
-			contact, d := s.calledOnce(), s.echoPort()
+			contact := s.calledOnce()
+			d := s.echoPort()
 			s.phone.Stop()
 			s.phone = s.caller.SOS("listen")
 			p := s.sipp(5072, "udp", steps(calls("INVITE", 1, "Require: 100rel", d.sdp()), mayGet(100), getsStatus(180),

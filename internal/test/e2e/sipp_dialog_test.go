@@ -138,7 +138,8 @@ func TestSIPpTransfers(t *testing.T) {
 	})
 	t.Run("refused", func(t *testing.T) {
 		withSIPp(t, func(s *sippSite) {
-			police, second := s.echoPort(), s.psap(5072, "tcp", refuses(486))
+			police := s.echoPort()
+			second := s.psap(5072, "tcp", refuses(486))
 			first := s.psap(5070, "tcp", accepts(police.sdp()), refers(second), takes("BYE"))
 			s.dial(first.route())
 			s.awaitStatus("transfer-failed")
@@ -180,7 +181,8 @@ func TestSIPpConnectionClosesInMidCall(t *testing.T) {
 	}
 	t.Run("the caller hangs up", func(t *testing.T) {
 		withSIPp(t, func(s *sippSite) {
-			invite, successor := orphan(s), s.psap(5070, "tcp", takes("BYE"))
+			invite := orphan(s)
+			successor := s.psap(5070, "tcp", takes("BYE"))
 			s.leave(successor)
 			expectField(successor.await("BYE", 1), "Call-ID", field(invite, "Call-ID"))
 		})

@@ -92,7 +92,7 @@ func TestSIPpLongQueueIsKept(t *testing.T) {
 func TestSIPpRedirects(t *testing.T) {
 	withSIPp(t, func(s *sippSite) {
 		d := s.echoPort()
-		// The best contact fails, and what it would not take must not be kept from the next.
+		// The preferred contact refuses the location and then fails. The next contact must still get the location.
 		best := s.psap(5072, "tcp", refuses(415, "Accept: application/sdp"), refuses(486))
 		next := s.psap(5074, "udp", accepts(d.sdp()), takes("BYE"))
 		first := s.psap(5070, "tcp", refuses(302, "Contact: <"+next.route()+">;q=0.5, <"+best.route()+">;q=0.9"))

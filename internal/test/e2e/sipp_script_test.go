@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// A script is steps of a SIPp scenario. SIPp fails the call on any message that its script does not expect.
+// script is a sequence of steps of a SIPp scenario. SIPp fails the call on any message that its script does not expect.
 type script = string
 
 func steps(all ...script) script { return strings.Join(all, "\n") }
@@ -15,7 +15,7 @@ func scenarioOf(all ...script) string {
 	return steps(`<?xml version="1.0"?>`, `<scenario name="PSAP">`, steps(all...), `</scenario>`)
 }
 
-// sends takes a message's lines. One that brings a body must be the last.
+// sends returns the step that sends a message. Only the last of the lines may include a body.
 func sends(first string, lines ...string) script {
 	headers, body, _ := strings.Cut(steps(lines...), "\n\n")
 	return steps("<send><![CDATA[", first, headers, "Content-Length: [len]", "", body, "]]></send>")
@@ -27,7 +27,7 @@ func getsStatus(status int) script { return fmt.Sprintf(`<recv response="%d"/>`,
 
 func mayGet(status int) script { return fmt.Sprintf(`<recv response="%d" optional="true"/>`, status) }
 
-// keeps is the action that saves headers of a message, each in a variable of its name.
+// keeps returns the action that saves some headers of a message, each in a variable of the same name.
 func keeps(headers ...string) (action string) {
 	for _, name := range headers {
 		action += fmt.Sprintf(`<ereg regexp="[^ ].*" search_in="hdr" header="%s:" start_line="true" assign_to=%[1]q/>`, name)
@@ -47,11 +47,11 @@ const ownContact = "Contact: <sip:psap@[local_ip]:[local_port];transport=[transp
 
 var (
 	invited = `<recv request="INVITE" rrs="true">` + keeps("Via", "From", "To", "CSeq") + `</recv>`
-	// cued waits for [sippRun.cue].
+	// cued is the step that waits for [sippRun.cue].
 	cued = `<nop><action><log message="cued"/></action></nop>` + gets("INFO")
 )
 
-// responds answers the INVITE, whatever has come since.
+// responds answers the INVITE, even if other requests have arrived since.
 func responds(status int, lines ...string) script { return respondsAs("psap", status, lines...) }
 
 func respondsAs(tag string, status int, lines ...string) script {

@@ -29,7 +29,7 @@ type sippSite struct {
 
 func withSIPp(t *testing.T, scenario func(*sippSite)) {
 	t.Helper()
-	t.Parallel() // most of the time goes on the protocol's timers
+	t.Parallel() // These tests mostly wait for SIP timers.
 	play(t, func(site *lab.Site) {
 		s := &sippSite{Site: site, t: t, gateway: site.Host("pona"), caller: site.Host("terminal")}
 		s.outside = s.Outside(s.gateway)
@@ -50,14 +50,14 @@ func (s *sippSite) dial(routes ...string) {
 	s.phone = s.caller.SOS("call", "112", "--auto-answer")
 }
 
-// talk waits for the answer, and for the caller's voice at a desk.
+// talk waits until the call is answered, and the caller's audio arrives at a port.
 func (s *sippSite) talk(at *echoPort) terminal.Event {
 	answer := s.phone.Await(terminal.Answered)
 	at.awaitAudio()
 	return answer
 }
 
-// leave hangs up, and expects that the caller has heard the echo and that every script has held.
+// leave hangs up. It checks that every script has completed, and that the caller has heard the echo.
 func (s *sippSite) leave(psaps ...*sippRun) {
 	s.phone.Stop()
 	for _, p := range psaps {
@@ -77,7 +77,7 @@ func (s *sippSite) awaitEnd(want terminal.Reason) {
 	lab.Expect(got == want, "the call ended as %q, not %q", got, want)
 }
 
-// echoPort is a call-taker's audio port. It echoes, and unlike SIPp's own it can be asked what has come.
+// echoPort is a call-taker's RTP port, which echoes what it receives. Unlike SIPp's own echo, it counts the packets.
 type echoPort struct {
 	sippSite *sippSite
 	port     int
@@ -99,14 +99,14 @@ func (s *sippSite) echoPort() *echoPort {
 			if err != nil {
 				return
 			}
-			_, _ = conn.WriteTo(packet[:n], from) // the caller's recording shows whether it came
+			_, _ = conn.WriteTo(packet[:n], from) // A failure shows in the caller's recording.
 		}
 	}()
 	return d
 }
 
 func (d *echoPort) sdp(attributes ...string) string {
-	d.sippSite.scripts++ // any number that grows will do for a version
+	d.sippSite.scripts++ // The SDP version only has to increase.
 	return steps(append([]string{fmt.Sprintf("Content-Type: application/sdp\n\nv=0\no=- 1 %d IN IP4 192.0.2.2\ns=-\nc=IN IP4 192.0.2.2\nt=0 0\nm=audio %d RTP/AVP 0",
 		d.sippSite.scripts, d.port)}, attributes...)...)
 }
@@ -141,7 +141,7 @@ func (s *sippSite) psap(port int, transport string, all ...script) *sippRun {
 	p := s.sipp(port, transport, steps(all...))
 	s.Await("SIPp listens", func() bool {
 		lab.Expect(p.Running(), "SIPp has exited: %s", p.Log())
-		sockets, _ := os.ReadFile(fmt.Sprintf("/proc/%d/net/%s", p.PID(), transport)) // if it has gone, the next round says why
+		sockets, _ := os.ReadFile(fmt.Sprintf("/proc/%d/net/%s", p.PID(), transport)) // If SIPp has exited, the next poll reports why.
 		return regexp.MustCompile(fmt.Sprintf(`:%04X 0+:0000 (0A|07)`, port)).Match(sockets) || len(p.got("")) > 0
 	})
 	return p
@@ -151,13 +151,13 @@ func (p *sippRun) route() string { return routeTo(p.port, p.transport) }
 
 func (p *sippRun) finish() {
 	status := p.Wait()
-	trace, _ := os.ReadFile(p.trace) // there is none until the first message
+	trace, _ := os.ReadFile(p.trace) // The file does not exist before the first message.
 	lab.Expect(status == 0, "the script on port %d did not hold: %.600s\n%s", p.port, p.Log(), trace[max(0, len(trace)-1200):])
 }
 
-// got returns the messages so far that start in some way, without retransmissions.
+// got returns the messages received so far that have a prefix, without retransmissions.
 func (p *sippRun) got(start string) (messages []string) {
-	trace, _ := os.ReadFile(p.trace) // there is none until the first message
+	trace, _ := os.ReadFile(p.trace) // The file does not exist before the first message.
 	for entry := range strings.SplitSeq(string(trace), "-----------------------------------------------") {
 		heading, message, _ := strings.Cut(entry, "\n\n")
 		if isComplete(heading, message) && strings.HasPrefix(message, start) && !slices.Contains(messages, message) {
@@ -180,7 +180,7 @@ func isComplete(heading, message string) bool {
 	return err == nil && len(message) >= length
 }
 
-// await returns the nth such message, from 1.
+// await waits for the nth message with a prefix, counting from 1, and returns it.
 func (p *sippRun) await(start string, n int) string {
 	p.sippSite.Await(fmt.Sprintf("port %d has %q %d times", p.port, start, n), func() bool {
 		running := p.Running()
@@ -191,12 +191,12 @@ func (p *sippRun) await(start string, n int) string {
 	return p.got(start)[n-1]
 }
 
-// cue lets the script go on from [cued], so that no script needs a pause.
+// cue lets the script continue from a [cued] step, so that no script needs a timed pause.
 func (p *sippRun) cue() {
 	p.cues++
 	p.sippSite.Await("the script waits for its cue", func() bool {
 		lab.Expect(p.Running(), "SIPp has exited: %.600s", p.Log())
-		log, _ := os.ReadFile(p.trace + ".cues") // there may be none yet
+		log, _ := os.ReadFile(p.trace + ".cues") // The file may not exist yet.
 		return strings.Count(string(log), "cued") >= p.cues
 	})
 	cue := fmt.Sprintf("INFO sip:cue SIP/2.0\r\nTo: <sip:cue>\r\nCall-ID: %s\r\nCSeq: %d INFO\r\nContent-Length: 0\r\n\r\n", field(p.await("", 1), "Call-ID"), p.cues)
@@ -210,7 +210,7 @@ func (p *sippRun) cue() {
 	}))
 }
 
-// field returns a header of a message, or nothing.
+// field returns the value of a message's header, or "" if there is none.
 func field(message, name string) string {
 	_, rest, _ := strings.Cut(message, "\r\n"+name+": ")
 	value, _, _ := strings.Cut(rest, "\r\n")

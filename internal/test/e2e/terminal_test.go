@@ -59,7 +59,8 @@ func TestCallbackFindsATerminalThatCameBackWithAnotherMAC(t *testing.T) {
 		pona, caller := direct(s)
 		phone, call := connect(s, caller, pona.psap)
 		hangUp(phone, call)
-		moves, address := pona.Count("chains_changed"), chain.MAC{2, 0, 0, 2, 0, 1}
+		moves := pona.Count("chains_changed")
+		address := chain.MAC{2, 0, 0, 2, 0, 1}
 		lab.Must(caller.SetUp("eth0", false))
 		lab.Must(caller.OnLink("eth0", func(l netlink.Link) error { return netlink.LinkSetHardwareAddr(l, address[:]) }))
 		lab.Must(caller.SetUp("eth0", true))
@@ -73,7 +74,9 @@ func TestCallbackFindsATerminalThatCameBackWithAnotherMAC(t *testing.T) {
 
 func TestAnIdleTerminalAnswersItsPage(t *testing.T) {
 	play(t, func(s *lab.Site) {
-		pona, caller, lan := newTop(s), s.Host("terminal"), s.Switch("lan")
+		pona := newTop(s)
+		caller := s.Host("terminal")
+		lan := s.Switch("lan")
 		lan.Plug(pona.Host, "eth1")
 		own, pager := lan.Plug(caller, "eth0"), lan.Plug(s.Host("pager"), "eth0")
 		hangUp(connect(s, caller, pona.psap))
@@ -87,7 +90,8 @@ func TestAnIdleTerminalAnswersItsPage(t *testing.T) {
 		saved, err := statefile.Format[kept]{Name: "terminal connection", Version: 1}.Read(files[0])
 		lab.Must(err)
 
-		page, tap := link.Page{Origin: pager.Address}, pager.Tap()
+		page := link.Page{Origin: pager.Address}
+		tap := pager.Tap()
 		page.Tags[0] = saved.Keys.PageTag(page.Nonce())
 		tap.Send(ether.Frame{Destination: chain.Group(), Source: pager.Address, Frame: chain.Frame{Kind: chain.Link, Payload: page.Encode()}})
 		tap.First("a solicitation", func(f ether.Frame) bool { return f.Kind == chain.Link && f.Source == own.Address })

@@ -9,9 +9,10 @@ import (
 	"github.com/emsvc/emsvc/terminal"
 )
 
-// direct is a terminal on a PONA's own port.
+// direct builds a site whose terminal is connected straight to the PONA.
 func direct(s *lab.Site) (top, *lab.Host) {
-	pona, caller := newTop(s), s.Host("terminal")
+	pona := newTop(s)
+	caller := s.Host("terminal")
 	s.Cable(caller, "eth0", pona.Host, "eth1")
 	return pona, caller
 }

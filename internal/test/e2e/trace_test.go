@@ -26,7 +26,7 @@ func TestTraceShowsACallAndADrop(t *testing.T) {
 		lab.Expect(second.Wait() == 1, "two traces ran at once")
 		expectText("the refusal", second.Log(), "being traced already")
 
-		c.AP.Stop() // the datapath is traced, not the daemon
+		c.AP.Stop() // The trace reads the datapath, and needs no daemon.
 		phone, _ := connect(s, c.Terminal, centre)
 		s.Await("both ways are shown", func() bool { return strings.Contains(atAP.Output(), "popped_tc") })
 		atAP.Interrupt()

@@ -62,7 +62,8 @@ func TestAReloadKeepsThePlacesWhenTheirFileIsUnreadable(t *testing.T) {
 func TestAReloadTakesUpARenewedSIPCertificate(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
-		host, authority := s.Host("pona"), lab.NewAuthority("site")
+		host := s.Host("pona")
+		authority := lab.NewAuthority("site")
 		outside := s.Outside(host)
 		config := `ports = ["eth*"]` + lab.Address + strings.Replace(lab.Routing, "[sip]", "[sip]\nlisten_tls = \"192.0.2.1:5061\"\ncertificate = \"sip.pem\"", 1)
 		presented := func() string {
@@ -92,7 +93,8 @@ func peerName(conn net.Conn) string {
 func TestARelayWithoutItsControlSocketCarriesCalls(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
-		pona, host := newTop(s), s.Host("relay")
+		pona := newTop(s)
+		host := s.Host("relay")
 		s.Cable(host, "up", pona.Host, "eth1")
 		caller := plugTerminal(s, host)
 		// A folder that is not empty cannot be removed to make way for the socket.

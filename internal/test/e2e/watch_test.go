@@ -84,7 +84,7 @@ func TestACallIsRecordedAcrossARestartAndNotLogged(t *testing.T) {
 		s.ExpectCallback(phone, centre, call.Contact())
 		phone.Stop()
 		s.Await("both calls have ended", func() bool { return len(recordedCalls(pona, "--live")) == 0 })
-		pona.Stop() // the rest is read from the file
+		pona.Stop() // From here on, the commands read the file.
 
 		all := recordedCalls(pona)
 		lab.Expect(len(all) == 2, "the records are %+v", all)
@@ -111,7 +111,7 @@ func verifiedHops(r calllog.Record) int {
 	return len(slices.DeleteFunc(r.Chain, func(hop calllog.Hop) bool { return !hop.Verified }))
 }
 
-// A PONA that hangs, or a relay that does, leaves every carrier up.
+// A frozen PONA or relay leaves every carrier up, so only the relay health check can notice it.
 func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {

@@ -12,10 +12,10 @@ import (
 	"github.com/emsvc/emsvc/internal/lab/psap"
 )
 
-// Each call gives a number of its own, by which the PSAP knows it.
+// campaignNumber matches the phone number of a call. Each call has its own, by which the PSAP identifies it.
 var campaignNumber = regexp.MustCompile(`\+1555\d{7}`)
 
-// campaignPSAP is the campaign's PSAP, which answers everything, and its books.
+// campaignPSAP answers every call of the campaign, and collects the results.
 type campaignPSAP struct {
 	ctx   context.Context
 	site  *lab.PONAPair
@@ -41,7 +41,7 @@ func newCampaignPSAP(ctx context.Context, site *lab.PONAPair) *campaignPSAP {
 			case <-ctx.Done():
 				return
 			case call := <-d.psap.Calls():
-				_ = call.Answer(lab.PSAPPitch) // its PONA may just have died
+				_ = call.Answer(lab.PSAPPitch) // The call's PONA may just have died.
 				number := campaignNumber.FindString(call.Invite())
 				d.locked(func() { d.calls[number] = append(d.calls[number], call) })
 			}
