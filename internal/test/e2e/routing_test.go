@@ -107,7 +107,7 @@ func TestDeadLoSTServerCostsNothing(t *testing.T) {
 			if strings.Contains(request, "Nowhere") {
 				validation = "<locationValidation><invalid>RD</invalid></locationValidation>"
 			}
-			// The mapping has expired already, so the PONA keeps asking for a new one.
+			// The mapping has expired already. The PONA must use it for as long as it has no other.
 			return `<findServiceResponse xmlns="urn:ietf:params:xml:ns:lost1"><mapping expires="2001-01-01T00:00:00Z" source="lost.test" sourceId="1"><uri>` +
 				psapURI("mapped") + "</uri></mapping>" + validation + "</findServiceResponse>"
 		})
@@ -132,10 +132,20 @@ func TestDeadLoSTServerCostsNothing(t *testing.T) {
 		})
 		d.Start()
 		d.AwaitReady()
-		s.Await("the PONA asks the silent server", asked.Load)
+
 		began := time.Now()
 		expectText("the INVITE", s.Dial(caller, centre, "112").Invite(), "<sip:mapped@")
-		t.Logf("the call took %v", time.Since(began))
+		t.Logf("with an expired mapping, the call took %v", time.Since(began))
+
+		// Without a stored mapping the PONA asks at once. A call during that query takes the default route.
+		d.Stop()
+		lab.Must(os.Remove(host.File("state/lost-mappings.json")))
+		d.Start()
+		d.AwaitReady()
+		s.Await("the PONA asks the silent server", asked.Load)
+		began = time.Now()
+		expectText("the Route", s.Dial(caller, centre, "112").Header("Route"), "<sip:psap@")
+		t.Logf("without a mapping, the call took %v", time.Since(began))
 	})
 }
 

@@ -88,7 +88,8 @@ func TestOnlyTrustedPeersAskHELDAndLoST(t *testing.T) {
 		expectText("the route", routed("sos.fire"), `"urn:service:sos.fire">`, "<dest>sip:fire@")
 		expectText("the route", routed("sos.gas"), `"urn:service:sos" defaultRoute="true"`, "<dest>sip:psap@")
 		expectText("the mapping", trusted.fetch(servedAt+"/lost", lostType, findFire, http.StatusOK), "<uri>sip:fire@", "posList")
-		trusted.fetch(servedAt+"/held", heldType, strings.Repeat(" ", 70_000), http.StatusRequestEntityTooLarge)
+		// The body is one byte over the limit, so that the server reads it all. Unread data could cause a TCP reset.
+		trusted.fetch(servedAt+"/held", heldType, strings.Repeat(" ", 64<<10+1), http.StatusRequestEntityTooLarge)
 		expectText("the answer", trusted.fetch(servedAt+"/lost", lostType, strings.Repeat("<a>", 1000), http.StatusOK), "badRequest")
 
 		p.pona.Reload(peerPorts + strings.Replace(settings, `["192.0.2.2"]`, `["192.0.2.3", "2001:db8::/32"]`, 1))
