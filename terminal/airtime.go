@@ -11,23 +11,23 @@ import (
 	"github.com/emsvc/emsvc/internal/wifi/nl80211"
 )
 
-// airtimeWish returns the airtime reservation that the call needs from its access point. It is zero unless the call is
+// airtimeDemand returns the airtime reservation that the call needs from its access point. It is zero unless the call is
 // on Wi-Fi.
-func (p *phone) airtimeWish() (wish airtime.Wish) {
+func (p *phone) airtimeDemand() (demand airtime.Demand) {
 	ifindex, inCall := p.inUse()
 	a, attached := p.finder.netInterface(ifindex)
-	if !inCall || !attached || wish.BSSID.UnmarshalText([]byte(p.inputs.observations[ifindex].bssid)) != nil {
-		return airtime.Wish{}
+	if !inCall || !attached || demand.BSSID.UnmarshalText([]byte(p.inputs.observations[ifindex].bssid)) != nil {
+		return airtime.Demand{}
 	}
-	wish.Ifindex, wish.Station, wish.Association, wish.Precedence = ifindex, a.address, a.linkEpoch, airtime.EmergencyCall
+	demand.Ifindex, demand.Station, demand.Association, demand.Precedence = ifindex, a.address, a.linkEpoch, airtime.EmergencyCall
 	switch request := p.call.request; {
 	case request == nil:
 	case request.Type == connection.Post, !p.call.emitted[Calling]: // only the PONA knows whether 933 is a test
-		return airtime.Wish{}
+		return airtime.Demand{}
 	case p.call.test: // a test must not displace another station
-		wish.Precedence = airtime.Routine
+		demand.Precedence = airtime.Routine
 	}
-	return wish
+	return demand
 }
 
 // airtimeRequester asks the access point to reserve airtime. It runs in its own goroutine, and the call goes on
@@ -45,20 +45,20 @@ func (t *Terminal) runAirtimeRequests(ctx context.Context) {
 			due    <-chan time.Time
 			events <-chan nl80211.Event
 		)
-		if c.claim.Wish() != (airtime.Wish{}) {
+		if c.claim.Demand() != (airtime.Demand{}) {
 			due, events = time.After(time.Until(c.claim.Due())), c.kernel.Events()
 		}
 		select {
 		case <-ctx.Done():
-			c.change(airtime.Wish{})
+			c.change(airtime.Demand{})
 			if c.kernel != nil {
 				c.kernel.Close()
 			}
 			return
 		case <-t.observed:
-			var wish airtime.Wish
-			t.locked(func() { wish = t.phone.airtimeWish() })
-			c.change(wish)
+			var demand airtime.Demand
+			t.locked(func() { demand = t.phone.airtimeDemand() })
+			c.change(demand)
 		case <-due:
 			c.ask()
 		case event := <-events:
@@ -69,8 +69,8 @@ func (t *Terminal) runAirtimeRequests(ctx context.Context) {
 	}
 }
 
-func (c *airtimeRequester) change(wish airtime.Wish) {
-	if c.kernel == nil && wish != (airtime.Wish{}) {
+func (c *airtimeRequester) change(demand airtime.Demand) {
+	if c.kernel == nil && demand != (airtime.Demand{}) {
 		var err error
 		c.kernel, err = nl80211.Open()
 		if err != nil {
@@ -78,14 +78,14 @@ func (c *airtimeRequester) change(wish airtime.Wish) {
 			return
 		}
 	}
-	ifindex := c.claim.Wish().Ifindex
-	if release, send := c.claim.Change(wish); send {
+	ifindex := c.claim.Demand().Ifindex
+	if release, send := c.claim.Change(demand); send {
 		_ = c.kernel.Send(ifindex, release.Encode()) // after a roam it fails, and the stream has ended anyway
 	}
 }
 
 func (c *airtimeRequester) ask() {
-	ifindex := c.claim.Wish().Ifindex
+	ifindex := c.claim.Demand().Ifindex
 	var problems []error
 	for _, action := range []airtime.Action{airtime.Response, airtime.Delete} {
 		if err := c.kernel.Listen(ifindex, airtime.Category, byte(action)); !errors.Is(err, syscall.EALREADY) {

@@ -141,7 +141,7 @@ func (l *loop) advance() {
 	l.countReloads()
 	l.queueSave()
 	l.publishSnapshot()
-	hurried := l.router.Hurried() || l.role.hurried()
+	hurried := l.router.NeedsFastTicks() || l.role.hurried()
 	if hurried && !l.fastTickSet {
 		l.fastTick.Reset(topology.TickInterval)
 	} else if !hurried && l.fastTickSet {

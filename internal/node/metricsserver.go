@@ -47,8 +47,8 @@ func (m *metricsServer) serve(ctx context.Context, c ConsoleConfig, report metri
 		m.listenErr.Store(&err)
 		task.Ready(ctx)
 		if err == nil {
-			metrics.ServeContext(ctx, listener, report)
-			_ = listener.Close() // ServeContext may return before it has closed the listener, whose port the next one may need.
+			metrics.Serve(ctx, listener, report)
+			_ = listener.Close() // Serve may return before it has closed the listener, whose port the next one may need.
 		}
 		select {
 		case <-ctx.Done():

@@ -206,7 +206,7 @@ func TestWhatACallUsesDoesNotWaitForTheEventLoop(t *testing.T) {
 		go pona.call(func(*loop) { <-release })
 		synctest.Wait()
 
-		for range topology.MaxSought + 1 {
+		for range topology.MaxPageQueue + 1 {
 			pona.Page(keys)
 			pona.Drain(true)
 			pona.Publish(nil)

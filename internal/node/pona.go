@@ -71,7 +71,7 @@ type ponaRole struct {
 
 func (r *ponaRole) open(l *loop, p platform) error {
 	n := l.node
-	n.requests.pages = make(chan connection.Keys, topology.MaxSought)
+	n.requests.pages = make(chan connection.Keys, topology.MaxPageQueue)
 	l.credentials = r.keys.enroll(n.address)
 	tap, closer, err := p.openTAP(n.address, l.config.Ethertype)
 	if err != nil {

@@ -57,7 +57,7 @@ func TestAPanicInAScrapeFailsOnlyTheTask(t *testing.T) {
 
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	serve := task.Loop(func(ctx context.Context) { ServeContext(ctx, listener, panicking{}) })
+	serve := task.Loop(func(ctx context.Context) { Serve(ctx, listener, panicking{}) })
 	err = task.NewSupervisor(slog.New(slog.DiscardHandler)).Run(ctx, task.Task{Name: "metrics", Critical: true, Run: serve})
 	if _, panicked := errors.AsType[*task.Panic](err); !panicked {
 		t.Errorf("the task ended with %v, want its panic", err)

@@ -26,14 +26,9 @@ type Report interface {
 	Health() error
 }
 
-// Serve answers /metrics and /healthz, one request to a connection, until the listener is closed.
-func Serve(listener net.Listener, report Report) {
-	ServeContext(context.Background(), listener, report)
-}
-
-// ServeContext is [Serve] for a task. A panic while answering a request fails the task that ctx belongs to,
-// and does not end the process. The listener is closed when ctx ends.
-func ServeContext(ctx context.Context, listener net.Listener, report Report) {
+// Serve answers /metrics and /healthz, one request per connection, until the listener is closed or ctx ends.
+// A panic while answering a request fails the task that ctx belongs to, and does not end the process.
+func Serve(ctx context.Context, listener net.Listener, report Report) {
 	stop := context.AfterFunc(ctx, func() { _ = listener.Close() }) // That ends Accept.
 	defer stop()
 	slots := make(chan struct{}, maxConnections)

@@ -41,7 +41,7 @@ func (a *Advertiser) Wake() { a.changed.Raise() }
 func (a *Advertiser) Task() task.Task { return task.Task{Name: "hostapd", Run: task.Loop(a.run)} }
 
 func (a *Advertiser) run(ctx context.Context) {
-	var keeper hostapd.Keeper
+	var updater hostapd.Updater
 	tick := time.Tick(updateInterval)
 	for {
 		select {
@@ -53,7 +53,7 @@ func (a *Advertiser) run(ctx context.Context) {
 		s := a.settings()
 		// What the previous process advertised stays until this one has had time to find its uplink.
 		if s.Directory != nil || !s.Starting {
-			a.states.Store(new(keeper.Update(ctx, s.Hostapd, s.BSSs())))
+			a.states.Store(new(updater.Update(ctx, s.Hostapd, s.BSSs())))
 		}
 	}
 }

@@ -160,8 +160,8 @@ func (r SwitchReport) Alarms(now time.Time, configured location.Location) (alarm
 	if timedOut && located && !r.Heard {
 		alarms = append(alarms, fmt.Sprintf("switch %s is no longer heard: the location that it gave is kept", r.Learned.ID))
 	}
-	if r.Learned.Doubt != "" {
-		alarms = append(alarms, "in the switch's location, "+r.Learned.Doubt)
+	if r.Learned.Problem != "" {
+		alarms = append(alarms, "in the switch's location, "+r.Learned.Problem)
 	}
 	if !r.Learned.Location.Contains(configured) {
 		alarms = append(alarms, "[location] is used, but the switch says: "+r.Learned.Location.String())

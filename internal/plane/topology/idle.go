@@ -2,12 +2,12 @@ package topology
 
 import "time"
 
-// IdleInterval may replace [TickInterval] while [Router.Hurried] is false.
+// IdleInterval may replace [TickInterval] while [Router.NeedsFastTicks] is false.
 const IdleInterval = activeProbeInterval / 2
 
-// Hurried reports whether a retransmission or a short timeout is pending. If none is, the node can tick less often and
+// NeedsFastTicks reports whether a retransmission or a short timeout is pending. If none is, the node can tick less often and
 // let its processor sleep.
-func (r *Router) Hurried() bool {
+func (r *Router) NeedsFastTicks() bool {
 	if !r.nextRequest.IsZero() || r.held != nil || len(r.pageQueue) > 0 {
 		return true
 	}

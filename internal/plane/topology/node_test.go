@@ -19,13 +19,13 @@ var probeType = link.Probe{}.Encode()[0]
 
 // node drives a router as internal/node does.
 type node struct {
-	world    *world
-	number   int
-	config   Config
-	simPorts []*simPort
-	router   *Router // nil while the daemon is dead
-	disk     Memory
-	hurrying bool
+	world           *world
+	number          int
+	config          Config
+	simPorts        []*simPort
+	router          *Router // nil while the daemon is dead
+	disk            Memory
+	fastTickPending bool
 
 	// The datapath, which outlives the daemon but not a reboot.
 	State
@@ -116,10 +116,10 @@ func (n *node) step() {
 	for _, f := range output.Frames {
 		n.world.send(n.simPorts[f.To.Port-1], f)
 	}
-	if !n.hurrying && n.router.Hurried() {
-		n.hurrying = true
+	if !n.fastTickPending && n.router.NeedsFastTicks() {
+		n.fastTickPending = true
 		n.world.after(TickInterval, func() {
-			n.hurrying = false
+			n.fastTickPending = false
 			n.step()
 		})
 	}

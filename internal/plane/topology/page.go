@@ -13,21 +13,21 @@ import (
 const (
 	// pageInterval is the least time between one PONA's pages.
 	pageInterval = 250 * time.Millisecond
-	// MaxSought is how many terminals may be waiting for a page.
-	MaxSought = 4096
+	// MaxPageQueue is how many terminals may be waiting for a page.
+	MaxPageQueue = 4096
 	// A node forwards at most as many pages as ten busy PONAs send.
 	pageBurst, pageRefill = 32, pageInterval / 10
 )
 
-// Sought is a connection whose terminal is to be paged.
-type Sought interface {
+// PageTarget is a connection whose terminal is to be paged.
+type PageTarget interface {
 	ID() chain.ConnectionID
 	PageTag(nonce []byte) [8]byte
 }
 
 // paging holds a PONA's queue of terminals to page, and what a node needs to forward each page once.
 type paging struct {
-	pageQueue []Sought // longest waiting first
+	pageQueue []PageTarget // longest waiting first
 	queued    map[chain.ConnectionID]bool
 	nextPage  time.Time
 	counter   uint64
@@ -37,10 +37,10 @@ type paging struct {
 }
 
 // Page queues a terminal for this PONA's next page. A terminal that is already queued keeps its position.
-func (r *Router) Page(s Sought) {
+func (r *Router) Page(s PageTarget) {
 	switch {
 	case r.config.Secret == nil, r.queued[s.ID()]:
-	case len(r.pageQueue) == MaxSought:
+	case len(r.pageQueue) == MaxPageQueue:
 		r.Counts.ExcessPage++
 	default:
 		r.pageQueue = append(r.pageQueue, s)

@@ -105,7 +105,7 @@ func TestPagesTakeTurnsAtAFixedRate(t *testing.T) {
 
 func TestPageQueueIsBounded(t *testing.T) {
 	_, pona, _, _ := pair(t)
-	for number := range MaxSought + 1 {
+	for number := range MaxPageQueue + 1 {
 		pona.router.Page(caller(number))
 		pona.router.Page(caller(0))
 	}

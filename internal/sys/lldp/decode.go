@@ -61,9 +61,9 @@ type Neighbour struct {
 	// Endpoint says that the sender describes itself as a telephone or a station only, and so is not our switch.
 	Endpoint bool
 	MED      bool
-	// Location is the location of our end of the cable. Doubt describes the parts of it that were rejected as invalid.
+	// Location is the location of our end of the cable. Problem describes the parts of it that were rejected as invalid.
 	Location location.Location
-	Doubt    string
+	Problem  string
 }
 
 // Decode reads an Ethernet frame.
@@ -103,7 +103,7 @@ func Decode(frame []byte) (n Neighbour, err error) {
 	if count < tlvTTL {
 		return Neighbour{}, errMalformed
 	}
-	n.Location, n.Doubt = decodeLocations(locations)
+	n.Location, n.Problem = decodeLocations(locations)
 	return n, nil
 }
 

@@ -92,8 +92,8 @@ func TestLocations(t *testing.T) {
 		"address cut short":        {[]string{room[:len(room)-1], floorLCI}, "floor 15 (38.897647, -77.0366)", true},
 		"coordinates cut short":    {[]string{room, floorLCI[:12]}, "floor 3, room 301, US", true},
 	} {
-		if got, err := Decode(frame("\x07a", "\x07b", c.tlvs...)); err != nil || got.Location.String() != c.want || (got.Doubt != "") != c.invalid {
-			t.Errorf("%s: got %v, %q, %v", name, got.Location, got.Doubt, err)
+		if got, err := Decode(frame("\x07a", "\x07b", c.tlvs...)); err != nil || got.Location.String() != c.want || (got.Problem != "") != c.invalid {
+			t.Errorf("%s: got %v, %q, %v", name, got.Location, got.Problem, err)
 		}
 	}
 }
@@ -144,7 +144,7 @@ func FuzzDecode(f *testing.F) {
 		}
 		_, err = n.Location.AppendBinary(nil)
 		testenv.Check(t, err)
-		if text := n.Chassis + n.Port + n.Doubt; n.Chassis == "" || n.Port == "" || !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl) {
+		if text := n.Chassis + n.Port + n.Problem; n.Chassis == "" || n.Port == "" || !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl) {
 			t.Errorf("%+v", n)
 		}
 	})

@@ -17,7 +17,7 @@ const (
 type Learned struct {
 	ID
 	Location location.Location `json:"location"`
-	Doubt    string            `json:"doubt,omitempty"`
+	Problem  string            `json:"doubt,omitempty"`
 }
 
 // Learner decides which LLDP sender on a cable is the switch. A cable has only one switch. If several senders appear,
@@ -67,7 +67,7 @@ func (l *Learner) Hear(now time.Time, n Neighbour) {
 	}
 	// A frame without MED may only mean that the switch has yet to notice us.
 	if n.MED || n.ID != l.Learned.ID {
-		l.Learned = Learned{n.ID, n.Location, n.Doubt}
+		l.Learned = Learned{n.ID, n.Location, n.Problem}
 	}
 }
 

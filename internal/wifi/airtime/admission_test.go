@@ -125,7 +125,7 @@ func TestReservationTableInvariants(t *testing.T) {
 func TestClaim(t *testing.T) {
 	var c Claim
 	now, d := time.Unix(1000, 0), smallController(Preempt)
-	if _, send := c.Change(Wish{Station: station(1), BSSID: bssid, Precedence: EmergencyCall}); send || c.Due().After(now) {
+	if _, send := c.Change(Demand{Station: station(1), BSSID: bssid, Precedence: EmergencyCall}); send || c.Due().After(now) {
 		t.Fatal("it must ask at once, and release nothing")
 	}
 	stale := d.receive(0, c.Ask(now))[0]
@@ -142,7 +142,7 @@ func TestClaim(t *testing.T) {
 	if !c.Hear(d.tables[0][0].deletion(NoBandwidth)) || c.Granted() {
 		t.Error("it keeps a deleted stream")
 	}
-	release, send := c.Change(Wish{})
+	release, send := c.Change(Demand{})
 	d.receive(0, release)
 	if !send || len(d.tables[0]) > 0 {
 		t.Error("it does not release its stream")

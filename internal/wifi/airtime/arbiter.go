@@ -17,8 +17,8 @@ import (
 
 const refreshInterval = 5 * time.Second
 
-// Orders returns an arbiter's current configuration, and the names of the node's radio ports.
-type Orders func() (Config, []string)
+// ConfigFunc returns an arbiter's current configuration, and the names of the node's radio ports.
+type ConfigFunc func() (Config, []string)
 
 // Arbiter answers ADDTS requests on a node's access points. Only the goroutine in [Arbiter.Run] uses its fields, except
 // for the report, which it publishes atomically.
@@ -70,14 +70,14 @@ func (a *Arbiter) Report() Report {
 	return Report{}
 }
 
-// Run answers requests until ctx ends. It calls orders every five seconds, and whenever a station associates. It may be
+// Run answers requests until ctx ends. It calls currentConfig every five seconds, and whenever a station associates. It may be
 // called again after it has returned or panicked, and then starts with no reservations.
-func (a *Arbiter) Run(ctx context.Context, orders Orders) {
+func (a *Arbiter) Run(ctx context.Context, currentConfig ConfigFunc) {
 	defer a.publish()
 	defer a.release()
 	a.admission.tables = map[int]reservationTable{}
 	refresh := func() {
-		config, ports := orders()
+		config, ports := currentConfig()
 		a.refresh(ctx, config, ports)
 	}
 	refresh()

@@ -23,7 +23,7 @@ func TestRunWorksAgainAfterAPanic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var a Arbiter
 		calls := 0
-		orders := func() (Config, []string) {
+		currentConfig := func() (Config, []string) {
 			calls++
 			if calls == 2 {
 				panic("injected")
@@ -32,10 +32,10 @@ func TestRunWorksAgainAfterAPanic(t *testing.T) {
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), 3*refreshInterval-time.Second)
 		defer cancel()
-		if task.Recover(func() { a.Run(ctx, orders) }) == nil {
+		if task.Recover(func() { a.Run(ctx, currentConfig) }) == nil {
 			t.Fatal("the first run did not panic")
 		}
-		a.Run(ctx, orders)
+		a.Run(ctx, currentConfig)
 		if calls != 4 {
 			t.Errorf("the configuration was read %d times, want twice in each run", calls)
 		}

@@ -25,9 +25,9 @@ var (
 	errNoFile         = errors.New("alerts are not in its beacons, since its own elements would be lost: name its configuration in hostapd.files")
 )
 
-// Keeper keeps the settings of running hostapd processes up to date. It is not safe for concurrent use. It holds no
+// Updater keeps the settings of running hostapd processes up to date. It is not safe for concurrent use. It holds no
 // connections, so it may be used again after a panic.
-type Keeper struct{ interfaces map[string]*bssState }
+type Updater struct{ interfaces map[string]*bssState }
 
 // bssState records what was last sent to the hostapd of one BSS.
 type bssState struct {
@@ -48,23 +48,23 @@ type State struct {
 
 // Update sends changed settings to each hostapd, and returns the state of those that are running. A BSS that is no
 // longer wanted stops advertising that emergency services are reachable.
-func (k *Keeper) Update(ctx context.Context, c Config, wanted []BSS) (states []State) {
+func (u *Updater) Update(ctx context.Context, c Config, wanted []BSS) (states []State) {
 	// Entries change in place, so that a panic cannot lose a BSS that must later be withdrawn.
-	if k.interfaces == nil {
-		k.interfaces = map[string]*bssState{}
+	if u.interfaces == nil {
+		u.interfaces = map[string]*bssState{}
 	}
-	unwanted := maps.Clone(k.interfaces)
+	unwanted := maps.Clone(u.interfaces)
 	for _, bss := range wanted {
 		socket, err := os.Stat(string(c.socket(bss.Interface)))
 		if c.ControlDir == "" || err != nil {
 			continue
 		}
-		b := k.interfaces[bss.Interface]
+		b := u.interfaces[bss.Interface]
 		delete(unwanted, bss.Interface)
 		if b == nil || !os.SameFile(socket, b.socket) || !socket.ModTime().Equal(b.socket.ModTime()) {
 			b = &bssState{socket: socket, touched: map[string]bool{}}
 		}
-		k.interfaces[bss.Interface] = b
+		u.interfaces[bss.Interface] = b
 		if !b.running || time.Since(b.at) >= refreshInterval || !reflect.DeepEqual(bss, b.bss) {
 			b.bss, b.at = bss, time.Now()
 			b.running, b.problem = b.apply(ctx, c)
@@ -77,7 +77,7 @@ func (k *Keeper) Update(ctx context.Context, c Config, wanted []BSS) (states []S
 	}
 	for name := range unwanted {
 		c.Withdraw(ctx, name)
-		delete(k.interfaces, name)
+		delete(u.interfaces, name)
 	}
 	return states
 }

@@ -34,7 +34,7 @@ func fakeHostapd(t *testing.T, replies map[string]string) (c Config, changes fun
 				reply = "OK\n"
 				made <- command
 			}
-			_, _ = conn.WriteTo([]byte(reply), from) // the keeper reports what it misses
+			_, _ = conn.WriteTo([]byte(reply), from) // the updater reports what it misses
 		}
 	}()
 	return c, func() (commands []string) {
@@ -55,7 +55,7 @@ func TestNothingChangesWhereItCannotWork(t *testing.T) {
 		{"STATUS", "state=DFS\n", ""},
 	} {
 		config, changes := fakeHostapd(t, map[string]string{c.command: c.reply})
-		states := new(Keeper).Update(t.Context(), config, []BSS{alerting()})
+		states := new(Updater).Update(t.Context(), config, []BSS{alerting()})
 		if made := changes(); made != nil || (len(states) > 0) != (c.problem != "") || len(states) > 0 && !strings.Contains(states[0].Problem, c.problem) {
 			t.Errorf("%s: changed %q, and reported %+v", c.reply, made, states)
 		}
@@ -64,10 +64,10 @@ func TestNothingChangesWhereItCannotWork(t *testing.T) {
 
 func TestAlertsComeAndGoBesideTheOperatorsElements(t *testing.T) {
 	c, changes := fakeHostapd(t, nil)
-	var k Keeper
+	var u Updater
 	bss := alerting()
 	isElements := func(command string) bool { return strings.Contains(command, keyElements) }
-	if states := k.Update(t.Context(), c, []BSS{bss}); slices.ContainsFunc(changes(), isElements) || states[0].Problem != errNoFile.Error() {
+	if states := u.Update(t.Context(), c, []BSS{bss}); slices.ContainsFunc(changes(), isElements) || states[0].Problem != errNoFile.Error() {
 		t.Errorf("without the operator's file: %+v", states)
 	}
 
@@ -76,7 +76,7 @@ func TestAlertsComeAndGoBesideTheOperatorsElements(t *testing.T) {
 	testenv.Check(t, os.WriteFile(c.Files[0], []byte(text), 0o600))
 	expect := func(bss []BSS, wanted ...string) {
 		t.Helper()
-		k.Update(t.Context(), c, bss)
+		u.Update(t.Context(), c, bss)
 		if made := changes(); slices.ContainsFunc(wanted, func(w string) bool { return !slices.Contains(made, w) }) || wanted == nil && made != nil {
 			t.Errorf("made %q, want %q", made, wanted)
 		}
@@ -96,7 +96,7 @@ func TestUESAIsSetOnlyWhereAnyStationCanJoin(t *testing.T) {
 		config, changes := fakeHostapd(t, map[string]string{"GET_CONFIG": "wpa=2\nkey_mgmt=" + c.keys + " \n"})
 		bss := alerting()
 		bss.Info.Credentials.Password = c.password
-		new(Keeper).Update(t.Context(), config, []BSS{bss})
+		new(Updater).Update(t.Context(), config, []BSS{bss})
 		if !slices.Contains(changes(), "SET uesa "+c.uesa) {
 			t.Errorf("%+v: not so", c)
 		}
