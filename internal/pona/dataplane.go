@@ -12,6 +12,7 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/call"
 	"github.com/emsvc/emsvc/internal/sys/poll"
 	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
+	"github.com/emsvc/emsvc/internal/voip/sipmedia"
 )
 
 // sharingCalls is how many calls have both directions in the first loop, and so share its wake-ups.
@@ -72,7 +73,7 @@ func (d *dataPlane) OpenMedia(c rtpbridge.Config, callsInProgress int64) (call.M
 	if callsInProgress > sharingCalls {
 		c.Loop = d.second
 	}
-	opened, err := rtpbridge.New(c)
+	opened, err := sipmedia.New(c)
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/dscp"
 	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
+	"github.com/emsvc/emsvc/internal/voip/sipmedia"
 	"github.com/emsvc/emsvc/sip"
 )
 
@@ -16,7 +17,7 @@ import (
 // It uses the same bridge as the PONA does, with the phone where the PONA has the PSAP.
 type media struct {
 	call   *gateway.Call
-	bridge *rtpbridge.Bridge
+	bridge sipmedia.Bridge
 	policy mediaPolicy
 }
 
@@ -25,7 +26,7 @@ func (f *Front) openMedia(call *gateway.Call, peer netip.Addr, withText bool) (*
 	if withText {
 		codecs = append(codecs, codec.Text)
 	}
-	bridge, err := rtpbridge.New(rtpbridge.Config{Listen: f.mediaAddress, DSCP: dscp.Voice, Codecs: codecs, Terminal: fromPhone{call}, Log: f.log})
+	bridge, err := sipmedia.New(rtpbridge.Config{Listen: f.mediaAddress, DSCP: dscp.Voice, Codecs: codecs, Terminal: fromPhone{call}, Log: f.log})
 	if err != nil {
 		return nil, err
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/pion/sdp/v3"
 
 	"github.com/emsvc/emsvc/internal/voip/codec"
-	"github.com/emsvc/emsvc/sip"
 )
 
 // ErrNoCommonFormat means that the PSAP's SDP has no audio or text format that the terminal can use.
@@ -22,10 +21,21 @@ var ErrNoCommonFormat = errors.New("no media format in common")
 // The payload types that we offer. The terminal's other codecs are numbered from firstFreeType.
 const textType, redundancyType, eventType, firstFreeType = 98, 100, 101, 102
 
-// Leg is the SDP offer/answer state of one dialog. It implements [sip.Leg]. The bridge's lock guards it.
+// LegOptions say what a leg offers, and whose media it accepts. They have the fields of sip.LegOptions, which
+// documents them and converts to this type. Package sip imports this package, so its type cannot be used here.
+type LegOptions struct {
+	Local       netip.Addr     `json:"local"`
+	Sources     []netip.Prefix `json:"sources,omitempty"`
+	Plain       bool           `json:"plain,omitempty"`
+	OfferSRTP   bool           `json:"offer_srtp,omitempty"`
+	RequireSRTP bool           `json:"require_srtp,omitempty"`
+	Loopback    bool           `json:"loopback,omitempty"`
+}
+
+// Leg is the SDP offer/answer state of one dialog. It implements sip.Leg. The bridge's lock guards it.
 type Leg struct {
 	bridge  *Bridge
-	options sip.LegOptions
+	options LegOptions
 	// lines are in the order of the SDP, which never changes (RFC 3264 §8). At most one for each stream has a port.
 	lines             []*line
 	id, version       uint64
@@ -34,8 +44,8 @@ type Leg struct {
 	answered          bool       // the local SDP was the answer
 }
 
-// NewLeg implements sip.Media.
-func (b *Bridge) NewLeg(options sip.LegOptions) sip.Leg {
+// NewLeg returns the leg for a new dialog. It carries no media until [Leg.Use].
+func (b *Bridge) NewLeg(options LegOptions) *Leg {
 	return &Leg{bridge: b, options: options, origin: options.Local, id: uint64(rand.Uint32())}
 }
 
@@ -63,7 +73,7 @@ func (g *Leg) change(f func() error) error {
 	return err
 }
 
-// Use implements [sip.Leg].
+// Use implements sip.Leg.
 func (g *Leg) Use() {
 	_ = g.change(func() error { // This cannot fail.
 		if b := g.bridge; b.active != g && !b.closed {
@@ -74,7 +84,7 @@ func (g *Leg) Use() {
 	})
 }
 
-// Drop implements [sip.Leg].
+// Drop implements sip.Leg.
 func (g *Leg) Drop() {
 	_ = g.change(func() error { // This cannot fail.
 		if g.bridge.active == g {
@@ -84,14 +94,14 @@ func (g *Leg) Drop() {
 	})
 }
 
-// Description implements [sip.Leg].
+// Description implements sip.Leg.
 func (g *Leg) Description() []byte {
 	g.bridge.mu.Lock()
 	defer g.bridge.mu.Unlock()
 	return g.described
 }
 
-// Offer implements [sip.Leg]. Within a call it keeps the negotiated codecs, and adds both G.711 laws in case
+// Offer implements sip.Leg. Within a call it keeps the negotiated codecs, and adds both G.711 laws in case
 // another party takes over.
 func (g *Leg) Offer() []byte {
 	b := g.bridge
@@ -200,7 +210,7 @@ func (b *Bridge) CanAnswer(offer []byte) bool {
 	return err == nil
 }
 
-// Accept implements [sip.Leg]. It matches lines by media type, because some peers leave out the lines that they
+// Accept implements sip.Leg. It matches lines by media type, because some peers leave out the lines that they
 // reject.
 func (g *Leg) Accept(answer []byte) error {
 	return g.change(func() error {
@@ -228,7 +238,7 @@ func (g *Leg) Accept(answer []byte) error {
 	})
 }
 
-// Answer implements [sip.Leg].
+// Answer implements sip.Leg.
 func (g *Leg) Answer(offer []byte) (answer []byte, _ error) {
 	err := g.change(func() error {
 		theirs, err := parseSDP(offer)

@@ -7,7 +7,6 @@ import (
 
 	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/internal/voip/codec"
-	"github.com/emsvc/emsvc/sip"
 )
 
 const (
@@ -18,17 +17,17 @@ const (
 
 func TestTheFirstOffer(t *testing.T) {
 	keypad := "a=rtpmap:101 telephone-event/8000\r\na=fmtp:101 0-15\r\na=ptime:20\r\na=sendrecv"
-	r := newRig(t, sip.LegOptions{}, everything...)
+	r := newRig(t, LegOptions{}, everything...)
 	r.expectSDP(r.leg.Offer(), 1,
 		"m=audio RTP/AVP 102 0 8 101", "a=rtpmap:102 opus/48000/2", "a=fmtp:102 useinbandfec=1", pcmu, pcma, keypad, languages,
 		"m=text RTP/AVP 100 98", "a=rtpmap:100 red/1000", "a=fmtp:100 98/98/98", "a=rtpmap:98 t140/1000", "a=sendrecv", languages,
 		"m=video RTP/AVP 102", "a=rtpmap:102 H264/90000", "a=fmtp:102 "+everything[3].Parameters, "a=sendrecv")
-	r.expectSDP(r.NewLeg(sip.LegOptions{Local: loopback, Plain: true, OfferSRTP: true, RequireSRTP: true}).Offer(), 1,
+	r.expectSDP(r.NewLeg(LegOptions{Local: loopback, Plain: true, OfferSRTP: true, RequireSRTP: true}).Offer(), 1,
 		"m=audio RTP/SAVP 0 8 101", pcmu, pcma, keypad, "a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:")
 }
 
 func TestAnswersKeepTheOrderAndRaiseTheVersionOnlyForAChange(t *testing.T) {
-	r := newRig(t, sip.LegOptions{}, aLaw)
+	r := newRig(t, LegOptions{}, aLaw)
 	answer := func(lines ...string) []byte {
 		got, err := r.leg.Answer(r.sdp(lines...))
 		testenv.Check(t, err)
@@ -47,7 +46,7 @@ func TestAnswersKeepTheOrderAndRaiseTheVersionOnlyForAChange(t *testing.T) {
 }
 
 func TestSRTPIsAnsweredAndNothingInTheClearIsHeard(t *testing.T) {
-	r := newRig(t, sip.LegOptions{}, muLaw)
+	r := newRig(t, LegOptions{}, muLaw)
 	answer, err := r.leg.Answer(r.sdp("m=audio PORT RTP/SAVP 0", "a=crypto:1 F8_128_HMAC_SHA1_80 inline:AAAA", theirKey))
 	testenv.Check(t, err)
 	r.expectSDP(answer, 1, "m=audio RTP/SAVP 0", pcmu, "a=ptime:20", "a=sendrecv", "a=crypto:7 AES_CM_128_HMAC_SHA1_80 inline:")
@@ -77,7 +76,7 @@ func TestOwnAddressInSDP(t *testing.T) {
 
 // FuzzAnswer leaves the leg out of use, so that nothing is sent to the addresses that it makes up.
 func FuzzAnswer(f *testing.F) {
-	r := newRig(f, sip.LegOptions{}, everything...)
+	r := newRig(f, LegOptions{}, everything...)
 	r.leg.Drop()
 	f.Add(r.sdp("m=audio 4000 RTP/SAVP 0 8", "a=sendonly", theirKey, "a=rtcp:9"))
 	f.Add(r.sdp("m=text 2 RTP/AVP 1 2", "a=rtpmap:1 red/1000", "a=rtpmap:2 t140/1000", "m=audio 4000/2 RTP/AVP 8", "c=IN IP6 ::1"))
@@ -93,7 +92,7 @@ func FuzzAnswer(f *testing.F) {
 }
 
 func FuzzPacket(f *testing.F) {
-	r := newRig(f, sip.LegOptions{}, everything...)
+	r := newRig(f, LegOptions{}, everything...)
 	r.agree("m=audio PORT RTP/AVP 8 101", "m=text PORT RTP/AVP 98", "a=rtpmap:98 t140/1000")
 	f.Add(packet(101, 1), uint8(0))
 	f.Add(packet(redundancyType, 0xE2, 0, 0, 9), uint8(1))

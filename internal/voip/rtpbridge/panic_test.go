@@ -9,7 +9,6 @@ import (
 
 	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/internal/voip/codec"
-	"github.com/emsvc/emsvc/sip"
 )
 
 // panickingTerminal panics on a packet whose payload ends in 0xFF.
@@ -23,11 +22,11 @@ func (p panickingTerminal) Media(stream uint8, packet []byte) {
 }
 
 func TestAPanicInTheTerminalCostsOnePacket(t *testing.T) {
-	r, log := newRig(t, sip.LegOptions{}, muLaw), new(strings.Builder)
+	r, log := newRig(t, LegOptions{}, muLaw), new(strings.Builder)
 	b, err := New(Config{Listen: loopback, Codecs: []codec.Codec{muLaw}, Terminal: panickingTerminal{r}, Log: slog.New(slog.NewTextHandler(log, nil))})
 	testenv.Check(t, err)
 	defer b.Close()
-	leg := b.NewLeg(sip.LegOptions{Local: loopback})
+	leg := b.NewLeg(LegOptions{Local: loopback})
 	_, err = leg.Answer(r.sdp("m=audio PORT RTP/AVP 0"))
 	testenv.Check(t, err)
 	leg.Use()

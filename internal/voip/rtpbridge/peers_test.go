@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/emsvc/emsvc/internal/test/testenv"
-	"github.com/emsvc/emsvc/sip"
 )
 
 func TestUntidySDPIsUnderstood(t *testing.T) {
@@ -22,7 +21,7 @@ func TestUntidySDPIsUnderstood(t *testing.T) {
 		"blank lines and spaces":     {"\r\n", " \r\n\r\n"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, sip.LegOptions{}, muLaw)
+			r := newRig(t, LegOptions{}, muLaw)
 			body := strings.NewReplacer(edit...).Replace(string(r.sdp("m=audio PORT RTP/AVP 0", "a=ptime:20")))
 			r.leg.Offer()
 			testenv.Check(t, r.leg.Accept([]byte(body)))
@@ -37,7 +36,7 @@ func TestUntidySDPIsUnderstood(t *testing.T) {
 }
 
 func TestAPSAPThatNamesAHostIsAnsweredWhereItSendsFrom(t *testing.T) {
-	r := newRig(t, sip.LegOptions{Sources: []netip.Prefix{netip.PrefixFrom(loopback, 32)}}, muLaw)
+	r := newRig(t, LegOptions{Sources: []netip.Prefix{netip.PrefixFrom(loopback, 32)}}, muLaw)
 	r.agree("m=audio 4000 RTP/AVP 0", "c=IN IP4 media.test")
 	r.sendFrom(r.psap, 0, packet(0, 1), passed(0, 0, 1))
 	if !t.Failed() {
@@ -48,7 +47,7 @@ func TestAPSAPThatNamesAHostIsAnsweredWhereItSendsFrom(t *testing.T) {
 
 // In 21 minutes the terminal's sequence numbers go nearly all the way round, and so look late.
 func TestTheCallerIsHeardAfterALongHold(t *testing.T) {
-	r := newRig(t, sip.LegOptions{}, muLaw)
+	r := newRig(t, LegOptions{}, muLaw)
 	r.agree("m=audio PORT RTP/AVP 0")
 	r.speak(muLaw, []byte{1})
 	before := r.read()
@@ -65,7 +64,7 @@ func TestTheCallerIsHeardAfterALongHold(t *testing.T) {
 }
 
 func TestAPSAPThatTakesOverWithSRTPCanOpenOurPackets(t *testing.T) {
-	r := newRig(t, sip.LegOptions{}, muLaw)
+	r := newRig(t, LegOptions{}, muLaw)
 	offer := func(crypto string) key {
 		answer, err := r.leg.Answer(r.sdp("m=audio PORT RTP/SAVP 0", crypto))
 		testenv.Check(t, err)

@@ -5,23 +5,21 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-
-	"github.com/emsvc/emsvc/sip"
 )
 
 // savedLeg is a leg's latest offer and answer. Resumed streams are sent under new SSRCs, so that SRTP never reuses a
 // key stream, however old the saved state is.
 type savedLeg struct {
-	Options  sip.LegOptions `json:"options"`
-	Origin   netip.Addr     `json:"origin"`
-	ID       uint64         `json:"id"`
-	Version  uint64         `json:"version"`
-	Ours     []byte         `json:"ours"`
-	Theirs   []byte         `json:"theirs"`
-	Answered bool           `json:"answered,omitempty"`
+	Options  LegOptions `json:"options"`
+	Origin   netip.Addr `json:"origin"`
+	ID       uint64     `json:"id"`
+	Version  uint64     `json:"version"`
+	Ours     []byte     `json:"ours"`
+	Theirs   []byte     `json:"theirs"`
+	Answered bool       `json:"answered,omitempty"`
 }
 
-// Save implements [sip.Leg].
+// Save implements sip.Leg.
 func (g *Leg) Save() json.RawMessage {
 	g.bridge.mu.Lock()
 	defer g.bridge.mu.Unlock()
@@ -29,8 +27,8 @@ func (g *Leg) Save() json.RawMessage {
 	return saved
 }
 
-// ResumeLeg implements sip.Media. It reopens the same ports if they are free.
-func (b *Bridge) ResumeLeg(encoded json.RawMessage, local netip.Addr) (sip.Leg, error) {
+// ResumeLeg restores a leg from the result of [Leg.Save]. It reopens the same ports if they are free.
+func (b *Bridge) ResumeLeg(encoded json.RawMessage, local netip.Addr) (*Leg, error) {
 	var saved savedLeg
 	err := json.Unmarshal(encoded, &saved)
 	ours, ourErr := parseSDP(saved.Ours)
@@ -84,7 +82,7 @@ func (g *Leg) resumeLine(own remoteLine) *line {
 	return l
 }
 
-// Renew implements [sip.Leg].
+// Renew implements sip.Leg.
 func (g *Leg) Renew() []byte {
 	// Even if nothing has changed here, another PONA may have sent the peer later versions. The peer would ignore a
 	// version that it has seen, so the version jumps ahead.

@@ -10,12 +10,11 @@ import (
 
 	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/internal/voip/codec"
-	"github.com/emsvc/emsvc/sip"
 )
 
 func TestSRTPGoesOnInAnotherProcessAfterRollingOver(t *testing.T) {
 	for _, rollOvers := range []uint32{0, 1, 63} {
-		old := newRig(t, sip.LegOptions{}, muLaw)
+		old := newRig(t, LegOptions{}, muLaw)
 		answer, err := old.leg.Answer(old.sdp("m=audio PORT RTP/SAVP 0", theirKey))
 		testenv.Check(t, err)
 		var decrypting, encrypting cipher
@@ -25,7 +24,7 @@ func TestSRTPGoesOnInAnotherProcessAfterRollingOver(t *testing.T) {
 		before, saved, port := old.read(), old.leg.Save(), old.ports[0].number
 		old.Abandon()
 
-		r := newRig(t, sip.LegOptions{}, muLaw)
+		r := newRig(t, LegOptions{}, muLaw)
 		leg, err := r.ResumeLeg(saved, loopback)
 		testenv.Check(t, err)
 		leg.Use()
@@ -70,7 +69,7 @@ func TestAnotherProcessCountsOnFromTheLast(t *testing.T) {
 }
 
 func TestTextCountsOnInAnotherProcess(t *testing.T) {
-	old := newRig(t, sip.LegOptions{}, muLaw, codec.Text)
+	old := newRig(t, LegOptions{}, muLaw, codec.Text)
 	old.agree("m=audio PORT RTP/AVP 0", "m=text PORT RTP/AVP 98", "a=rtpmap:98 t140/1000")
 	text := func() rtp.Packet {
 		for {
@@ -84,7 +83,7 @@ func TestTextCountsOnInAnotherProcess(t *testing.T) {
 	before, saved := text(), old.leg.Save()
 	old.Abandon()
 
-	leg, err := newRig(t, sip.LegOptions{}, muLaw, codec.Text).ResumeLeg(saved, loopback)
+	leg, err := newRig(t, LegOptions{}, muLaw, codec.Text).ResumeLeg(saved, loopback)
 	testenv.Check(t, err)
 	leg.Use()
 	after := text()

@@ -15,7 +15,6 @@ import (
 	"github.com/emsvc/emsvc/internal/test/testenv"
 	"github.com/emsvc/emsvc/internal/voip/audio"
 	"github.com/emsvc/emsvc/internal/voip/codec"
-	"github.com/emsvc/emsvc/sip"
 )
 
 var (
@@ -51,14 +50,14 @@ func listen(t testing.TB, address string) *net.UDPConn {
 	return conn
 }
 
-func newRig(t testing.TB, options sip.LegOptions, codecs ...codec.Codec) *rig {
+func newRig(t testing.TB, options LegOptions, codecs ...codec.Codec) *rig {
 	r := &rig{TB: t, psap: listen(t, "127.0.0.1"), down: make(chan string, 64)}
 	var err error
 	r.Bridge, err = New(Config{Listen: loopback, Codecs: codecs, Languages: []string{"de-CH", "en"}, Terminal: r})
 	testenv.Check(t, err)
 	t.Cleanup(r.Close)
 	options.Local = loopback
-	r.leg = r.NewLeg(options).(*Leg)
+	r.leg = r.NewLeg(options)
 	r.leg.Use()
 	return r
 }
@@ -129,7 +128,7 @@ func passed(stream, payloadType uint8, payload ...byte) string {
 
 func TestLawsAreConvertedAndHoldIsKept(t *testing.T) {
 	const loudMu, loudA = 0x80, 0xAA
-	r := newRig(t, sip.LegOptions{}, muLaw)
+	r := newRig(t, LegOptions{}, muLaw)
 	r.speak(muLaw, []byte{1}) // before the answer
 	r.agree("m=audio PORT RTP/AVP 8", "a=sendonly")
 	r.speak(muLaw, []byte{2})
@@ -151,7 +150,7 @@ func TestLawsAreConvertedAndHoldIsKept(t *testing.T) {
 }
 
 func TestACodecThatBothHaveIsPassedThrough(t *testing.T) {
-	r := newRig(t, sip.LegOptions{}, everything...)
+	r := newRig(t, LegOptions{}, everything...)
 	r.agree("m=audio PORT RTP/AVP 97 0", "a=rtpmap:97 OPUS/48000/2", "m=video PORT RTP/AVP 102", "a=rtpmap:102 H264/90000", "a=fmtp:102 packetization-mode=1")
 	if got := fmt.Sprint(r.State().Codecs); got != "[{0 111 opus/48000/2 } {2 96 H264/90000 packetization-mode=1}]" {
 		t.Errorf("agreed on %s", got)
@@ -167,7 +166,7 @@ func TestACodecThatBothHaveIsPassedThrough(t *testing.T) {
 }
 
 func TestRTPFromAThirdAddressIsNotHeard(t *testing.T) {
-	r := newRig(t, sip.LegOptions{Sources: []netip.Prefix{netip.MustParsePrefix("127.0.0.2/32")}}, muLaw)
+	r := newRig(t, LegOptions{Sources: []netip.Prefix{netip.MustParsePrefix("127.0.0.2/32")}}, muLaw)
 	r.agree("m=audio PORT RTP/AVP 0")
 	third, proxy, otherPort := listen(t, "127.0.0.3"), listen(t, "127.0.0.2"), listen(t, "127.0.0.1")
 	for _, step := range []struct {
@@ -187,7 +186,7 @@ func TestRTPFromAThirdAddressIsNotHeard(t *testing.T) {
 }
 
 func TestAPSAPBehindANATIsAnsweredWhereItSendsFrom(t *testing.T) {
-	r := newRig(t, sip.LegOptions{Sources: []netip.Prefix{netip.PrefixFrom(loopback, 32)}}, muLaw)
+	r := newRig(t, LegOptions{Sources: []netip.Prefix{netip.PrefixFrom(loopback, 32)}}, muLaw)
 	r.agree("m=audio 4000 RTP/AVP 0", "c=IN IP4 10.0.0.1")
 	r.sendFrom(r.psap, 0, packet(0, 1), passed(0, 0, 1))
 	r.speak(muLaw, []byte{7})
@@ -198,7 +197,7 @@ func TestAPSAPBehindANATIsAnsweredWhereItSendsFrom(t *testing.T) {
 
 func TestKeysGoAsEventsOrAsTones(t *testing.T) {
 	silence := bytes.Repeat([]byte{0xFF}, 160)
-	r := newRig(t, sip.LegOptions{}, muLaw)
+	r := newRig(t, LegOptions{}, muLaw)
 	r.agree("m=audio PORT RTP/AVP 0 96", "a=rtpmap:96 telephone-event/8000")
 	r.Press("x#")
 	var got string
@@ -212,7 +211,7 @@ func TestKeysGoAsEventsOrAsTones(t *testing.T) {
 	}
 	r.sendFrom(r.psap, 0, packet(101, 5, 10, 0, 160), "key 5")
 
-	r = newRig(t, sip.LegOptions{}, muLaw)
+	r = newRig(t, LegOptions{}, muLaw)
 	r.agree("m=audio PORT RTP/AVP 0")
 	r.Press("5")
 	r.speak(muLaw, silence)
@@ -227,7 +226,7 @@ func TestTextWithAndWithoutRedundancy(t *testing.T) {
 		"\xe0\x00\x00\x00\xe0\x00\x00\x00\x60\uFEFF": {"m=text PORT RTP/AVP 99 96", "a=rtpmap:99 red/1000", "a=fmtp:99 96/96/96", "a=rtpmap:96 t140/1000"},
 		"\uFEFF": {"m=text PORT RTP/AVP 96", "a=rtpmap:96 T140/1000"},
 	} {
-		r := newRig(t, sip.LegOptions{}, muLaw, codec.Text)
+		r := newRig(t, LegOptions{}, muLaw, codec.Text)
 		r.agree(answer...)
 		if got := r.read(); string(got.Payload) != want || !got.Marker {
 			t.Errorf("got %v: %q", got, got.Payload)
