@@ -138,7 +138,7 @@ func TestAdmissionIsForOneSourceAndConnectionAndExpires(t *testing.T) {
 				return outcome == "drop_source_budget" || outcome == "drop_port_budget"
 			}
 		}
-		testenv.Eventually(p, "another connection meets the strangers' budget", notAdmitted(other))
+		testenv.Eventually(p, "another connection meets the edge rate limit", notAdmitted(other))
 		p.exhaust("drop_call_budget", always(upFrom(terminalMAC, 0, sealedType)))
 		testenv.Eventually(p, "the admission expires", notAdmitted(upFrom(terminalMAC, 0, sealedType)))
 	})

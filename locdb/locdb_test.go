@@ -31,7 +31,7 @@ func query(hops ...chain.Hop) Query {
 }
 
 func TestResolve(t *testing.T) {
-	const pona, upstairs, nowhere, stranger = 1, 2, 3, 4
+	const pona, upstairs, nowhere, unenrolled = 1, 2, 3, 4
 	var db DB
 	db.Report(mac(pona), []Port{
 		port(1, false, location.Civic{Street: "Main", Number: "1"}),
@@ -40,7 +40,7 @@ func TestResolve(t *testing.T) {
 	})
 	db.Report(mac(upstairs), []Port{port(1, false, location.Civic{Floor: "3", Room: "301"}), port(2, true, location.Civic{Street: "Elm"})})
 	db.Report(mac(nowhere), []Port{port(1, false, location.Civic{})})
-	db.Claim(mac(stranger), []Port{
+	db.Claim(mac(unenrolled), []Port{
 		port(1, true, location.Civic{Floor: "9"}), port(2, true, location.Civic{Street: "Oak", Floor: "9"}), port(3, true, location.Civic{Street: "Ash"}),
 	})
 	db.Claim(mac(upstairs), []Port{port(1, true, location.Civic{Floor: "13"})})
@@ -66,11 +66,11 @@ func TestResolve(t *testing.T) {
 		"switch on a known jack": {query(wired(pona, 2), wired(nowhere, 1)), "1 Main", "Wiremap", "further up"},
 		"stale record":           {query(stale(wired(pona, 2))), "1 Main", "Default", "out of date"},
 		"unreported port":        {query(trunk, wired(upstairs, 9)), "1 Main", "Default", "missing"},
-		"claimed floor":          {query(trunk, keyed(0, wired(stranger, 1))), "1 Main, floor 9, (unverified claim: floor)", "Default", "not be verified"},
-		"claim against a floor":  {query(wired(pona, 2), keyed(0, wired(stranger, 1))), "1 Main, floor 1, room 101", "Wiremap", "another place: floor 9"},
-		"claimed other street":   {query(trunk, keyed(0, wired(stranger, 2))), "1 Main", "Default", "another place: Oak"},
-		"claim within a city":    {query(wired(pona, 4), keyed(0, wired(stranger, 2))), "floor 9, (unverified claim: floor), Albany", "Default", "to be at: Oak, floor 9"},
-		"nothing but a claim":    {query(wired(pona, 3), keyed(0, wired(stranger, 3))), "location unknown", "Default", "to be at: Ash"},
+		"claimed floor":          {query(trunk, keyed(0, wired(unenrolled, 1))), "1 Main, floor 9, (unverified claim: floor)", "Default", "not be verified"},
+		"claim against a floor":  {query(wired(pona, 2), keyed(0, wired(unenrolled, 1))), "1 Main, floor 1, room 101", "Wiremap", "another place: floor 9"},
+		"claimed other street":   {query(trunk, keyed(0, wired(unenrolled, 2))), "1 Main", "Default", "another place: Oak"},
+		"claim within a city":    {query(wired(pona, 4), keyed(0, wired(unenrolled, 2))), "floor 9, (unverified claim: floor), Albany", "Default", "to be at: Oak, floor 9"},
+		"nothing but a claim":    {query(wired(pona, 3), keyed(0, wired(unenrolled, 3))), "location unknown", "Default", "to be at: Ash"},
 		"good tag beyond edge":   {query(edge(trunk), radio(upstairs)), "1 Main, floor 3, room 301, (unverified claim: floor, room)", "Default", "not be verified"},
 		"bad tag":                {query(trunk, keyed(2, radio(upstairs))), "1 Main", "Default", "not be verified"},
 		"borrowed name":          {query(trunk, keyed(0, wired(pona, 2))), "1 Main", "Default", "not be verified"},
