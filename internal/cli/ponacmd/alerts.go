@@ -34,21 +34,22 @@ func (alerts) Help() string {
 	pona alerts list --config pona.toml`
 }
 
-// alertDesk is the stored alerts, as a command has them.
-type alertDesk struct {
+// alertSession is the alert store as one command has opened it, with the configuration and the time.
+type alertSession struct {
 	*store.Store
 	env    *cli.Env
-	file   configured
+	file   configFlag
 	config conf.Config
 	now    time.Time
 }
 
-func (c configured) openAlerts(env *cli.Env) (alertDesk, error) {
+func (c configFlag) openAlerts(env *cli.Env) (alertSession, error) {
 	config, err := conf.Load(c.Config)
-	if err = env.Overlook(err, config.StateDir, config.Parsed); err != nil {
-		return alertDesk{}, err
+	err = env.Overlook(err, config.StateDir, config.Parsed)
+	if err != nil {
+		return alertSession{}, err
 	}
-	d := alertDesk{store.NewStore(config.StateDir), env, c, config, time.Now()}
+	d := alertSession{store.NewStore(config.StateDir), env, c, config, time.Now()}
 	if err := d.Load(d.now); errors.Is(err, os.ErrPermission) {
 		return d, fmt.Errorf("not allowed into %s: run as root", config.StateDir)
 	} else if err != nil {
@@ -57,8 +58,8 @@ func (c configured) openAlerts(env *cli.Env) (alertDesk, error) {
 	return d, nil
 }
 
-// send stores alerts, tells the daemon if there is one, and prints what became of them.
-func (d alertDesk) send(command string, all ...capxml.Alert) error {
+// send stores alerts, notifies the daemon if it is running, and prints the state of each alert.
+func (d alertSession) send(command string, all ...capxml.Alert) error {
 	var messages []store.Message
 	for _, a := range all {
 		messages = append(messages, store.NewMessage(a, command+" by "+operator(), d.now))
@@ -76,12 +77,13 @@ func (d alertDesk) send(command string, all ...capxml.Alert) error {
 		return fmt.Errorf("this is stored, but the running PONA has not taken it: %w", err)
 	}
 	err = d.env.Print(receipt{store.Receipt{Alerts: outcomes}})
-	d.warnOfMisses(all, outcomes)
+	d.warnIfOutsideArea(all, outcomes)
 	return err
 }
 
-// warnOfMisses comes last, so that reading the site's places neither delays an alert nor stops it.
-func (d alertDesk) warnOfMisses(all []capxml.Alert, outcomes []store.Outcome) {
+// warnIfOutsideArea warns of each alert whose area contains none of the site's ports. It runs after the alerts are
+// sent, so that reading the site's locations neither delays nor stops an alert.
+func (d alertSession) warnIfOutsideArea(all []capxml.Alert, outcomes []store.Outcome) {
 	var targeted []capxml.Alert
 	for i, a := range all {
 		if outcomes[i].State.Live() && !a.Area().Everywhere {
@@ -140,14 +142,14 @@ func describeState(e store.Entry) string {
 }
 
 type addAlerts struct {
-	configured
+	configFlag
 	Files []string `arg:"" name:"file" help:"CAP 1.1 or 1.2; - for standard input. XML signatures are not checked."`
 }
 
 func (addAlerts) Help() string { return "Example:\n\n\tpona alerts add --config pona.toml tornado.xml" }
 
 func (a addAlerts) Run(env *cli.Env) error {
-	desk, err := a.openAlerts(env)
+	session, err := a.openAlerts(env)
 	if err != nil {
 		return err
 	}
@@ -155,23 +157,25 @@ func (a addAlerts) Run(env *cli.Env) error {
 	var problems []error
 	for _, path := range a.Files {
 		read, err := readAlerts(path)
-		all, problems = append(all, read...), append(problems, err)
+		all = append(all, read...)
+		problems = append(problems, err)
 		for _, one := range read {
-			for _, doubt := range one.Doubts {
-				env.Log.Warn(path + ": " + doubt)
+			for _, warning := range one.Doubts {
+				env.Log.Warn(path + ": " + warning)
 			}
 		}
 	}
 	if err := errors.Join(problems...); err != nil {
 		return err
 	}
-	return desk.send("add", all...)
+	return session.send("add", all...)
 }
 
 func readAlerts(path string) (_ []capxml.Alert, err error) {
 	file := os.Stdin
 	if path != "-" {
-		if file, err = os.Open(path); err != nil {
+		file, err = os.Open(path)
+		if err != nil {
 			return nil, err
 		}
 		defer file.Close()
@@ -181,7 +185,7 @@ func readAlerts(path string) (_ []capxml.Alert, err error) {
 		return nil, err
 	}
 	read, err := capxml.Read(text)
-	if refusal, located := errors.AsType[capxml.Error](err); located {
+	if refusal, hasLine := errors.AsType[capxml.Error](err); hasLine {
 		return nil, fmt.Errorf("%s:%d: %s", path, refusal.Line, refusal.Cause)
 	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
@@ -190,7 +194,7 @@ func readAlerts(path string) (_ []capxml.Alert, err error) {
 }
 
 type listAlerts struct {
-	configured
+	configFlag
 	Active bool `help:"List only those that are active now."`
 }
 
@@ -205,17 +209,17 @@ type alertList struct {
 func (l alertList) Print(out io.Writer) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, e := range l.Alerts {
-		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", capxml.Line(e.Identifier), capxml.Line(e.Sender), describeState(e), e.Headline) // Flush tells
+		_, _ = fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", capxml.Line(e.Identifier), capxml.Line(e.Sender), describeState(e), e.Headline) // Flush returns any error.
 	}
 	return table.Flush()
 }
 
 func (l listAlerts) Run(env *cli.Env) error {
-	desk, err := l.openAlerts(env)
+	session, err := l.openAlerts(env)
 	if err != nil {
 		return err
 	}
-	entries := slices.DeleteFunc(desk.List(desk.now), func(e store.Entry) bool { return l.Active && e.State != store.Active })
+	entries := slices.DeleteFunc(session.List(session.now), func(e store.Entry) bool { return l.Active && e.State != store.Active })
 	if err := env.Print(alertList{entries}); err != nil || len(entries) > 0 {
 		return err
 	}
@@ -223,7 +227,7 @@ func (l listAlerts) Run(env *cli.Env) error {
 }
 
 type cancelAlert struct {
-	configured
+	configFlag
 	Identifier string `arg:"" help:"As the list shows it; SENDER,IDENTIFIER if two senders have used it."`
 }
 
@@ -232,15 +236,15 @@ func (cancelAlert) Help() string {
 }
 
 func (c cancelAlert) Run(env *cli.Env) error {
-	desk, err := c.openAlerts(env)
+	session, err := c.openAlerts(env)
 	if err != nil {
 		return err
 	}
-	target, err := desk.Find(desk.now, c.Identifier)
+	target, err := session.Find(session.now, c.Identifier)
 	if err != nil {
 		return err
 	}
-	cancel := desk.own(capxml.TypeCancel)
+	cancel := session.newMessage(capxml.TypeCancel)
 	cancel.References = []capxml.Reference{target.Reference}
-	return desk.send("cancel", cancel)
+	return session.send("cancel", cancel)
 }

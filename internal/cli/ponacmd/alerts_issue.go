@@ -18,7 +18,7 @@ import (
 )
 
 type issueAlert struct {
-	configured
+	configFlag
 	Headline    string   `required:"" placeholder:"TEXT" help:"What is happening, in a line."`
 	Description string   `placeholder:"TEXT" help:"More about it."`
 	Instruction string   `placeholder:"TEXT" help:"What people should do."`
@@ -48,9 +48,9 @@ func (issueAlert) Help() string {
 	pona alerts issue --config pona.toml --headline 'Flood' --circle='40.02,-105.27 0.5' --dry-run`
 }
 
-// own starts a message of the site's own.
-func (d alertDesk) own(messageType string) capxml.Alert {
-	host, _ := os.Hostname() // there is a default
+// newMessage starts a CAP message from this site.
+func (d alertSession) newMessage(messageType string) capxml.Alert {
+	host, _ := os.Hostname() // Without a host name, "localhost" is used.
 	sent := d.now.UTC().Truncate(time.Second)
 	return capxml.Alert{Status: capxml.Actual, Type: messageType, Scope: capxml.Public, Reference: capxml.Reference{
 		Sender: "pona@" + cmp.Or(d.config.Provider.Domain, host, "localhost"), Sent: sent,
@@ -59,22 +59,22 @@ func (d alertDesk) own(messageType string) capxml.Alert {
 }
 
 func (i issueAlert) Run(env *cli.Env) error {
-	desk, err := i.openAlerts(env)
+	session, err := i.openAlerts(env)
 	if err != nil {
 		return err
 	}
-	a := desk.own(capxml.TypeAlert)
+	a := session.newMessage(capxml.TypeAlert)
 	if err := i.fill(&a); err != nil {
 		return config.Mistake(err)
 	}
 	if i.Update != "" {
-		earlier, err := desk.Find(desk.now, i.Update)
+		earlier, err := session.Find(session.now, i.Update)
 		if err != nil {
 			return err
 		}
 		a.Type, a.References = capxml.TypeUpdate, []capxml.Reference{earlier.Reference}
 	}
-	if _, err := desk.Find(desk.now, a.Sender+","+a.Identifier); err == nil {
+	if _, err := session.Find(session.now, a.Sender+","+a.Identifier); err == nil {
 		return config.Mistake(fmt.Errorf("--identifier %s is in force: give each message its own, and name the old one with --update", a.Identifier))
 	}
 	written, err := capxml.Read(a.Write())
@@ -84,12 +84,12 @@ func (i issueAlert) Run(env *cli.Env) error {
 		_, err = env.Out.Write(written[0].Document)
 		return err
 	}
-	return desk.send("issue", written...)
+	return session.send("issue", written...)
 }
 
 var languageTag = regexp.MustCompile(`^[A-Za-z]{1,8}(-[A-Za-z0-9]{1,8})*$`)
 
-// flagReader gathers the mistakes in several flags.
+// flagReader validates several flags, and collects all their errors.
 type flagReader struct{ mistakes []error }
 
 func (r *flagReader) check(flag string, err error) {
@@ -110,7 +110,7 @@ func (r *flagReader) word(flag, given string, allowed []string) string {
 	return word
 }
 
-// name follows CAP 1.2 §3.2.1.
+// name checks an identifier or a sender against CAP 1.2 §3.2.1.
 func (r *flagReader) name(flag, given string) string {
 	forbidden := func(c rune) bool { return unicode.IsSpace(c) || !unicode.IsPrint(c) || strings.ContainsRune(",<&", c) }
 	r.need(flag, !strings.ContainsFunc(given, forbidden), "may have no spaces, commas, < or &")

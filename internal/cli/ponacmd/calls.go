@@ -27,10 +27,10 @@ type calls struct {
 	Export exportCalls `cmd:"" help:"Write the records as CSV or JSON."`
 }
 
-// moment is a time, a local day, or a time ago.
-type moment struct{ time.Time }
+// timeFlag is a point in time, given as an RFC 3339 time, a local date, or an age such as 24h or 7d.
+type timeFlag struct{ time.Time }
 
-func (m *moment) UnmarshalText(text []byte) (err error) {
+func (m *timeFlag) UnmarshalText(text []byte) (err error) {
 	if ago, err := time.ParseDuration(string(text)); err == nil {
 		m.Time = time.Now().Add(-ago.Abs())
 		return nil
@@ -42,29 +42,32 @@ func (m *moment) UnmarshalText(text []byte) (err error) {
 		}
 	}
 	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		if m.Time, err = time.ParseInLocation(layout, string(text), time.Local); err == nil {
+		m.Time, err = time.ParseInLocation(layout, string(text), time.Local)
+		if err == nil {
 			return nil
 		}
 	}
 	return fmt.Errorf("%q is not like 24h, 7d, 2026-03-01 or 2026-03-01T08:00:00Z", text)
 }
 
-type chosenCalls struct {
-	configured
-	Since moment       `placeholder:"24h" help:"From this long ago, or from this day or RFC 3339 time."`
-	Until moment       `placeholder:"DAY" help:"Up to this, likewise."`
+// callFilter is the flags that select records, which list and export share.
+type callFilter struct {
+	configFlag
+	Since timeFlag     `placeholder:"24h" help:"From this long ago, or from this day or RFC 3339 time."`
+	Until timeFlag     `placeholder:"DAY" help:"Up to this, likewise."`
 	Kind  calllog.Kind `enum:",call,text,report,test,callback" default:"" placeholder:"KIND" help:"Only call, text, report, test or callback."`
 	Live  bool         `help:"Only those going on."`
 }
 
-func (c chosenCalls) query() calllog.Query {
+func (c callFilter) query() calllog.Query {
 	return calllog.Query{Since: c.Since.Time, Until: c.Until.Time, Kind: c.Kind, Live: c.Live}
 }
 
-// readCalls gives use the records of a query, which are fetched page by page.
-func (c configured) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[calllog.Record]) error) error {
+// readCalls calls use with the records that match a query. It fetches them page by page.
+func (c configFlag) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[calllog.Record]) error) error {
 	config, err := conf.Load(c.Config)
-	if err = env.Overlook(err, config.StateDir, config.Parsed); err != nil {
+	err = env.Overlook(err, config.StateDir, config.Parsed)
+	if err != nil {
 		return err
 	}
 	list := offline.Calls(&config)
@@ -75,7 +78,8 @@ func (c configured) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[c
 	err = use(func(yield func(calllog.Record) bool) {
 		for len(page) > 0 && failed == nil {
 			for _, r := range page {
-				if q.Before = r.Cursor(); !yield(r) {
+				q.Before = r.Cursor()
+				if !yield(r) {
 					return
 				}
 			}
@@ -89,7 +93,7 @@ func (c configured) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[c
 }
 
 type listCalls struct {
-	chosenCalls
+	callFilter
 	Limit uint `default:"50" help:"At most this many, or 0 for all."`
 }
 
@@ -101,7 +105,8 @@ func (l listCalls) Run(env *cli.Env) error {
 	return l.readCalls(env, l.query(), func(records iter.Seq[calllog.Record]) error {
 		found := callList{Calls: []calllog.Record{}}
 		for r := range records {
-			if found.Calls = append(found.Calls, r); uint(len(found.Calls)) == l.Limit {
+			found.Calls = append(found.Calls, r)
+			if uint(len(found.Calls)) == l.Limit {
 				break
 			}
 		}
@@ -124,13 +129,14 @@ func (l callList) Print(out io.Writer) error {
 	fmt.Fprintln(columns, "ID\tSTARTED\tKIND\tSERVICE\tSTATE\tLASTED\tLOCATION")
 	for _, r := range l.Calls {
 		fmt.Fprintf(columns, "%s\t%s\t%s\t%s\t%s\t%v\t%s\n", r.ID, r.Started.Local().Format(time.DateTime), r.Kind, strings.TrimPrefix(r.Service, "urn:service:"),
-			r.State(), cmp.Or(r.Ended, time.Now()).Sub(r.Started).Round(time.Second), forScreen(r.Location.String()))
+			r.State(), cmp.Or(r.Ended, time.Now()).Sub(r.Started).Round(time.Second), printable(r.Location.String()))
 	}
 	return columns.Flush()
 }
 
-// forScreen keeps what a caller or a PSAP wrote from steering the operator's terminal.
-func forScreen(text string) string {
+// printable replaces control characters, so that text from a caller or a PSAP cannot send escape sequences to the
+// operator's terminal.
+func printable(text string) string {
 	return strings.Map(func(r rune) rune {
 		if !unicode.IsGraphic(r) {
 			return unicode.ReplacementChar
@@ -140,7 +146,7 @@ func forScreen(text string) string {
 }
 
 type showCall struct {
-	configured
+	configFlag
 	ID string `arg:"" help:"As in the list, a notification or the log."`
 }
 
@@ -164,7 +170,7 @@ func (s shownCall) Print(out io.Writer) error {
 	for _, field := range s.Fields() {
 		for _, line := range field.Lines {
 			if line != "" {
-				fmt.Fprintf(columns, "%s\t%s\n", strings.ReplaceAll(field.Name, "_", " "), forScreen(line))
+				fmt.Fprintf(columns, "%s\t%s\n", strings.ReplaceAll(field.Name, "_", " "), printable(line))
 				field.Name = ""
 			}
 		}
@@ -173,7 +179,7 @@ func (s shownCall) Print(out io.Writer) error {
 }
 
 type exportCalls struct {
-	chosenCalls
+	callFilter
 	Format string `enum:"csv,json" default:"csv" help:"csv or json."`
 }
 

@@ -28,13 +28,13 @@ func (consoleKeys) Help() string {
 	pona console revoke --config pona.toml front-desk`
 }
 
-func (c configured) credentials(env *cli.Env) (_ console.Credentials, url string, err error) {
+func (c configFlag) credentials(env *cli.Env) (_ console.Credentials, url string, err error) {
 	loaded, err := conf.Load(c.Config)
 	return console.Credentials(loaded.StateDir), loaded.Console.URL(), env.Overlook(err, loaded.StateDir, loaded.Parsed)
 }
 
 type addKey struct {
-	configured
+	configFlag
 	Name string       `arg:"" help:"Whose it is. The history of places records imports under it."`
 	Role console.Role `enum:"viewer,administrator" default:"viewer" help:"A viewer sees everything, callers' places included. An administrator also imports places."`
 }
@@ -67,15 +67,15 @@ func (a addKey) Run(env *cli.Env) error {
 	} else if url == "" {
 		env.Log.Warn("the console is turned off: set console.listen")
 	}
-	who := console.Credential{Name: a.Name, Role: a.Role, Created: time.Now().UTC().Truncate(time.Second)}
-	key, err := credentials.Add(who)
+	credential := console.Credential{Name: a.Name, Role: a.Role, Created: time.Now().UTC().Truncate(time.Second)}
+	key, err := credentials.Add(credential)
 	if err != nil {
 		return err
 	}
-	return env.Print(newKey{who, key, url})
+	return env.Print(newKey{credential, key, url})
 }
 
-type listKeys struct{ configured }
+type listKeys struct{ configFlag }
 
 func (listKeys) Help() string { return "Example:\n\n\tpona console list --config pona.toml" }
 
@@ -86,7 +86,7 @@ type keyList struct {
 func (l keyList) Print(out io.Writer) error {
 	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, c := range l.Credentials {
-		fmt.Fprintf(columns, "%s\t%s\tsince %s\n", forScreen(c.Name), c.Role, c.Created.Local().Format(time.DateOnly))
+		fmt.Fprintf(columns, "%s\t%s\tsince %s\n", printable(c.Name), c.Role, c.Created.Local().Format(time.DateOnly))
 	}
 	return columns.Flush()
 }
@@ -107,7 +107,7 @@ func (l listKeys) Run(env *cli.Env) error {
 }
 
 type revokeKey struct {
-	configured
+	configFlag
 	Name string `arg:"" help:"As the list shows it."`
 }
 
@@ -120,7 +120,7 @@ type revokedKey struct {
 }
 
 func (r revokedKey) Print(out io.Writer) error {
-	_, err := fmt.Fprintf(out, "The key of %s is void.\n", forScreen(r.Revoked.Name))
+	_, err := fmt.Fprintf(out, "The key of %s is void.\n", printable(r.Revoked.Name))
 	return err
 }
 
@@ -129,9 +129,9 @@ func (r revokeKey) Run(env *cli.Env) error {
 	if err != nil {
 		return err
 	}
-	was, err := credentials.Revoke(r.Name)
+	revoked, err := credentials.Revoke(r.Name)
 	if err != nil {
 		return err
 	}
-	return env.Print(revokedKey{was})
+	return env.Print(revokedKey{revoked})
 }

@@ -57,7 +57,8 @@ func (d decode) Run(env *cli.Env) error {
 func (d decode) read(env *cli.Env, ethertype uint16, site *offline.Annotator) (err error) {
 	file := os.Stdin
 	if d.File != "-" {
-		if file, err = os.Open(d.File); err != nil {
+		file, err = os.Open(d.File)
+		if err != nil {
 			return err
 		}
 		defer file.Close()
@@ -68,26 +69,27 @@ func (d decode) read(env *cli.Env, ethertype uint16, site *offline.Annotator) (e
 		return fmt.Errorf("%s: %w", file.Name(), err)
 	}
 	summary := capture.NewSummary()
-	p, damage := packets.Next()
-	for ; damage == nil; p, damage = packets.Next() {
+	p, readErr := packets.Next()
+	for ; readErr == nil; p, readErr = packets.Next() {
 		if !strings.HasPrefix(p.Connection, strings.TrimPrefix(strings.ToLower(d.Connection), "0x")) {
 			continue
 		}
 		if site != nil {
 			site.Annotate(p.Wire, p.Hops)
 		}
-		if newChain := summary.Add(p); !d.Summary {
-			if err := env.Print(decoded{p, d.Full, newChain}); err != nil {
+		newChain := summary.Add(p)
+		if !d.Summary {
+			if err := env.Print(decodedFrame{p, d.Full, newChain}); err != nil {
 				return err
 			}
 		}
 	}
 	summary.Packets, summary.Unsupported = packets.Packets, packets.Unsupported
-	switch err := env.Print(summed{summary}); {
+	switch err := env.Print(captureSummary{summary}); {
 	case err != nil:
 		return err
-	case !errors.Is(damage, io.EOF) && env.Context.Err() == nil:
-		return fmt.Errorf("%s: %w", file.Name(), damage)
+	case !errors.Is(readErr, io.EOF) && env.Context.Err() == nil:
+		return fmt.Errorf("%s: %w", file.Name(), readErr)
 	case summary.Frames == 0 && d.Connection != "":
 		return fmt.Errorf("%s has no frame of connection %.16q", file.Name(), d.Connection)
 	case summary.Frames == 0:
@@ -96,10 +98,10 @@ func (d decode) read(env *cli.Env, ethertype uint16, site *offline.Annotator) (e
 	return nil
 }
 
-// interruptible ends at Ctrl-C even while a pipe is silent, so that the summary is still printed.
+// interruptible returns a reader that ends at Ctrl-C even while a pipe is silent, so that the summary is still printed.
 func interruptible(ctx context.Context, in io.Reader) io.Reader {
 	r, w := io.Pipe()
-	context.AfterFunc(ctx, func() { _ = w.Close() }) // which cannot fail
+	context.AfterFunc(ctx, func() { _ = w.Close() }) // Closing a pipe cannot fail.
 	go func() {
 		_, err := io.Copy(w, in)
 		_ = w.CloseWithError(err)
@@ -107,12 +109,12 @@ func interruptible(ctx context.Context, in io.Reader) io.Reader {
 	return r
 }
 
-type decoded struct {
+type decodedFrame struct {
 	capture.Packet
 	full, newChain bool
 }
 
-func (d decoded) Print(out io.Writer) error {
+func (d decodedFrame) Print(out io.Writer) error {
 	lines := []string{d.String()}
 	if d.full {
 		lines = append(lines, d.Details()...)
@@ -125,6 +127,6 @@ func (d decoded) Print(out io.Writer) error {
 	return err
 }
 
-type summed struct {
+type captureSummary struct {
 	*capture.Summary `json:"summary"`
 }

@@ -9,13 +9,13 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/offline"
 )
 
-type examine struct{ configured }
+type doctorCommand struct{ configFlag }
 
-func (examine) Help() string {
+func (doctorCommand) Help() string {
 	return "It changes nothing, and sends each route an OPTIONS request, never a call. Example:\n\n\tpona doctor --config pona.toml"
 }
 
-func (e examine) Run(env *cli.Env) error {
+func (e doctorCommand) Run(env *cli.Env) error {
 	c, err := conf.Load(e.Config)
 	if err != nil {
 		return err

@@ -12,7 +12,7 @@ import (
 )
 
 type drain struct {
-	configured
+	configFlag
 	Wait   time.Duration `xor:"how" placeholder:"10m" help:"Wait this long for the calls in progress to end. Exit 1 if they have not."`
 	Cancel bool          `xor:"how" help:"Take new calls again."`
 }
@@ -21,13 +21,13 @@ func (drain) Help() string {
 	return "A relay that reaches no other PONA stays, and its calls are still taken. Example:\n\n\tpona drain --config pona.toml --wait 10m"
 }
 
-type drained struct {
+type drainStatus struct {
 	Draining   bool  `json:"draining"`
 	TurnedAway bool  `json:"turned_away"`
 	Calls      int64 `json:"calls"`
 }
 
-func (d drained) Print(out io.Writer) error {
+func (d drainStatus) Print(out io.Writer) error {
 	state := "taking new calls"
 	if d.TurnedAway {
 		state = "draining: relays that reach another PONA go there, and the rest still call through this one"
@@ -40,7 +40,8 @@ func (d drained) Print(out io.Writer) error {
 
 func (d drain) Run(env *cli.Env) error {
 	c, err := conf.Load(d.Config)
-	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+	err = env.Overlook(err, c.StateDir, c.Parsed)
+	if err != nil {
 		return err
 	}
 	request := ha.DrainRequest
@@ -50,7 +51,7 @@ func (d drain) Run(env *cli.Env) error {
 	if err := control.Tell(c.StateDir, request); err != nil {
 		return err
 	}
-	idle := func(s drained) bool { return s.TurnedAway && s.Calls == 0 }
+	idle := func(s drainStatus) bool { return s.TurnedAway && s.Calls == 0 }
 	status, err := control.Await(env.Context, c.StateDir, d.Wait, idle)
 	if err == nil {
 		err = env.Print(status)

@@ -12,7 +12,7 @@ import (
 )
 
 type setUpRADIUS struct {
-	configured
+	configFlag
 	Dir string `arg:"" help:"FreeRADIUS's configuration directory."`
 }
 
@@ -27,7 +27,8 @@ type writtenFiles struct {
 func (w writtenFiles) Print(out io.Writer) error {
 	text, last := "", "FreeRADIUS's configuration is up to date."
 	for _, path := range w.Written {
-		text, last = text+"wrote "+path+"\n", "Check it with `freeradius -XC`, and restart FreeRADIUS."
+		text += "wrote " + path + "\n"
+		last = "Check it with `freeradius -XC`, and restart FreeRADIUS."
 	}
 	_, err := fmt.Fprintln(out, text+last)
 	return err

@@ -27,8 +27,10 @@ func (initialise) Help() string {
 }
 
 func (i initialise) location() (l location.Location, err error) {
-	if l = i.Location(); i.Country != "" {
-		if l.Country, err = address.Country(i.Country); err != nil {
+	l = i.Location()
+	if i.Country != "" {
+		l.Country, err = address.Country(i.Country)
+		if err != nil {
 			return l, fmt.Errorf("--country: %w", err)
 		}
 	}
@@ -41,19 +43,20 @@ func (i initialise) location() (l location.Location, err error) {
 	if l.IsZero() {
 		return l, errors.New("give --address, or --latitude and --longitude: help goes there when nothing better is known")
 	}
-	if l.Country = cmp.Or(l.Country, address.CountryOfState(l.State)); l.Country == "" && l.Civic != (location.Civic{}) {
+	l.Country = cmp.Or(l.Country, address.CountryOfState(l.State))
+	if l.Country == "" && l.Civic != (location.Civic{}) {
 		return l, errors.New("give --country: an address is nothing without it")
 	}
 	return l, nil
 }
 
 func (i initialise) Run(env *cli.Env) error {
-	place, err := i.location()
+	loc, err := i.location()
 	if err != nil {
 		return config.Mistake(err)
 	}
 	d := i.Start("pona")
-	d.Location(place)
+	d.Location(loc)
 	d.Table("routing")
 	d.List("default", i.PSAP)
 	d.List("test", i.TestPSAP)

@@ -17,7 +17,7 @@ import (
 	"github.com/emsvc/emsvc/locdb"
 )
 
-func (c configured) inquire(env *cli.Env, ask func(*offline.Inquiry) error) error {
+func (c configFlag) inquire(env *cli.Env, ask func(*offline.Inquiry) error) error {
 	loaded, err := conf.Load(c.Config)
 	if err != nil {
 		return err
@@ -35,7 +35,7 @@ func printWhy(out io.Writer, result string, steps []string) error {
 }
 
 type locate struct {
-	configured
+	configFlag
 	Node     *chain.MAC  `xor:"what" placeholder:"MAC" help:"A relay or PONA."`
 	Chassis  string      `xor:"what" placeholder:"ID" help:"An ordinary switch, as LLDP names it."`
 	Port     string      `placeholder:"NAME" help:"A port of either."`
@@ -48,14 +48,14 @@ func (locate) Help() string {
 	return "Examples:\n\n\tpona locate --config pona.toml --node 02:00:00:00:00:01 --port eth0\n\tpona locate --config pona.toml --bssid 02:00:00:00:01:10 --json"
 }
 
-type located struct {
+type locateResult struct {
 	Location location.Location `json:"location"`
 	Method   string            `json:"method"`
 	Numbers  []string          `json:"callback_numbers,omitempty"`
 	Why      []string          `json:"why"`
 }
 
-func (l located) Print(out io.Writer) error { return printWhy(out, l.Location.String(), l.Why) }
+func (l locateResult) Print(out io.Writer) error { return printWhy(out, l.Location.String(), l.Why) }
 
 func (l locate) Run(env *cli.Env) error {
 	seen, terminal := locdb.Sighting{Chassis: l.Chassis, ChassisPort: l.Port}, chain.MAC{}
@@ -79,12 +79,12 @@ func (l locate) Run(env *cli.Env) error {
 		if !found {
 			return errors.New("neither the database nor any relay has a location for that")
 		}
-		return env.Print(located{r.Place, r.Method, r.Numbers, r.Steps})
+		return env.Print(locateResult{r.Place, r.Method, r.Numbers, r.Steps})
 	})
 }
 
 type route struct {
-	configured
+	configFlag
 	Latitude   *float64 `and:"point" placeholder:"N"`
 	Longitude  *float64 `and:"point" placeholder:"N"`
 	Country    string   `help:"This and what follows is an address, for civic rules and LoST."`
@@ -102,43 +102,45 @@ func (route) Help() string {
 		"\tpona route --config pona.toml --country US --state CO --city Boulder"
 }
 
-type routed struct{ offline.Routing }
+type routeResult struct{ offline.Routing }
 
-func (r routed) Print(out io.Writer) error { return printWhy(out, strings.Join(r.URIs, "\n"), r.Why) }
+func (r routeResult) Print(out io.Writer) error {
+	return printWhy(out, strings.Join(r.URIs, "\n"), r.Why)
+}
 
 func (r route) Run(env *cli.Env) error {
-	place := location.Location{
+	loc := location.Location{
 		Position: location.Position{Latitude: r.Latitude, Longitude: r.Longitude},
 		Civic: location.Civic{
 			Country: strings.ToUpper(r.Country), State: r.State, County: r.County, City: r.City, Street: r.Street, Number: r.Number, PostalCode: r.PostalCode,
 		},
 	}
 	if code, err := address.Country(r.Country); err == nil {
-		place.Country = code
+		loc.Country = code
 	}
-	if err := place.Check(); err != nil {
+	if err := loc.Check(); err != nil {
 		return config.Mistake(fmt.Errorf("--%w", err))
 	}
-	return r.inquire(env, func(q *offline.Inquiry) error { return env.Print(routed{q.Route(env.Context, r.Service, place)}) })
+	return r.inquire(env, func(q *offline.Inquiry) error { return env.Print(routeResult{q.Route(env.Context, r.Service, loc)}) })
 }
 
 type audit struct {
-	configured
+	configFlag
 	Accept bool        `help:"First take every relay to be where it hangs now."`
 	Retire []chain.MAC `placeholder:"MAC" help:"First end the alarm for this relay, which is gone for good, and forget it if it has been silent for a day."`
 }
 
 func (audit) Help() string { return "Example:\n\n\tpona audit --config pona.toml" }
 
-// maxFindings are listed, and the rest only counted.
+// maxFindings is how many findings are listed. The rest are only counted.
 const maxFindings = 100_000
 
-type audited struct {
+type auditResult struct {
 	Findings []locdb.Finding `json:"findings"`
 	Total    int             `json:"total"`
 }
 
-func (a audited) Print(out io.Writer) (err error) {
+func (a auditResult) Print(out io.Writer) (err error) {
 	for i := 0; i < len(a.Findings) && err == nil; i++ {
 		_, err = fmt.Fprintf(out, "%-19s  %s\n", a.Findings[i].Kind, a.Findings[i])
 	}
@@ -148,7 +150,7 @@ func (a audited) Print(out io.Writer) (err error) {
 	return err
 }
 
-func (a audit) settle() error {
+func (a audit) updateRelays() error {
 	c, err := conf.Load(a.Config)
 	if err != nil {
 		return err
@@ -164,14 +166,15 @@ func (a audit) settle() error {
 
 func (a audit) Run(env *cli.Env) error {
 	if a.Accept || len(a.Retire) > 0 {
-		if err := a.settle(); err != nil {
+		if err := a.updateRelays(); err != nil {
 			return err
 		}
 	}
 	return a.inquire(env, func(q *offline.Inquiry) error {
-		result := audited{Findings: []locdb.Finding{}}
+		result := auditResult{Findings: []locdb.Finding{}}
 		for finding := range q.Audit(env.Context, env.Log) {
-			if result.Total++; result.Total <= maxFindings {
+			result.Total++
+			if result.Total <= maxFindings {
 				result.Findings = append(result.Findings, finding)
 			}
 		}

@@ -12,7 +12,7 @@ import (
 )
 
 type enroll struct {
-	configured
+	configFlag
 	Node chain.MAC `arg:"" name:"mac" help:"The relay's node address."`
 }
 
@@ -54,7 +54,7 @@ func (k keyChange) Print(out io.Writer) error {
 }
 
 type rotate struct {
-	configured
+	configFlag
 	SiteKey bool `help:"Change the key that terminals seal their calls to, instead of the nodes' keys."`
 }
 
@@ -71,14 +71,15 @@ func (r rotate) Run(env *cli.Env) error {
 	if r.SiteKey {
 		result.text = "Terminals are now given site key %d. Those that pin the site's key need the new one, from `pona status`, before the next rotation."
 	}
-	if result.KeyNumber, err = keystore.FilesOf(c.Config).Rotate(r.SiteKey); err != nil {
+	result.KeyNumber, err = keystore.FilesOf(c.Config).Rotate(r.SiteKey)
+	if err != nil {
 		return err
 	}
 	return env.Print(result)
 }
 
 type revoke struct {
-	configured
+	configFlag
 	Node chain.MAC `arg:"" name:"mac" help:"The relay's node address."`
 }
 
@@ -92,7 +93,8 @@ func (r revoke) Run(env *cli.Env) error {
 		return err
 	}
 	result := keyChange{text: "The keys of " + r.Node.String() + " up to number %d are void. `pona enroll` makes it a new one."}
-	if result.KeyNumber, err = keystore.FilesOf(c.Config).Revoke(r.Node); err != nil {
+	result.KeyNumber, err = keystore.FilesOf(c.Config).Revoke(r.Node)
+	if err != nil {
 		return err
 	}
 	return env.Print(result)

@@ -38,8 +38,8 @@ func (locations) Help() string {
 	pona locations set --config pona.toml --chassis sw1 --port Gi1/0/7 --place HQ floor=3 room=301`
 }
 
-// placesFile finds the database from the configuration.
-type placesFile struct{ configured }
+// placesFile is embedded by the commands that use the location database. It finds the file from the configuration.
+type placesFile struct{ configFlag }
 
 func (p placesFile) path(env *cli.Env) (string, error) {
 	c, err := conf.Load(p.Config)
@@ -64,7 +64,7 @@ type placesEditor struct {
 	DryRun bool `help:"Show what would change, and change nothing."`
 }
 
-// edit carries out what decide asks for. The command is for the history.
+// edit applies or previews the change that decide returns, and notifies a running PONA. The command is recorded in the history.
 func (p placesEditor) edit(env *cli.Env, command string, bar *progress.Bar, decide func(*placedb.Reader) (placedb.Edit, error)) (result placesEdited, err error) {
 	defer bar.Clear()
 	path, err := p.path(env)
@@ -76,7 +76,8 @@ func (p placesEditor) edit(env *cli.Env, command string, bar *progress.Bar, deci
 		result.Result, err = request.Preview()
 		return result, err
 	}
-	if result.Result, err = request.Apply(env.Context); err != nil {
+	result.Result, err = request.Apply(env.Context)
+	if err != nil {
 		return result, err
 	}
 	if err := control.Tell(filepath.Dir(path), placedb.Changed); err != nil && !errors.Is(err, control.ErrNotRunning) {
@@ -85,7 +86,7 @@ func (p placesEditor) edit(env *cli.Env, command string, bar *progress.Bar, deci
 	return result, nil
 }
 
-// operator is who runs the command, also through sudo.
+// operator returns the name of the user who runs the command, and of the original user under sudo or doas.
 func operator() string {
 	name := "uid " + strconv.Itoa(os.Getuid())
 	if account, err := user.LookupId(strconv.Itoa(os.Getuid())); err == nil {
@@ -97,7 +98,7 @@ func operator() string {
 	return name
 }
 
-// placeFlags name a place. So do words such as: bssid 02:00:00:00:01:10.
+// placeFlags give the key of a place. The key can also be given as arguments, such as: bssid 02:00:00:00:01:10.
 type placeFlags struct {
 	Node     string `placeholder:"MAC" group:"Key" help:"A relay or a PONA."`
 	Chassis  string `placeholder:"ID" group:"Key" help:"An ordinary switch, by its LLDP chassis id."`

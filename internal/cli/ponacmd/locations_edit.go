@@ -39,7 +39,8 @@ other rows refer to. At most %d MB a file and %d places. Examples:
 	pona locations import --config pona.toml --column "AP MAC=bssid" sites.json aps.csv`, sheet.MaxFileSize>>20, placefile.MaxPlaces)
 }
 
-// name is short, since every place keeps it, unless two files have the same.
+// name returns what to call a file in messages and in each place's source. That is the base name, to keep records
+// short, unless two files have the same base name.
 func (i importPlaces) name(path string) string {
 	if path == "-" {
 		return "standard input"
@@ -66,12 +67,14 @@ func (i importPlaces) Run(env *cli.Env) error {
 			if err != nil {
 				return edit, err
 			}
-			if files.Add(env.Context, i.name(path), data); env.Context.Err() != nil {
+			files.Add(env.Context, i.name(path), data)
+			if env.Context.Err() != nil {
 				return edit, errors.New("interrupted: nothing was imported")
 			}
 		}
 		bar.Show("comparing", 0)
-		if edit, err = files.Edit(db); err != nil {
+		edit, err = files.Edit(db)
+		if err != nil {
 			err = errors.Join(err, errors.New("nothing was imported"))
 		}
 		return edit, err
@@ -107,7 +110,8 @@ func (s setPlace) Run(env *cli.Env) error {
 		return config.Mistake(fmt.Errorf(`%q is not a field and a value; quote a value with spaces, as in "street=Pine Street"`, settings[i]))
 	}
 	if s.Place != "" && (len(words) > 0 || s.placeFlags != placeFlags{Place: s.Place}) {
-		settings, s.Place = append(settings, "place="+s.Place), ""
+		settings = append(settings, "place="+s.Place)
+		s.Place = ""
 	}
 	key, err := s.key(words)
 	if err != nil {

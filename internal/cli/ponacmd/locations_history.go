@@ -40,7 +40,7 @@ type shownHistory struct {
 
 func (h shownHistory) Print(out io.Writer) (err error) {
 	for _, r := range h.Revisions {
-		_, err = fmt.Fprintf(out, "%s: %s\n%s", byline(r.Revision), tally(r.Counts), listChanges(r.Changes, r.Unlisted, "  "))
+		_, err = fmt.Fprintf(out, "%s: %s\n%s", describeRevision(r.Revision), describeCounts(r.Counts), listChanges(r.Changes, r.Unlisted, "  "))
 	}
 	if len(h.Revisions) == 0 {
 		_, err = fmt.Fprintln(out, "Nothing has been changed yet.")
@@ -51,7 +51,8 @@ func (h shownHistory) Print(out io.Writer) (err error) {
 func (h placeHistory) Run(env *cli.Env) (err error) {
 	var key placekey.Key
 	if len(h.Words) > 0 || h.placeFlags != (placeFlags{}) {
-		if key, err = h.key(h.Words); err != nil {
+		key, err = h.key(h.Words)
+		if err != nil {
 			return err
 		}
 	}
@@ -75,7 +76,7 @@ func (h placeHistory) gather(db *placedb.Reader, key placekey.Key) ([]shownRevis
 			all = append(all, revision)
 		}
 	}
-	// A record knows its last revision, even one that was too large to list it.
+	// A record has the number of its last revision, even if that revision was too large to list the record's change.
 	current, err := db.Get(key)
 	if err != nil {
 		return nil, err
@@ -83,7 +84,8 @@ func (h placeHistory) gather(db *placedb.Reader, key placekey.Key) ([]shownRevis
 	shown := []shownRevision{}
 	for _, revision := range slices.Backward(all) {
 		r := shownRevision{Revision: revision}
-		if r.Changes, err = db.Changes(revision.Number, key); err != nil {
+		r.Changes, err = db.Changes(revision.Number, key)
+		if err != nil {
 			return nil, err
 		}
 		if key.ID == "" {
@@ -94,7 +96,8 @@ func (h placeHistory) gather(db *placedb.Reader, key placekey.Key) ([]shownRevis
 		} else if r.Changes == nil && (current == nil || current.Revision != revision.Number) {
 			continue
 		}
-		if shown = append(shown, r); len(shown) == h.Limit {
+		shown = append(shown, r)
+		if len(shown) == h.Limit {
 			break
 		}
 	}

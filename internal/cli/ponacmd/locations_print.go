@@ -29,13 +29,13 @@ func (p shownPlace) Print(out io.Writer) error {
 	line("description", p.Description)
 	line("source", p.Source)
 	if p.Changed != nil {
-		line("changed", byline(*p.Changed))
+		line("changed", describeRevision(*p.Changed))
 	}
 	_, err := io.WriteString(out, text)
 	return err
 }
 
-// summary is a place on one line.
+// summary describes a place on one line.
 func summary(s *placedb.State) string {
 	text := s.Location.String()
 	if s.Within != "" {
@@ -50,11 +50,11 @@ func summary(s *placedb.State) string {
 	return text
 }
 
-func byline(r placedb.Revision) string {
+func describeRevision(r placedb.Revision) string {
 	return fmt.Sprintf("revision %d, %s, by %s (%s)", r.Number, r.Time.Local().Format(time.DateTime+" MST"), r.User, r.Command)
 }
 
-func tally(c placedb.Counts) string {
+func describeCounts(c placedb.Counts) string {
 	return fmt.Sprintf("%d added, %d changed, %d removed, %d unchanged", c.Added, c.Changed, c.Removed, c.Unchanged)
 }
 
@@ -84,7 +84,8 @@ func (e placesEdited) Print(out io.Writer) error {
 	for _, note := range e.Notes {
 		text += "Note: " + note.String() + "\n"
 	}
-	if text += tally(e.Counts); e.DryRun {
+	text += describeCounts(e.Counts)
+	if e.DryRun {
 		text += " (a dry run: nothing was written)"
 	}
 	_, err := fmt.Fprintln(out, text+".")

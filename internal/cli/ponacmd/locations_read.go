@@ -40,7 +40,7 @@ func (l listPlaces) matches(p shownPlace) bool {
 	return !slices.ContainsFunc(l.Words, func(word string) bool { return !strings.Contains(text, strings.ToLower(word)) })
 }
 
-// Run writes as it reads, since there may be millions.
+// Run prints each place as it is read, since there may be millions.
 func (l listPlaces) Run(env *cli.Env) error {
 	return l.read(env, func(db *placedb.Reader) error {
 		out, count := bufio.NewWriter(env.Out), 0
@@ -50,17 +50,21 @@ func (l listPlaces) Run(env *cli.Env) error {
 		}
 		for record, err := range db.Records() {
 			p := shownPlace{Key: record.Key.String(), State: record.State()}
-			switch err = cmp.Or(err, env.Context.Err()); {
+			err = cmp.Or(err, env.Context.Err())
+			switch {
 			case err != nil:
 			case !l.matches(p):
 				continue
 			case env.JSON:
-				fmt.Fprint(out, ","[:min(count, 1)])
+				if count > 0 {
+					fmt.Fprint(out, ",")
+				}
 				err = encoder.Encode(p)
 			default:
 				_, err = fmt.Fprintf(out, "%-44s %s\n", p.Key, summary(p.State))
 			}
-			if count++; err != nil {
+			count++
+			if err != nil {
 				return err
 			}
 		}
@@ -113,14 +117,15 @@ func (s showPlace) Run(env *cli.Env) error {
 	})
 }
 
+// findPlace returns the record for a key, or else that of the BSSID wildcard or the subnet that covers the key.
 func findPlace(db *placedb.Reader, key placekey.Key) (*placedb.Record, error) {
 	if record, err := db.Get(key); record != nil || err != nil {
 		return record, err
 	}
-	if mac, notOne := placekey.ParseMAC(key.Parts().BSSID); notOne == nil {
+	if mac, parseErr := placekey.ParseMAC(key.Parts().BSSID); parseErr == nil {
 		return db.BSSID(mac)
 	}
-	if subnet, notOne := netip.ParsePrefix(key.Parts().Subnet); notOne == nil {
+	if subnet, parseErr := netip.ParsePrefix(key.Parts().Subnet); parseErr == nil {
 		record, err := db.Subnet(subnet.Addr())
 		if record == nil || netip.MustParsePrefix(record.Key.Parts().Subnet).Bits() <= subnet.Bits() {
 			return record, err
@@ -148,7 +153,8 @@ func (e exportPlaces) Run(env *cli.Env) error {
 	if format == "" && env.JSON {
 		format = "json"
 	}
-	if format = cmp.Or(format, "csv"); !slices.Contains([]string{"csv", "tsv", "xlsx", "json"}, format) {
+	format = cmp.Or(format, "csv")
+	if !slices.Contains([]string{"csv", "tsv", "xlsx", "json"}, format) {
 		return config.Mistake(fmt.Errorf("%q is not csv, tsv, xlsx or json: choose with --format", format))
 	}
 	return e.read(env, func(db *placedb.Reader) error {

@@ -1,4 +1,5 @@
-// Package ponacmd is the pona command: flags and wiring. It is a package so that the lab can run it too.
+// Package ponacmd is the pona command, with a type for each subcommand. It holds flags, output and wiring. It is a
+// package of its own so that emsvc-lab can run the command too.
 package ponacmd
 
 import (
@@ -26,7 +27,7 @@ Examples:
 type grammar struct {
 	cli.Flags
 	Init   initialise    `cmd:"" help:"Write a first configuration."`
-	Doctor examine       `cmd:"" help:"Check the machine, keys, location and routes, and say how to mend each finding. Exit 1 on faults."`
+	Doctor doctorCommand `cmd:"" help:"Check the machine, keys, location and routes, and say how to mend each finding. Exit 1 on faults."`
 	Run    run           `cmd:"" help:"Run in the foreground. SIGHUP reloads. SIGTERM leaves calls to the next run, and Ctrl-C hangs up."`
 	Drain  drain         `cmd:"" help:"Send new calls to other PONAs."`
 	Status status        `cmd:"" help:"Show ports, neighbours, alarms and counters. Exit 0 if it takes calls."`
@@ -52,12 +53,13 @@ type grammar struct {
 // Main runs the command and returns its exit status.
 func Main(args []string) int { return cli.Main("pona", description, new(grammar), args) }
 
-type configured struct {
+// configFlag is the --config flag, which every subcommand that reads the configuration embeds.
+type configFlag struct {
 	Config string `default:"/etc/emsvc/pona.toml" placeholder:"FILE" help:"The configuration, if it is not ${default}."`
 }
 
 type run struct {
-	configured
+	configFlag
 	Check bool `help:"Only read the configuration and the files that it names. Exit 0 if they have no mistake."`
 }
 
@@ -87,7 +89,7 @@ func (r run) Run(env *cli.Env) (err error) {
 }
 
 type status struct {
-	configured
+	configFlag
 	Wait time.Duration `placeholder:"10s" help:"Wait this long for it to take calls."`
 }
 
@@ -95,13 +97,14 @@ func (status) Help() string { return "Example:\n\n\tpona status --config pona.to
 
 func (s status) Run(env *cli.Env) error {
 	c, err := conf.Load(s.Config)
-	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+	err = env.Overlook(err, c.StateDir, c.Parsed)
+	if err != nil {
 		return err
 	}
 	return cli.ShowStatus(env, c.StateDir, s.Wait, func(s pona.Status) bool { return s.Ready }, "not taking calls")
 }
 
-type detach struct{ configured }
+type detach struct{ configFlag }
 
 func (detach) Help() string { return "Example:\n\n\tpona detach --config pona.toml" }
 

@@ -7,7 +7,7 @@ import (
 )
 
 type traceFrames struct {
-	configured
+	configFlag
 	trace.Flags
 }
 
@@ -17,7 +17,8 @@ func (traceFrames) Help() string {
 
 func (t traceFrames) Run(env *cli.Env) error {
 	c, err := conf.Load(t.Config)
-	if err = env.Overlook(err, c.StateDir, c.Parsed); err != nil {
+	err = env.Overlook(err, c.StateDir, c.Parsed)
+	if err != nil {
 		return err
 	}
 	return t.Follow(env, c.PinDir)
