@@ -9,8 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ignoreJobControl keeps a call from being stopped when a background job reads the terminal, or writes to a closed
-// pipe.
+// ignoreJobControl keeps a call from being stopped when a background job reads the terminal, or writes to a closed pipe.
 func ignoreJobControl() { signal.Ignore(syscall.SIGTTIN, syscall.SIGTTOU, syscall.SIGPIPE) }
 
 // Keyboard returns a channel of the lines that are typed on standard input.

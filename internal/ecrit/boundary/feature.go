@@ -138,8 +138,7 @@ func (f fields) service() (string, error) {
 	return "", fmt.Errorf("ServiceURN %q is not a service, such as urn:service:sos", f.urn)
 }
 
-// date parses ISO 8601, GDAL's form with slashes, and ArcGIS's milliseconds since 1970. A date without a zone is in
-// UTC.
+// date parses ISO 8601, GDAL's form with slashes, and ArcGIS's milliseconds since 1970. A date without a zone is in UTC.
 func date(field, text string) (time.Time, error) {
 	if text == "" {
 		return time.Time{}, nil

@@ -15,8 +15,7 @@ type Part struct {
 	size    float64 // The area is in square degrees, so it only serves to compare nearby parts.
 }
 
-// NewPart makes a part from a polygon, whose rings must be closed and not empty. It keeps the polygon, and may change
-// it.
+// NewPart makes a part from a polygon, whose rings must be closed and not empty. It keeps the polygon, and may change it.
 func NewPart(polygon orb.Polygon) Part {
 	for _, ring := range polygon {
 		unwrap(ring)

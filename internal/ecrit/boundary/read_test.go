@@ -126,8 +126,7 @@ func TestLimits(t *testing.T) {
 	}
 }
 
-// The states are not PSAP areas, but they are real shapes: Brandenburg has a hole, and Mecklenburg-Vorpommern has
-// islands.
+// The states are not PSAP areas, but they are real shapes: Brandenburg has a hole, and Mecklenburg-Vorpommern has islands.
 func TestGermanStates(t *testing.T) {
 	text, err := os.ReadFile(testenv.Corpus(t, "sites/de-bundeslaender-3_mittel.geo.json"))
 	testenv.Check(t, err)

@@ -103,8 +103,7 @@ type endpoint struct {
 	text string
 }
 
-// order returns the usable servers: first those with TLS, then those with plain HTTP, and last those that are held
-// down.
+// order returns the usable servers: first those with TLS, then those with plain HTTP, and last those that are held down.
 func (c *Client) order(servers []string) []endpoint {
 	var secure, plain, down []endpoint
 	for _, server := range servers {

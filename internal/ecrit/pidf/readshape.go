@@ -199,8 +199,7 @@ func (r *shapeReader) polygon(s shape) (centre orb.Point, outline orb.Polygon) {
 	return orb.Point{centre.Lon() + origin, centre.Lat()}, outline
 }
 
-// curved reads a shape that is defined around one position. A zero radius means that it must be measured from the
-// outline.
+// curved reads a shape that is defined around one position. A zero radius means that it must be measured from the outline.
 func (r *shapeReader) curved(s shape, pos orb.Point) (centre orb.Point, outline orb.Polygon, radius float64) {
 	var ring orb.Ring
 	arc := func(from, through float64, distance func(bearing float64) float64) {

@@ -37,8 +37,7 @@ type Rule struct {
 	DisplayName string   `toml:"display_name"`
 }
 
-// Service is a [routing.service.NAME] table. It defines a service of the site's own, which has the same URIs at every
-// location.
+// Service is a [routing.service.NAME] table. It defines a service of the site's own, which has the same URIs at every location.
 type Service struct {
 	Numbers     []string `toml:"numbers"`
 	URIs        []string `toml:"uris"`

@@ -19,8 +19,7 @@ type locationKey struct {
 	Point   gridPoint      `json:"point,omitzero"`
 }
 
-// gridPoint is a position in steps of about a metre, so that a GPS receiver's jitter does not cause a new query each
-// time.
+// gridPoint is a position in steps of about a metre, so that a GPS receiver's jitter does not cause a new query each time.
 type gridPoint struct {
 	North int32 `json:"north"`
 	East  int32 `json:"east"`

@@ -34,8 +34,7 @@ type lostDirectory struct {
 	offered  []string
 }
 
-// Handler returns a LoST server whose name is source. It answers with the fallback URIs for a location that no PSAP
-// serves.
+// Handler returns a LoST server whose name is source. It answers with the fallback URIs for a location that no PSAP serves.
 func (r *Router) Handler(source string, fallback []string) http.Handler {
 	offered := map[string]bool{}
 	for urn := range r.services {

@@ -49,8 +49,7 @@ func validUntil(now, expires time.Time) validity {
 	return validity{expires, now.Add(min(max(expires.Sub(now)/5*4, soonestRefresh), latestRefresh))}
 }
 
-// answer is the latest result of one query. It has a mapping's ID or a refusal, or neither if no server has answered
-// yet.
+// answer is the latest result of one query. It has a mapping's ID or a refusal, or neither if no server has answered yet.
 type answer struct {
 	Service string `json:"service"`
 	Mapping string `json:"mapping,omitempty"`
@@ -169,8 +168,7 @@ func updateFromReply(now time.Time, q query, reply lost.Answer) mappingUpdate {
 	return update
 }
 
-// sipURIs returns the SIP URIs of a mapping. It puts sips first, since the server's order means nothing (RFC 5222
-// §5.8).
+// sipURIs returns the SIP URIs of a mapping. It puts sips first, since the server's order means nothing (RFC 5222 §5.8).
 func sipURIs(all []string) []string {
 	var secure, plain []string
 	for _, uri := range all {

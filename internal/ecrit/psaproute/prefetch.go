@@ -21,8 +21,7 @@ func (r *Router) Run(ctx context.Context) {
 	r.lost.run(ctx, r.now)
 }
 
-// Know replaces the locations whose LoST mappings are prefetched. It does not keep the sequence, and waits for no
-// server.
+// Know replaces the locations whose LoST mappings are prefetched. It does not keep the sequence, and waits for no server.
 func (r *Router) Know(locations iter.Seq[location.Location]) {
 	f := r.lost
 	if f == nil {

@@ -142,8 +142,7 @@ func isStreet(line string) bool {
 	return strings.ContainsAny(line, "0123456789") && !unit.MatchString(line)
 }
 
-// cutStreet takes the street from the first line that has a house number, or from the only line. It returns the other
-// lines.
+// cutStreet takes the street from the first line that has a house number, or from the only line. It returns the other lines.
 func cutStreet(lines []string, numberMayFollow bool, c *location.Civic) (rest []string) {
 	for _, line := range lines {
 		if m := unit.FindStringSubmatch(line); m != nil && c.Unit == "" {

@@ -67,8 +67,7 @@ func (p *Plan) add(s step) {
 	p.steps = append(p.steps, s)
 }
 
-// Plan computes the effect of an edit, including that on the places within a named place that changes. It writes
-// nothing.
+// Plan computes the effect of an edit, including that on the places within a named place that changes. It writes nothing.
 func (r *Reader) Plan(edit Edit) (*Plan, error) {
 	p := planner{Edit: edit, file: r, resolver: newResolver(r, edit)}
 	for _, record := range edit.Put {

@@ -109,8 +109,7 @@ func damaged(cause string) error {
 	return fmt.Errorf("damaged: move it away, and import the places again (%s)", cause)
 }
 
-// recoverDamage runs f, and turns bbolt's panic on a damaged page into an error. A call then goes on without that
-// place.
+// recoverDamage runs f, and turns bbolt's panic on a damaged page into an error. A call then goes on without that place.
 func recoverDamage(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {

@@ -40,8 +40,7 @@ func (w *Writer) Close() error {
 	return w.Reader.Close()
 }
 
-// Commit applies a plan atomically. It may be called once for each Writer. It calls progress with the share that is
-// written.
+// Commit applies a plan atomically. It may be called once for each Writer. It calls progress with the share that is written.
 func (w *Writer) Commit(ctx context.Context, plan *Plan, by Author, progress func(share float64)) error {
 	if len(plan.steps) == 0 {
 		return nil

@@ -1,5 +1,4 @@
-// Package placeedit previews and applies changes to the location database. The commands and the web console both use
-// it.
+// Package placeedit previews and applies changes to the location database. The commands and the web console both use it.
 package placeedit
 
 import (

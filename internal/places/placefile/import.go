@@ -31,8 +31,7 @@ type Options struct {
 	Country string
 	// SubnetLength is the prefix length of IPv4 subnets that give none. Zero means [placekey.UsualLength4].
 	SubnetLength int
-	// Duplicates is "first" or "last", and chooses between rows with the same key. If it is empty, such a conflict is an
-	// error.
+	// Duplicates is "first" or "last", and chooses between rows with the same key. If it is empty, such a conflict is an error.
 	Duplicates string
 	// Replace means that the files replace the whole database, so they cannot refer to its named places.
 	Replace bool

@@ -24,8 +24,7 @@ const (
 type entry struct {
 	placedb.Record
 	role role
-	// completeAddress is set if the row has a full address or a position, and so is usable even if its named place is
-	// missing.
+	// completeAddress is set if the row has a full address or a position, and so is usable even if its named place is missing.
 	completeAddress bool
 	order           int
 	withinColumn    string

@@ -149,8 +149,7 @@ func splitList(text string) (items []string) {
 	return items
 }
 
-// readNumbers reads a list of callback numbers. It keeps each as it is written, since an ELIN in Teams need not be
-// numeric.
+// readNumbers reads a list of callback numbers. It keeps each as it is written, since an ELIN in Teams need not be numeric.
 func readNumbers(text string) (placedb.Numbers, error) {
 	if strings.Contains(text, "E+") && scientific.MatchString(text) {
 		return "", fieldErrorf(numbers, "a spreadsheet has rounded the number to %q: format the column as text, and type it again", text)

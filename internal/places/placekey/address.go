@@ -84,8 +84,7 @@ const (
 	usualLength6 = 64
 )
 
-// ParseSubnet reads a subnet with a prefix length or a mask. With neither, it guesses the length, and uses length4 for
-// IPv4.
+// ParseSubnet reads a subnet with a prefix length or a mask. With neither, it guesses the length, and uses length4 for IPv4.
 func ParseSubnet(text string, length4 int) (subnet netip.Prefix, guessed bool, err error) {
 	words := strings.Fields(strings.Replace(text, "/", " ", 1))
 	var address netip.Addr

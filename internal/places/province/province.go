@@ -1,5 +1,4 @@
-// Package province has the names and codes of the states of the US and the provinces of Canada, because people write
-// either.
+// Package province has the names and codes of the states of the US and the provinces of Canada, because people write either.
 package province
 
 import "strings"
