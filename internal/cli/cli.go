@@ -168,9 +168,9 @@ func (e *Env) Print(result Printer) error {
 	return result.Print(e.Out)
 }
 
-// Overlook turns a configuration error into a warning if the daemon is running, as it is after a failed reload. A
+// TolerateIfRunning turns a configuration error into a warning if the daemon is running, as it is after a failed reload. A
 // command can then still reach the daemon. The error is returned if the file could not be parsed at all.
-func (e *Env) Overlook(mistake error, stateDir string, parsed bool) error {
+func (e *Env) TolerateIfRunning(mistake error, stateDir string, parsed bool) error {
 	if mistake == nil || !parsed {
 		return mistake
 	}

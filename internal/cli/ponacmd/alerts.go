@@ -45,7 +45,7 @@ type alertSession struct {
 
 func (c configFlag) openAlerts(env *cli.Env) (alertSession, error) {
 	config, err := conf.Load(c.Config)
-	err = env.Overlook(err, config.StateDir, config.Parsed)
+	err = env.TolerateIfRunning(err, config.StateDir, config.Parsed)
 	if err != nil {
 		return alertSession{}, err
 	}

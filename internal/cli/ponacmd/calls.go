@@ -66,7 +66,7 @@ func (c callFilter) query() calllog.Query {
 // readCalls calls use with the records that match a query. It fetches them page by page.
 func (c configFlag) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[calllog.Record]) error) error {
 	config, err := conf.Load(c.Config)
-	err = env.Overlook(err, config.StateDir, config.Parsed)
+	err = env.TolerateIfRunning(err, config.StateDir, config.Parsed)
 	if err != nil {
 		return err
 	}

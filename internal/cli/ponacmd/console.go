@@ -30,7 +30,7 @@ func (consoleKeys) Help() string {
 
 func (c configFlag) credentials(env *cli.Env) (_ console.Credentials, url string, err error) {
 	loaded, err := conf.Load(c.Config)
-	return console.Credentials(loaded.StateDir), loaded.Console.URL(), env.Overlook(err, loaded.StateDir, loaded.Parsed)
+	return console.Credentials(loaded.StateDir), loaded.Console.URL(), env.TolerateIfRunning(err, loaded.StateDir, loaded.Parsed)
 }
 
 type addKey struct {

@@ -40,7 +40,7 @@ func (d drainStatus) Print(out io.Writer) error {
 
 func (d drain) Run(env *cli.Env) error {
 	c, err := conf.Load(d.Config)
-	err = env.Overlook(err, c.StateDir, c.Parsed)
+	err = env.TolerateIfRunning(err, c.StateDir, c.Parsed)
 	if err != nil {
 		return err
 	}

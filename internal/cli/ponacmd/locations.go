@@ -43,7 +43,7 @@ type placesFile struct{ configFlag }
 
 func (p placesFile) path(env *cli.Env) (string, error) {
 	c, err := conf.Load(p.Config)
-	return filepath.Join(c.StateDir, placedb.FileName), env.Overlook(err, c.StateDir, c.Parsed)
+	return filepath.Join(c.StateDir, placedb.FileName), env.TolerateIfRunning(err, c.StateDir, c.Parsed)
 }
 
 func (p placesFile) read(env *cli.Env, f func(*placedb.Reader) error) error {

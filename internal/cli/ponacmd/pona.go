@@ -97,7 +97,7 @@ func (status) Help() string { return "Example:\n\n\tpona status --config pona.to
 
 func (s status) Run(env *cli.Env) error {
 	c, err := conf.Load(s.Config)
-	err = env.Overlook(err, c.StateDir, c.Parsed)
+	err = env.TolerateIfRunning(err, c.StateDir, c.Parsed)
 	if err != nil {
 		return err
 	}

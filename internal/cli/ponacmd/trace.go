@@ -17,7 +17,7 @@ func (traceFrames) Help() string {
 
 func (t traceFrames) Run(env *cli.Env) error {
 	c, err := conf.Load(t.Config)
-	err = env.Overlook(err, c.StateDir, c.Parsed)
+	err = env.TolerateIfRunning(err, c.StateDir, c.Parsed)
 	if err != nil {
 		return err
 	}

@@ -138,7 +138,7 @@ func (status) Help() string {
 
 func (s status) Run(env *cli.Env) error {
 	c, _, err := s.load()
-	err = env.Overlook(err, c.StateDir, c.Parsed)
+	err = env.TolerateIfRunning(err, c.StateDir, c.Parsed)
 	if err != nil {
 		return err
 	}

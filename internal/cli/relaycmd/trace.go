@@ -16,7 +16,7 @@ func (traceCommand) Help() string {
 
 func (t traceCommand) Run(env *cli.Env) error {
 	c, _, err := t.load()
-	err = env.Overlook(err, c.StateDir, c.Parsed)
+	err = env.TolerateIfRunning(err, c.StateDir, c.Parsed)
 	if err != nil {
 		return err
 	}
