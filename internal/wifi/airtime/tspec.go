@@ -28,7 +28,7 @@ var precedenceNames = [...]string{
 	"routine", "mlpp-4", "mlpp-3", "mlpp-2", "mlpp-1", "mlpp-0", "mlpp-b", "mlpp-a", "private-responder", "public-responder", "emergency-call",
 }
 
-// rank currentConfig precedences. A higher rank preempts a lower one.
+// rank orders precedences. A higher rank preempts a lower one.
 func (p Precedence) rank() int {
 	if p < EmergencyCall || p > MLPP4 {
 		return 0
