@@ -71,7 +71,7 @@ func (p *PONA) openNotifier(c *conf.Config) {
 		options.Hold = receiptTimeout
 	}
 	var err error
-	p.notices, err = notify.Open(options, c.Channels(p.agent.Inform))
+	p.notices, err = notify.Open(options, c.Channels(p.agent.Inform, p.platform.Dial))
 	if err != nil {
 		p.health.RaiseUntilRestart("notice_store", "notifications will not survive a restart: "+err.Error())
 	}
@@ -106,7 +106,7 @@ func (p *PONA) featureTasks() []task.Task {
 
 func (p *PONA) reloadFeatures(c *conf.Config) {
 	p.records.Log.Keep(c.Calls.Keep)
-	p.notices.SetChannels(c.Channels(p.agent.Inform))
+	p.notices.SetChannels(c.Channels(p.agent.Inform, p.platform.Dial))
 	p.alerts.SettingsChanged()
 	p.advertiseAlertURL()
 }

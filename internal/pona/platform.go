@@ -24,7 +24,7 @@ import (
 	"github.com/emsvc/emsvc/sip"
 )
 
-// Platform is everything through which a PONA reaches the kernel and the network, apart from its files.
+// Platform is how a PONA reaches the kernel and the network. Only its files, LoST and e-mail do not go through it.
 // The daemon uses [Linux]. The scenario tests use a simulated site, and so need neither root nor real time.
 type Platform struct {
 	// OpenNode calls report with the PONA's own ports, at once and whenever they change.

@@ -270,3 +270,29 @@ func TestThePONAEndsWithItsNodesError(t *testing.T) {
 		terminal.ExpectSpeech(call)
 	})
 }
+
+func TestTheCallerIsToldWhenATextDoesNotGetThrough(t *testing.T) {
+	ponatest.Run(t, func(s *ponatest.Site) {
+		p, _, terminal := office(s, "")
+		terminal.Connect().Forget()
+		for range 2 {
+			terminal.SendInCall(connection.Message{Type: connection.Text, Text: "help", Whole: true})
+			terminal.AwaitState(connection.TextFailed)
+		}
+		s.Expect(p.Count("texts_failed") == 2, "%d failures were counted", p.Count("texts_failed"))
+	})
+}
+
+func TestANewCallReplacesTheOldAndARepeatedOneDoesNotRingAgain(t *testing.T) {
+	ponatest.Run(t, func(s *ponatest.Site) {
+		_, _, terminal := office(s, "")
+		first := terminal.Connect()
+		second := terminal.Connect()
+		first.AwaitEnd()
+		second.HangUp()
+		ended := terminal.Await(connection.End)
+		terminal.Send(connection.Message{Type: connection.Call, CallID: ended.CallID, Target: "112"})
+		expectEnd(s, terminal, connection.HungUp)
+		s.Expect(s.PSAP.Calls() == 2, "a call that had ended was placed again")
+	})
+}

@@ -2,9 +2,12 @@ package pona_test
 
 import (
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -149,6 +152,94 @@ events = ["test_call"]`
 		s.Check(p.Reconfigure(settings))
 		s.Await("HTTPS is served", func() bool { return strings.HasPrefix(call.LocationURL(p), "https://192.0.2.1:8443/") })
 		s.Expect(p.Status().Alarms == nil, "the alarms are still %q", p.Status().Alarms)
+	})
+}
+
+func TestNoFeaturesFileCanStopTheStart(t *testing.T) {
+	const settings = `[http]
+listen = "192.0.2.1:8080"
+alert_token_file = "alert.token"
+[console]
+certificate = "console.pem"
+[feed.weather]
+url = "https://192.0.2.80/"
+ca = "feed.pem"
+[notify.desk]
+email = ["Desk <desk@example.org>"]
+[smtp]
+server = "192.0.2.60:465"
+from = "pona@example.org"
+username = "pona"
+password_file = "smtp.password"
+[admission]
+listen = "127.0.0.1:8082"
+vlan = 911
+certificate = "admission.pem"
+[admission.nas.all]
+network = "192.0.2.0/24"
+secret_file = "nas.secret"
+` + policyServer + `ca = "diameter.pem"`
+	ponatest.Run(t, func(s *ponatest.Site) {
+		s.Write("alert.token", "too short")
+		s.Write("feed.pem", "no certificate")
+		s.Write("console.pem", "no certificate")
+		p, _, terminal := office(s, settings)
+		terminal.Connect()
+		keys := []string{"http.alert_token_file", "console.certificate", "feed.weather.ca", "smtp.password_file", "admission.certificate", "nas.all.secret_file", "diameter.ca"}
+		for _, key := range keys {
+			p.AwaitAlarm(key)
+		}
+		s.Expect(!p.Status().Console.IsValid() && p.Status().Feeds == nil, "a feature runs without its certificate: %+v", p.Status())
+		expectPage(s, http.MethodPost, httpURL+"/alerts", capAlert("flood"), http.StatusForbidden, "", "Authorization: Bearer too short")
+	})
+}
+
+func TestARoutesPasswordIsRequired(t *testing.T) {
+	ponatest.Run(t, func(s *ponatest.Site) {
+		p := s.Machine("test = [\"carrier\"]\n[route.carrier]\nuri = \"sip:192.0.2.220\"\nusername = \"site\"\npassword_file = \"carrier.password\"")
+		err := p.TryStart()
+		s.Expect(strings.Contains(fmt.Sprint(err), "route.carrier.password_file"), "the start gave %v", err)
+		s.Write("carrier.password", "secret\r\n")
+		p.Start()
+		s.Relay(p, 301).Terminal(301).Dial("test.sos")
+		s.Expect(s.PSAP.AwaitCall().Routes[0].Password == "secret", "the route has no password")
+	})
+}
+
+func TestStoresThatCannotBeOpenedStopNoCall(t *testing.T) {
+	ponatest.Run(t, func(s *ponatest.Site) {
+		p := s.Machine("")
+		for _, file := range []string{"bindings.db", "calls.db", "locations.db", "places.db", "notices.json"} {
+			s.Check(os.Mkdir(filepath.Join(p.StateDir, file), 0o700))
+		}
+		p.Start()
+		terminal := s.Relay(p, 301).Terminal(301)
+		e := callAndHangUp(s, terminal)
+		s.Pass(time.Hour)
+		expectCallback(s, p, e.Token, terminal)
+		s.Expect(e.Place.Room == "301" && len(p.Status().Alarms) == 4, "the room is %q, and the alarms are %q", e.Place.Room, p.Status().Alarms)
+	})
+}
+
+func TestANoticeWaitsForItsWebhooksSecret(t *testing.T) {
+	const settings = "[notify.desk]\nwebhook = \"http://192.0.2.60:80/\"\nsecret_file = \"hook.secret\""
+	ponatest.Run(t, func(s *ponatest.Site) {
+		posted := make(chan string, 8)
+		s.Serve("192.0.2.60:80", func(_ http.ResponseWriter, r *http.Request) {
+			body, _ := io.ReadAll(r.Body) // The test looks at what has come.
+			posted <- r.Header.Get("Webhook-Signature") + " " + string(body)
+		})
+		p, relay, terminal := office(s, settings)
+		terminal.Connect()
+		relay.Terminal(302).Connect()
+		p.AwaitAlarm("cannot notify")
+		s.Expect(len(posted) == 0, "a notice was posted without a signature")
+		p.Stop()
+		s.Write("hook.secret", strings.Repeat("abcd", 10))
+		p.Start()
+		s.Await("both notices are posted", func() bool { return len(posted) == 2 })
+		notices := <-posted + <-posted
+		s.Expect(strings.Count(notices, "v1,") == 2 && strings.Contains(notices, `"room":"301"`), "the webhook got %s", notices)
 	})
 }
 

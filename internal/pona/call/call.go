@@ -41,7 +41,8 @@ type call struct {
 	// dialog is nil until the PSAP has answered, and while the call is reconnecting.
 	dialog Dialog
 
-	callback callbackSignals
+	offer    *callbackOffer // nil unless the call began here as a callback
+	location locationUpdater
 	recovery recovery
 	sent     lastSent
 	text     textSender
@@ -50,7 +51,8 @@ type call struct {
 // begin makes the call its session's call in progress.
 func (c *call) begin(now time.Time) {
 	s := c.session
-	c.started, c.text.call = now, c
+	c.started = now
+	c.location.call, c.recovery.call, c.text.call = c, c, c
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	s.call = c
 	s.inCall.Store(true)
@@ -113,11 +115,11 @@ func (c *call) connect(dialog Dialog, how health.Counter) {
 		c.sendAnswer()
 		c.text.flush()
 		if how == health.CallbackAnswered {
-			c.noteCallbackLocation()
+			c.location.noteCallbackAnswered()
 		}
-		c.updateLocation()
+		c.location.update()
 		if how == health.CallResumed {
-			c.verifyDialog(now)
+			c.recovery.verifyDialog(now)
 		}
 	})
 	s.spawn(func() { c.awaitHangup(dialog) })
@@ -155,7 +157,7 @@ func (c *call) handleMessage(now time.Time, m connection.Message) {
 	case m.Type == connection.End:
 		c.end(m.Reason)
 	case c.awaitsTerminal():
-		c.handleCallbackReply(m)
+		c.offer.handleReply(m)
 	case m.Type == connection.Call, m.Type == connection.Answer:
 		c.confirm(now)
 	case c.isEcho() && (m.Type == connection.Text || m.Type == connection.Digits):
@@ -191,7 +193,7 @@ func (c *call) checkTimeouts(now time.Time) {
 			s.discardUnsent() // Otherwise the terminal would ring when it comes back, with nobody there.
 			c.endAndTellTerminal(connection.Lost)
 		}
-	case c.terminalHasLostIt(now):
+	case c.recovery.terminalHasLostCall(now):
 		c.endAndTellTerminal(connection.Lost)
 	case silence > callTimeout:
 		s.Health.Count(health.TerminalLost)
@@ -207,6 +209,6 @@ func (c *call) checkTimeouts(now time.Time) {
 		s.renewBinding(now) // A long call must not outlast its own binding.
 	default:
 		c.text.flush()
-		c.verifyDialogIfSilent(now)
+		c.recovery.verifyDialogIfSilent(now)
 	}
 }

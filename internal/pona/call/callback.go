@@ -22,15 +22,19 @@ const ringAfter, ringInterval = 2 * time.Second, 50 * time.Second
 // defaultFormats stand for a terminal's formats until it answers, if the binding does not have them.
 var defaultFormats = codec.Describe(codec.MuLaw.Codec(), codec.ALaw.Codec(), codec.Text)
 
-// callbackSignals tell the goroutine of a callback's INVITE of the terminal's progress. Each is closed once.
-type callbackSignals struct{ rang, answered chan struct{} }
+// callbackOffer is a callback from the PSAP's INVITE until the terminal answers. The session's lock guards it.
+type callbackOffer struct {
+	call *call
+	// rang and answered tell the INVITE's goroutine of the terminal's progress. Each is closed once.
+	rang, answered chan struct{}
+}
 
 // Callback takes a PSAP's INVITE. It returns once the callback has been answered or refused.
 func (ctl *Controller) Callback(in Incoming) {
 	c, why := ctl.startCallback(in)
 	if c != nil {
 		why = sip.Unavailable // This is the answer if the wait panics.
-		c.session.guard(func() { why = c.awaitAnswer(in) })
+		c.session.guard(func() { why = c.offer.await(in) })
 	}
 	if why == 0 {
 		return
@@ -107,12 +111,12 @@ func (s *session) offerCallback(now time.Time, in Incoming) (*call, sip.Refusal)
 		s.lastRequest.Formats = defaultFormats
 	}
 	c := &call{session: s, id: rand.Uint32(), kind: callbackCall, state: paging}
-	c.callback = callbackSignals{make(chan struct{}), make(chan struct{})}
+	c.offer = &callbackOffer{c, make(chan struct{}), make(chan struct{})}
 	d := s.describe(c.id)
 	c.incident = d.emergency.Incident
 	c.begin(now)
 
-	failure, prepared := c.prepareAnswer(in, &d)
+	failure, prepared := c.offer.prepare(in, &d)
 	event := c.startEvent(&d)
 	event.Refused = !prepared
 	c.reportStart(event)
@@ -122,12 +126,13 @@ func (s *session) offerCallback(now time.Time, in Incoming) (*call, sip.Refusal)
 	}
 	s.Log.Info("callback", "call", c.incident)
 	s.save()
-	c.sendCallback()
+	c.offer.send()
 	return c, 0
 }
 
-// prepareAnswer opens the callback's media, and checks that the PSAP's offer has something for the terminal.
-func (c *call) prepareAnswer(in Incoming, d *description) (failure connection.Reason, ok bool) {
+// prepare opens the callback's media, and checks that the PSAP's offer has something for the terminal.
+func (o *callbackOffer) prepare(in Incoming, d *description) (failure connection.Reason, ok bool) {
+	c := o.call
 	opened := c.openMedia()
 	if !opened {
 		return connection.Lost, false
@@ -140,35 +145,38 @@ func (c *call) prepareAnswer(in Incoming, d *description) (failure connection.Re
 	return connection.Unsupported, offer == nil || c.media.CanAnswer(offer)
 }
 
-func (c *call) sendCallback() {
+func (o *callbackOffer) send() {
+	c := o.call
 	c.send(connection.Message{Type: connection.Callback, Window: c.session.Settings().CallbackWindow})
 }
 
-// handleCallbackReply takes a terminal's message about a callback that it has yet to answer.
-func (c *call) handleCallbackReply(m connection.Message) {
+// handleReply takes a terminal's message about a callback that it has yet to answer.
+func (o *callbackOffer) handleReply(m connection.Message) {
+	c := o.call
 	switch {
 	case m.Type == connection.Ringing && c.state == paging:
 		c.enter(ringing)
-		close(c.callback.rang)
+		close(o.rang)
 		c.session.observe(func(o callevent.Observer) { o.Ringing(c.incident) })
 	case m.Type == connection.Answer:
 		c.session.lastRequest.Formats = m.Formats
 		c.media.SetCodecs(codec.Codecs(m.Formats))
 		c.enter(answering)
-		close(c.callback.answered)
+		close(o.answered)
 	}
 }
 
-// awaitAnswer follows a callback until it is answered or over, and returns why it is refused, if it is. It runs without the lock.
-func (c *call) awaitAnswer(in Incoming) sip.Refusal {
+// await follows a callback until it is answered or over, and returns why it is refused, if it is. It runs without the lock.
+func (o *callbackOffer) await(in Incoming) sip.Refusal {
+	c := o.call
 	hangUp := func(time.Time) { c.endAndTellTerminal(connection.HungUp) }
-	rang, ringAgain := c.callback.rang, time.After(ringAfter)
+	rang, ringAgain := o.rang, time.After(ringAfter)
 	for {
 		select {
 		case <-rang:
 			rang = nil
 		case <-ringAgain:
-		case <-c.callback.answered:
+		case <-o.answered:
 			dialog, err := in.Answer()
 			if err != nil {
 				c.withLock(hangUp)

@@ -16,13 +16,13 @@
 //  6. The call ends in one place (end.go). Its binding stays for the callback window.
 //
 // A callback starts at [Controller.Callback] (callback.go), and pages the terminal if that does not answer (paging.go).
-// A call outlives its process: the PONA's next process resumes it (resume.go), or another PONA does (handover.go).
+// A call outlives its process: the PONA's next process resumes it (resume.go, recovery.go), or another PONA does (handover.go).
 // state.go lists the states of a call, and the transitions between them.
 //
 // # Concurrency
 //
 // Each session has one lock, which guards the session, its connection and its calls. Unless its comment
-// says otherwise, a method of session or call needs that lock. There are three ways to take it:
+// says otherwise, a method of a session, of a call or of a call's parts needs that lock. There are three ways to take it:
 //
 //   - withLock waits for the lock. It is for a goroutine that serves only this session.
 //   - post puts the work in the session's mailbox, which a goroutine of the session works through in order.

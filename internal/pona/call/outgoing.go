@@ -41,7 +41,7 @@ func (c *call) placeReal(now time.Time, d *description, request connection.Messa
 	s.lastIncident = e.Incident
 	s.renewBinding(now)
 	e.Token, e.LocationToken = s.token, binding.LocationToken(s.id, s.token)
-	c.sent.noteLocation(e)
+	c.location.noteSent(e)
 	c.reportStart(c.startEvent(d))
 	routable := d.where.Routable()
 	c.sendRequest(func() []sip.Route { return s.Locator.AwaitRoutes(c.ctx, e.Service, routable) }, e, request)

@@ -11,29 +11,19 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/poll"
 	"github.com/emsvc/emsvc/internal/voip/codec"
 	"github.com/emsvc/emsvc/internal/voip/rtpbridge"
-	"github.com/emsvc/emsvc/location"
 	"github.com/emsvc/emsvc/sip"
 )
 
 // keyFrameInterval is the least time between two requests to the terminal for a video key frame.
 const keyFrameInterval = time.Second
 
-// lastSent is what each end of a call has been told, so that nothing is sent twice. A PSAP's queue may ring a thousand times.
+// lastSent is what the terminal has been told of a call, so that nothing is sent twice. A PSAP's queue may ring a thousand times.
 type lastSent struct {
-	// The terminal has been told these.
 	ringing, held bool
 	status        connection.State
 	codecs        []codec.Codec
 	keyFrame      time.Time
-
-	// The PSAP has been told these.
-	place   location.Location
-	claimed location.Position
-	// locationInputs are those that the location was last worked out from.
-	locationInputs locationInputs
 }
-
-func (l *lastSent) noteLocation(e *sip.Emergency) { l.place, l.claimed = e.Place, e.Claim }
 
 // psapSide passes what happens at the PSAP on to the terminal. The SIP agent and the
 // media session call its methods, without the session's lock.

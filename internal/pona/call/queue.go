@@ -86,7 +86,7 @@ func (c *call) tryForSlot(now time.Time, limits Limits) {
 	}
 	limit, ok := s.slots.take(now, c.slot, limits)
 	if ok {
-		c.sent.locationInputs = inputs
+		c.location.inputs = inputs
 		c.place(now, &d)
 		return
 	}

@@ -6,6 +6,7 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/health"
 	"github.com/emsvc/emsvc/internal/pona/locator"
 	"github.com/emsvc/emsvc/location"
+	"github.com/emsvc/emsvc/sip"
 )
 
 // minMove is the least change of position, in metres, that counts as a move. A GPS receiver wanders while it stands still.
@@ -23,38 +24,53 @@ func (s *session) locationInputs() locationInputs {
 	return locationInputs{s.Locator.Version(hops, s.id), string(hops), s.reported}
 }
 
-// updateLocation sends the PSAP a new location if the caller is no longer where the PSAP was told.
-func (c *call) updateLocation() {
+// locationUpdater keeps the PSAP's idea of a caller's location current. The session's lock guards it.
+type locationUpdater struct {
+	call *call
+	// place and claimed are what the PSAP was last sent. inputs are what the location was last worked out from.
+	place   location.Location
+	claimed location.Position
+	inputs  locationInputs
+}
+
+// noteSent records the location in a request to the PSAP.
+func (u *locationUpdater) noteSent(e *sip.Emergency) { u.place, u.claimed = e.Place, e.Claim }
+
+// update sends the PSAP a new location if the caller is no longer where the PSAP was told.
+func (u *locationUpdater) update() {
+	c := u.call
 	if c.state != active || c.kind == testCall {
 		return
 	}
 	s := c.session
 	inputs := s.locationInputs()
-	if inputs == c.sent.locationInputs {
+	if inputs == u.inputs {
 		return
 	}
-	c.sent.locationInputs = inputs
+	u.inputs = inputs
 	d := s.describe(c.id)
 	e := &d.emergency
-	if c.sent.place.Civic == e.Place.Civic && !hasMoved(c.sent.place.Position, e.Place.Position) && !hasMoved(c.sent.claimed, e.Claim) {
-		c.reportMove(&d, callevent.PathChanged)
+	if u.place.Civic == e.Place.Civic && !hasMoved(u.place.Position, e.Place.Position) && !hasMoved(u.claimed, e.Claim) {
+		u.report(&d, callevent.PathChanged)
 		return
 	}
-	c.reportMove(&d, callevent.PlaceChanged)
-	c.sent.noteLocation(e)
+	u.report(&d, callevent.PlaceChanged)
+	u.noteSent(e)
 	s.Health.Count(health.LocationUpdated)
 	c.dialog.Relocate(*e)
 }
 
-// noteCallbackLocation records where a callback was answered. The PSAP needs no
+// noteCallbackAnswered records where a callback was answered. The PSAP needs no
 // update, because it was sent no location in this dialog that a move could have outdated.
-func (c *call) noteCallbackLocation() {
+func (u *locationUpdater) noteCallbackAnswered() {
+	c := u.call
 	d := c.session.describe(c.id)
-	c.reportMove(&d, callevent.FoundForCallback)
-	c.sent.noteLocation(&d.emergency)
+	u.report(&d, callevent.FoundForCallback)
+	u.noteSent(&d.emergency)
 }
 
-func (c *call) reportMove(d *description, how callevent.Move) {
+func (u *locationUpdater) report(d *description, how callevent.Move) {
+	c := u.call
 	to := d.location()
 	c.session.observe(func(o callevent.Observer) { o.Moved(c.incident, to, how) })
 }

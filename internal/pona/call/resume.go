@@ -2,37 +2,17 @@ package call
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"time"
 
 	"github.com/emsvc/emsvc/callback"
 	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/internal/pona/health"
 	"github.com/emsvc/emsvc/internal/voip/codec"
-	"github.com/emsvc/emsvc/sip"
 )
 
 // A call outlives its process. The PONA's next process resumes it from its binding, or another PONA does so when the
 // terminal reaches that one. Both ends are then checked: the terminal must confirm that it still has the call, and the
 // PSAP must show that it still has the dialog. If the dialog is gone, a PSAP is called again for the same incident.
-
-const (
-	// mediaTimeout is how long the PSAP's RTP has to show that a dialog still leads here.
-	mediaTimeout = 700 * time.Millisecond
-	// reclaimTimeout is for the re-INVITE that is sent otherwise. After that time, a new call is quicker.
-	reclaimTimeout = 1500 * time.Millisecond
-)
-
-// recovery is what a call needs to check its two ends.
-type recovery struct {
-	// terminalSeen is when the terminal last authenticated, after a restart or a time with another PONA.
-	terminalSeen time.Time
-	// verifying is set while a goroutine finds out whether the PSAP still has the dialog.
-	verifying bool
-	// silentSince is the start of the PSAP's last silence that led to such a check.
-	silentSince time.Time
-}
 
 // Resume takes up the calls that this PONA's previous process had. It returns once they answer their PSAPs again.
 func (ctl *Controller) Resume(inCall []callback.Binding) {
@@ -65,7 +45,7 @@ func (s *session) takeOwnership(now time.Time, restarted bool) {
 		}
 	case c == nil || !restarted:
 	case c.awaitsTerminal():
-		c.sendCallback()
+		c.offer.send()
 	case c.state != resuming: // The terminal has restarted, and lost the call.
 		c.endAndTellTerminal(connection.Lost)
 	}
@@ -90,7 +70,7 @@ func (s *session) resumeCall(now time.Time) (resumeDialog func()) {
 	event := c.startEvent(&d)
 	event.Resumed, event.FirstStarted = true, saved.SIP.Began
 	c.reportStart(event)
-	c.sent.noteLocation(&d.emergency)
+	c.location.noteSent(&d.emergency)
 	opened := c.openMedia()
 	if !opened {
 		c.end(connection.Lost)
@@ -124,70 +104,8 @@ func (c *call) confirm(now time.Time) {
 	default:
 		c.send(connection.Message{Type: connection.Media, Formats: codec.Describe(c.sent.codecs...)})
 	}
-	c.verifyDialog(now)
-	c.updateLocation()
-}
-
-// terminalHasLostIt reports whether the terminal of a resumed call is there, but does not confirm the call.
-func (c *call) terminalHasLostIt(now time.Time) bool {
-	seen := c.recovery.terminalSeen
-	return c.state == resuming && !seen.IsZero() && now.Sub(seen) > absentAfter
-}
-
-// verifyDialog makes sure, in the background, that the PSAP's side of the call leads to this PONA too.
-func (c *call) verifyDialog(now time.Time) {
-	if c.state != active || c.kind == testCall || c.recovery.verifying {
-		return
-	}
-	dialog := c.dialog
-	c.recovery.verifying = true
-	c.session.spawn(func() {
-		err := c.reclaim(dialog, now)
-		c.withLock(func(time.Time) {
-			c.recovery.verifying = false
-			if errors.Is(err, sip.ErrGone) && c.dialog == dialog {
-				c.redial(dialog.Dialog().CallID, err)
-			}
-		})
-	})
-}
-
-// verifyDialogIfSilent checks the dialog once for each silence of the PSAP.
-// Another PONA may have taken the dialog over, or ended it, without this one hearing of that.
-func (c *call) verifyDialogIfSilent(now time.Time) {
-	s := c.session
-	if !s.Cluster.Configured() || c.dialog == nil || c.sent.held || s.silence(now, c.started) > time.Second {
-		return
-	}
-	heard := c.media.Heard()
-	if !heard.IsZero() && now.Sub(heard) > 2*mediaTimeout && !heard.Equal(c.recovery.silentSince) {
-		c.recovery.silentSince = heard
-		c.verifyDialog(now)
-	}
-}
-
-// reclaim sends a re-INVITE that brings the dialog here, unless the PSAP's RTP shows that it is here. It runs without the lock.
-func (c *call) reclaim(dialog Dialog, since time.Time) error {
-	fromAnotherPONA := dialog.Displaced()
-	if !fromAnotherPONA {
-		select {
-		case <-time.After(mediaTimeout):
-		case <-c.ctx.Done():
-			return nil
-		}
-		if c.media.Heard().After(since.Add(mediaTimeout / 2)) {
-			return nil
-		}
-	}
-	ctx, cancel := context.WithTimeout(c.ctx, reclaimTimeout)
-	defer cancel()
-	err := dialog.Reclaim(ctx)
-	if err == nil && fromAnotherPONA {
-		c.session.Health.Count(health.CallTakenOver)
-	} else if !fromAnotherPONA && time.Since(c.media.Heard()) < mediaTimeout {
-		return nil // The PSAP was only slow.
-	}
-	return err
+	c.recovery.verifyDialog(now)
+	c.location.update()
 }
 
 // redial calls a PSAP again for a call whose dialog is lost, so that the caller need not dial.
@@ -195,7 +113,7 @@ func (c *call) redial(lostDialogID string, cause error) {
 	s, old := c.session, c.dialog
 	s.Health.Raise(health.CallRedialled, "a call could not be picked up, and was made again: "+cause.Error())
 	c.dialog, s.inherited = nil, nil
-	c.recovery = recovery{terminalSeen: c.recovery.terminalSeen}
+	c.recovery = recovery{call: c, terminalSeen: c.recovery.terminalSeen}
 	if old != nil {
 		old.Hangup()
 	}
@@ -210,7 +128,7 @@ func (c *call) redial(lostDialogID string, cause error) {
 	e := d.emergency
 	e.Continues = lostDialogID
 	e.Notes = append([]string{"This continues a call from the same caller that broke off a moment ago. It is the same incident."}, e.Notes...)
-	c.sent.noteLocation(&e)
+	c.location.noteSent(&e)
 	c.sendStatus(connection.Rerouting)
 	s.save()
 	s.spawn(func() { c.dial(s.Locator.AwaitRoutes(c.ctx, e.Service, d.where.Routable()), e) })

@@ -217,6 +217,6 @@ func (s *session) noteMove(now time.Time) {
 func (s *session) noteNewLocation() {
 	s.save()
 	if s.call != nil {
-		s.call.updateLocation()
+		s.call.location.update()
 	}
 }

@@ -87,8 +87,9 @@ func (c *Config) checkNotify() error {
 }
 
 // Channels returns every way in which a recipient is notified. It must follow [Config.ReadSecrets].
+// inform sends a SIP message, and dial connects to a webhook.
 // A channel whose secret cannot be read fails each send, so that its notices wait for a reload.
-func (c *Config) Channels(inform func(context.Context, sip.Route, string) error) (all []notify.Channel) {
+func (c *Config) Channels(inform func(context.Context, sip.Route, string) error, dial notify.DialFunc) (all []notify.Channel) {
 	for _, name := range slices.Sorted(maps.Keys(c.Notify)) {
 		r := c.Notify[name]
 		if r.Events == nil {
@@ -101,6 +102,7 @@ func (c *Config) Channels(inform func(context.Context, sip.Route, string) error)
 			all = append(all, notify.Channel{Recipient: name, Way: way, Address: address, Events: r.Events, Places: r.Places, Send: send})
 		}
 		if hook, has := c.Secrets.webhooks[name]; has {
+			hook.settings.Dial = dial
 			// The URL is no part of the channel's identity, so that waiting notices follow a corrected URL.
 			add("webhook", "", hook.settings.Send, hook.err)
 		}

@@ -10,6 +10,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -22,7 +23,12 @@ type Webhook struct {
 	URL    string
 	Secret []byte
 	TLS    *tls.Config
+	// Dial opens the connection. If it is nil, package net does.
+	Dial DialFunc
 }
+
+// DialFunc is like [net.Dialer.DialContext].
+type DialFunc func(ctx context.Context, network, address string) (net.Conn, error)
 
 // ParseSecret decodes a signing secret, which is base64 with an optional "whsec_" prefix.
 func ParseSecret(text string) ([]byte, error) {
@@ -60,7 +66,7 @@ func (w Webhook) Send(ctx context.Context, n Notice) error {
 		"Webhook-Id": {n.ID}, "Webhook-Timestamp": {timestamp}, "Webhook-Signature": {sign(w.Secret, n.ID, timestamp, body)},
 	}
 	client := http.Client{
-		Transport: &http.Transport{TLSClientConfig: w.TLS, DisableKeepAlives: true, MaxResponseHeaderBytes: 64 << 10},
+		Transport: &http.Transport{DialContext: w.Dial, TLSClientConfig: w.TLS, DisableKeepAlives: true, MaxResponseHeaderBytes: 64 << 10},
 		// Redirects are not followed, so that a caller's location goes only to the URL that the operator configured.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}

@@ -35,7 +35,7 @@ func SendTestNotice(ctx context.Context, c *conf.Config, recipients []string) (r
 		return nil, errors.Join(err, c.Secrets.Err())
 	}
 	var agent *sip.Agent
-	channels := c.Channels(func(ctx context.Context, to sip.Route, text string) error { return agent.Inform(ctx, to, text) })
+	channels := c.Channels(func(ctx context.Context, to sip.Route, text string) error { return agent.Inform(ctx, to, text) }, nil)
 	if len(recipients) > 0 {
 		channels = slices.DeleteFunc(channels, func(channel notify.Channel) bool { return !slices.Contains(recipients, channel.Recipient) })
 	}

@@ -118,19 +118,30 @@ default = [%q]
 
 // Start starts the daemon, for the first time or again.
 func (p *PONA) Start() {
+	p.site.T.Helper()
+	p.site.Check(p.TryStart())
+}
+
+// TryStart is like [PONA.Start], but returns why the daemon did not start.
+func (p *PONA) TryStart() error {
 	s := p.site
-	s.T.Helper()
 	config, err := conf.Load(p.Config)
-	s.Check(err)
+	if err != nil {
+		return err
+	}
 	ctx, stop := context.WithCancel(context.Background())
 	run := &process{machine: p, stop: stop, exited: make(chan error, 1)}
 	platform := pona.Platform{OpenNode: run.openNode, ListenSIP: run.listenSIP, JoinCluster: run.join, Listen: s.TCP.Listen, Dial: s.TCP.Dial}
 	daemon, err := pona.Open(config, platform, slog.New(slog.NewTextHandler(&p.log, nil)))
-	s.Check(err)
+	if err != nil {
+		stop()
+		return err
+	}
 	p.PONA = daemon
 	p.process.Store(run)
 	go func() { run.exited <- daemon.Run(ctx, run.hangUp.Load) }()
 	synctest.Wait()
+	return nil
 }
 
 // Running reports whether the daemon has been started, and not stopped.

@@ -45,13 +45,28 @@ func (s *Site) addRelay(uplink *PONA, rooms []uint16, enrolled bool) *Relay {
 	if enrolled {
 		r.key = s.secret.HopKey(r.Node, sitekey.FirstKeyNumber)
 	}
+	r.register(s)
+	return r
+}
+
+// Clone adds a second relay with the same address and key, as a copied disk image would.
+func (r *Relay) Clone(rooms ...uint16) {
+	r.site.T.Helper()
+	clone := &Relay{Node: r.Node, key: r.key, rooms: rooms, uplink: r.attachment().pona}
+	clone.register(r.site)
+}
+
+func (r *Relay) register(s *Site) {
+	s.T.Helper()
 	r.start(s, r.Node, r)
 	r.attach(r, chain.DaemonPort)
 	r.do(r.report)
 	registered := r.Await(connection.Registered)
-	s.Expect(registered.Verified == enrolled, "the PONA answered %+v", registered)
-	return r
+	s.Expect(registered.Verified == (r.key != chain.Key{}), "the PONA answered %+v", registered)
 }
+
+// Stop makes the relay's daemon fall silent. The relay still carries calls.
+func (r *Relay) Stop() { r.close() }
 
 // Reroute connects the relay to another PONA, or to none if that is nil.
 func (r *Relay) Reroute(uplink *PONA) {
