@@ -80,7 +80,7 @@ func (b *bench) start(t *testing.T) {
 func cross(t *testing.T, from, to *netns.Wire, f ether.Frame) ether.Frame {
 	t.Helper()
 	testenv.Check(t, from.Send(bare(f)))
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	defer cancel()
 	captured, err := to.Capture(ctx)
 	testenv.Check(t, err)

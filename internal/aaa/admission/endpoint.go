@@ -111,7 +111,7 @@ func (s *Service) Handler() http.Handler {
 	}))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if _, password, _ := r.BasicAuth(); s.token == "" || subtle.ConstantTimeCompare([]byte(password), []byte(s.token)) != 1 {
-			s.options.Note(Stranger, "")
+			s.options.Note(Unauthenticated, "")
 			w.Header().Set("WWW-Authenticate", `Basic realm="admission"`)
 			http.Error(w, "this takes the token that `pona freeradius` gives to FreeRADIUS", http.StatusUnauthorized)
 			return

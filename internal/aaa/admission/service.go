@@ -27,7 +27,7 @@ const (
 	Restored
 	Ended
 	Malformed
-	Stranger // a request to the endpoint without the token
+	Unauthenticated // a request to the endpoint without the token
 	Trouble
 )
 

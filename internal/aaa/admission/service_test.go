@@ -41,8 +41,8 @@ func TestEndpointRefusesAndCounts(t *testing.T) {
 		status      int
 		event       Event
 	}{
-		{"", emergencyForm, 401, Stranger},
-		{s.token + "x", emergencyForm, 401, Stranger},
+		{"", emergencyForm, 401, Unauthenticated},
+		{s.token + "x", emergencyForm, 401, Unauthenticated},
 		{s.token, "outer=a", 400, Malformed},
 		{s.token, emergencyForm + "&%zz", 400, Malformed},
 		{s.token, emergencyForm + "&inner=" + strings.Repeat("a", maxReport), 400, Malformed},

@@ -54,8 +54,8 @@ type Alert struct {
 
 	// Document is the message without any envelope, in UTF-8. A message that arrived in that form is kept byte for byte.
 	Document []byte
-	// Doubts describes the parts that could not be parsed. Each was interpreted in the way that warns more people.
-	Doubts []string
+	// Warnings describes the parts that could not be parsed. Each was interpreted in the way that warns more people.
+	Warnings []string
 }
 
 // Info is one <info> element: what a message says in one language about one area.

@@ -58,8 +58,8 @@ func TestAgenciesAlertsAreRead(t *testing.T) {
 		text, err := os.ReadFile(file)
 		testenv.Check(t, err)
 		a := one(t, string(text))
-		if len(a.Doubts) > 0 || (a.Type == capxml.TypeAlert) != (len(a.References) == 0) || a.Real() == strings.Contains(file, "rfc8876") {
-			t.Errorf("%s: %s %s, references %v, doubts %v", file, a.Scope, a.Type, a.References, a.Doubts)
+		if len(a.Warnings) > 0 || (a.Type == capxml.TypeAlert) != (len(a.References) == 0) || a.Real() == strings.Contains(file, "rfc8876") {
+			t.Errorf("%s: %s %s, references %v, warnings %v", file, a.Scope, a.Type, a.References, a.Warnings)
 		}
 		if latin := strings.Contains(file, "latin1"); latin && !strings.Contains(a.Infos[0].Headline, "Usulután") || !latin && !bytes.Equal(a.Document, text) {
 			t.Errorf("%s: the document has changed", file)

@@ -122,7 +122,7 @@ func (f found) read() (Alert, error) {
 	case a.Type == TypeCancel && len(a.References) == 0:
 		r.warn(x.Type[0], "a Cancel without <references> ends only earlier messages with its own identifier")
 	}
-	a.Doubts = r.warnings
+	a.Warnings = r.warnings
 	return a, r.err
 }
 

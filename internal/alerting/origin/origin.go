@@ -164,8 +164,8 @@ func (o *Origin) count(source string, outcome store.Outcome, alert capxml.Alert)
 	counters.Count(health.AlertReceived)
 	if outcome.State == store.Withheld {
 		counters.Count(health.AlertWithheld)
-	} else if len(alert.Doubts) > 0 {
-		counters.Raise(health.AlertDoubtful, fmt.Sprintf("alert %q from %s: %s", outcome.Identifier, source, alert.Doubts[0]))
+	} else if len(alert.Warnings) > 0 {
+		counters.Raise(health.AlertDoubtful, fmt.Sprintf("alert %q from %s: %s", outcome.Identifier, source, alert.Warnings[0]))
 	}
 }
 

@@ -160,7 +160,7 @@ func (a addAlerts) Run(env *cli.Env) error {
 		all = append(all, read...)
 		problems = append(problems, err)
 		for _, one := range read {
-			for _, warning := range one.Doubts {
+			for _, warning := range one.Warnings {
 				env.Log.Warn(path + ": " + warning)
 			}
 		}

@@ -50,7 +50,7 @@ type trials struct {
 func (t trials) Print(out io.Writer) error {
 	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, trial := range t.Trials {
-		fmt.Fprintf(columns, "%s\t%s\t%s\t%s\n", trial.Recipient, trial.Way, trial.Address, printable(cmp.Or(trial.Problem, "delivered")))
+		fmt.Fprintf(columns, "%s\t%s\t%s\t%s\n", trial.Recipient, trial.Transport, trial.Address, printable(cmp.Or(trial.Problem, "delivered")))
 	}
 	return columns.Flush()
 }

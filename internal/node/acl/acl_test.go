@@ -141,7 +141,7 @@ func (b *bridge) crosses(t *testing.T, isUp bool, station byte, p packet) (cross
 	}
 	marker := slices.Concat(addresses, raw(0x88, 0xb5, 0x45, 0xff))
 	testenv.Check(t, b.Do(func() error { return errors.Join(from.Send(slices.Concat(addresses, p)), from.Send(marker)) }))
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	defer cancel()
 	for {
 		captured, err := to.Capture(ctx)

@@ -26,6 +26,6 @@ func (a *Airtime) Count(counters map[string]uint64) {
 	counters["airtime_refused"] = c.Refused
 	counters["airtime_preempted"] = c.Preempted
 	counters["airtime_malformed"] = c.Malformed
-	counters["airtime_stranger"] = c.Stranger
+	counters["airtime_stranger"] = c.Unassociated
 	counters["airtime_unsent"] = c.Unsent
 }

@@ -7,14 +7,14 @@ import (
 )
 
 var admissionCounters = map[admission.Event]health.Counter{
-	admission.Accepted:  health.AdmissionAccepted,
-	admission.Limited:   health.AdmissionLimited,
-	admission.Rejected:  health.AdmissionRejected,
-	admission.Restored:  health.AdmissionRestored,
-	admission.Ended:     health.AdmissionEnded,
-	admission.Malformed: health.AdmissionMalformed,
-	admission.Stranger:  health.AdmissionUnauthenticated,
-	admission.Trouble:   health.AdmissionFailed,
+	admission.Accepted:        health.AdmissionAccepted,
+	admission.Limited:         health.AdmissionLimited,
+	admission.Rejected:        health.AdmissionRejected,
+	admission.Restored:        health.AdmissionRestored,
+	admission.Ended:           health.AdmissionEnded,
+	admission.Malformed:       health.AdmissionMalformed,
+	admission.Unauthenticated: health.AdmissionUnauthenticated,
+	admission.Trouble:         health.AdmissionFailed,
 }
 
 var diameterCounters = map[diameter.Event]health.Counter{

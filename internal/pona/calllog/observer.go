@@ -33,7 +33,7 @@ func (o *Observer) Started(c callevent.Call) {
 		Terminal:       c.Terminal,
 		Number:         c.Number,
 		CallbackNumber: c.CallbackNumber,
-		Whereabouts:    recordedLocation(c.Location),
+		CallerLocation: recordedLocation(c.Location),
 		Started:        c.Started,
 	}
 	if c.Resumed {
@@ -42,8 +42,8 @@ func (o *Observer) Started(c callevent.Call) {
 	o.Log.Begin(r)
 }
 
-func recordedLocation(l callevent.Location) Whereabouts {
-	recorded := Whereabouts{Location: l.Place, Method: l.Method, Why: l.Steps, Notes: l.Notes}
+func recordedLocation(l callevent.Location) CallerLocation {
+	recorded := CallerLocation{Location: l.Place, Method: l.Method, Why: l.Steps, Notes: l.Notes}
 	for _, hop := range l.Chain {
 		recorded.Chain = append(recorded.Chain, Hop{Node: hop.Node, Port: hop.Port, Medium: hop.Medium.String(), Verified: hop.Verified})
 	}
@@ -86,10 +86,10 @@ func (o *Observer) Moved(id string, to callevent.Location, how callevent.Move) {
 		case callevent.PathChanged:
 			r.Chain = recorded.Chain
 		case callevent.PlaceChanged:
-			r.Whereabouts = recorded
+			r.CallerLocation = recorded
 			r.Moves++
 		case callevent.FoundForCallback:
-			r.Whereabouts = recorded
+			r.CallerLocation = recorded
 		}
 	})
 }

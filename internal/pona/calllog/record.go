@@ -52,7 +52,7 @@ type Record struct {
 	Terminal       chain.MAC `json:"terminal"`
 	Number         string    `json:"number,omitempty"` // self-reported by the caller, and unverified
 	CallbackNumber string    `json:"callback_number,omitempty"`
-	Whereabouts
+	CallerLocation
 
 	Routes []Attempt `json:"routes,omitempty"`
 	Trying Attempt   `json:"trying,omitzero"` // the route that is being tried
@@ -72,8 +72,8 @@ type Record struct {
 	FromPSAP   Packets `json:"from_psap,omitzero"`
 }
 
-// Whereabouts is the caller's last location, and how it was determined.
-type Whereabouts struct {
+// CallerLocation is the caller's last location, and how it was determined.
+type CallerLocation struct {
 	Location location.Location `json:"location"`
 	Method   string            `json:"method,omitempty"`
 	Why      []string          `json:"why,omitempty"`

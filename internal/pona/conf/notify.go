@@ -95,11 +95,11 @@ func (c *Config) Channels(inform func(context.Context, sip.Route, string) error,
 		if r.Events == nil {
 			r.Events = []notify.Event{notify.Called}
 		}
-		add := func(way, address string, send func(context.Context, notify.Notice) error, unusable error) {
+		add := func(transport, address string, send func(context.Context, notify.Notice) error, unusable error) {
 			if unusable != nil {
 				send = func(context.Context, notify.Notice) error { return unusable }
 			}
-			all = append(all, notify.Channel{Recipient: name, Way: way, Address: address, Events: r.Events, Places: r.Places, Send: send})
+			all = append(all, notify.Channel{Recipient: name, Transport: transport, Address: address, Events: r.Events, Places: r.Places, Send: send})
 		}
 		if hook, has := c.Secrets.webhooks[name]; has {
 			hook.settings.Dial = dial

@@ -203,7 +203,7 @@ func (q *Queue) dispatch(ctx context.Context, running *task.Group) (next time.Ti
 var errCrashed = errors.New("the sender has crashed")
 
 func (q *Queue) send(ctx context.Context, receipt Receipt, n Notice, c Channel) {
-	ctx, cancel := context.WithTimeout(ctx, Patience)
+	ctx, cancel := context.WithTimeout(ctx, SendTimeout)
 	defer cancel()
 	err := errCrashed
 	defer func() { q.record(receipt, n, err) }() // This runs after a panic too, or the notice would never be retried.

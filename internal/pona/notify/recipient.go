@@ -9,23 +9,23 @@ import (
 	"github.com/emsvc/emsvc/location"
 )
 
-// Patience limits one attempt to send a notice.
-const Patience = 15 * time.Second
+// SendTimeout limits one attempt to send a notice.
+const SendTimeout = 15 * time.Second
 
 // Channel is one means of reaching one recipient, such as an e-mail address or a webhook.
 type Channel struct {
-	// Recipient and Way, such as "desk" and "email", may be logged. Address distinguishes channels that share both.
-	Recipient, Way, Address string
-	Events                  []Event
+	// Recipient and Transport, such as "desk" and "email", may be logged. Address distinguishes channels that share both.
+	Recipient, Transport, Address string
+	Events                        []Event
 	// Places limits the channel to calls from these locations. If it is empty, the channel gets all calls.
 	Places []location.Civic
 	// Send returns nil once the recipient's server has accepted the notice. Its errors contain no secret and no personal data.
 	Send func(context.Context, Notice) error
 }
 
-func (c Channel) String() string { return c.Recipient + " by " + c.Way }
+func (c Channel) String() string { return c.Recipient + " by " + c.Transport }
 
-func (c Channel) key() string { return c.Recipient + " " + c.Way + " " + c.Address }
+func (c Channel) key() string { return c.Recipient + " " + c.Transport + " " + c.Address }
 
 // audience returns the channels that a notice goes to. A real call from a location that
 // no channel covers goes to every channel that subscribes to calls.

@@ -18,7 +18,7 @@ import (
 // TestResult is how a test notification fared on one channel.
 type TestResult struct {
 	Recipient string `json:"recipient"`
-	Way       string `json:"way"`
+	Transport string `json:"way"`
 	Address   string `json:"address,omitempty"`
 	Problem   string `json:"problem,omitempty"`
 }
@@ -39,7 +39,7 @@ func SendTestNotice(ctx context.Context, c *conf.Config, recipients []string) (r
 	if len(recipients) > 0 {
 		channels = slices.DeleteFunc(channels, func(channel notify.Channel) bool { return !slices.Contains(recipients, channel.Recipient) })
 	}
-	if slices.ContainsFunc(channels, func(channel notify.Channel) bool { return channel.Way == "sip" }) {
+	if slices.ContainsFunc(channels, func(channel notify.Channel) bool { return channel.Transport == "sip" }) {
 		agent, err = sip.Listen(agentBesideDaemon(c))
 		if err != nil {
 			return nil, err
@@ -50,13 +50,13 @@ func SendTestNotice(ctx context.Context, c *conf.Config, recipients []string) (r
 }
 
 func sendOnce(ctx context.Context, channels []notify.Channel, notice notify.Notice) []TestResult {
-	ctx, cancel := context.WithTimeout(ctx, notify.Patience)
+	ctx, cancel := context.WithTimeout(ctx, notify.SendTimeout)
 	defer cancel()
 	results := make([]TestResult, len(channels))
 	var sends sync.WaitGroup
 	for i, channel := range channels {
 		sends.Go(func() {
-			results[i] = TestResult{Recipient: channel.Recipient, Way: channel.Way, Address: channel.Address}
+			results[i] = TestResult{Recipient: channel.Recipient, Transport: channel.Transport, Address: channel.Address}
 			if err := channel.Send(ctx, notice); err != nil {
 				results[i].Problem = err.Error()
 			}

@@ -42,7 +42,7 @@ func TestEveryFamilyGoesBothWays(t *testing.T) {
 			pass := func(from, to *UDP, fromPort, toPort uint16) {
 				loopback, b := netip.MustParseAddr(c.peer), make([]byte, 8)
 				sent := from.WriteTo([]byte("hello"), netip.AddrPortFrom(loopback, toPort))
-				_, _ = unix.Poll([]unix.PollFd{{Fd: int32(to.fd), Events: unix.POLLIN}}, int(testenv.Patience.Milliseconds()))
+				_, _ = unix.Poll([]unix.PollFd{{Fd: int32(to.fd), Events: unix.POLLIN}}, int(testenv.Timeout.Milliseconds()))
 				if n, source, err := to.ReadFrom(b); string(b[:n]) != "hello" || source != netip.AddrPortFrom(loopback, fromPort) {
 					t.Errorf("%v: read %q from %s: %v", c, b[:n], source, errors.Join(sent, err))
 				}

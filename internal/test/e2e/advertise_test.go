@@ -191,7 +191,7 @@ func firstReached(from, to *lab.Host, ports ...uint16) uint16 {
 		return err
 	}))
 	header := make([]byte, 64)
-	lab.Must(listener.SetDeadline(time.Now().Add(testenv.Patience)))
+	lab.Must(listener.SetDeadline(time.Now().Add(testenv.Timeout)))
 	_, _, err := listener.ReadFrom(header)
 	lab.Must(err)
 	return binary.BigEndian.Uint16(header[2:])

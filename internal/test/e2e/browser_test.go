@@ -33,7 +33,7 @@ type browser struct {
 // clientOn returns an HTTP client that connects from a host.
 func clientOn(h *lab.Host) *http.Client {
 	return &http.Client{Transport: &http.Transport{
-		DisableKeepAlives: true, ResponseHeaderTimeout: 4 * testenv.Patience,
+		DisableKeepAlives: true, ResponseHeaderTimeout: 4 * testenv.Timeout,
 		DialContext: func(_ context.Context, _, address string) (net.Conn, error) { return h.Dial(address) },
 	}}
 }
@@ -119,7 +119,7 @@ func (b *browser) text(selector string) string {
 // await waits until a selector shows all of some texts.
 func (b *browser) await(selector string, wanted ...string) {
 	poll := time.Tick(50 * time.Millisecond)
-	deadline := time.Now().Add(testenv.Patience)
+	deadline := time.Now().Add(testenv.Timeout)
 	for {
 		text := b.text(selector)
 		lacking := slices.IndexFunc(wanted, func(want string) bool { return !strings.Contains(text, want) })

@@ -24,7 +24,7 @@ func TestTheDeploymentGuideMakesItsCall(t *testing.T) {
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(firstPart, -1) {
 		script += block[1]
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*testenv.Timeout)
 	defer cancel()
 	shell := exec.CommandContext(ctx, "bash", "-exc", script)
 	shell.Dir = t.TempDir()

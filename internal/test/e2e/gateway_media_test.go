@@ -49,7 +49,7 @@ func TestGatewayConfinesTheMediaOfATestOnly(t *testing.T) {
 // awaitAudioAt sends RTP from a host's port 7000 until that port receives a packet.
 func (o *office) awaitAudioAt(h *lab.Host, gateway netip.AddrPort) {
 	conn := o.mediaPort(h, 7000)
-	lab.Must(conn.SetDeadline(time.Now().Add(testenv.Patience)))
+	lab.Must(conn.SetDeadline(time.Now().Add(testenv.Timeout)))
 	heard := make(chan error, 1)
 	go func() {
 		_, err := conn.Read(make([]byte, 1500))

@@ -162,7 +162,7 @@ func TestGatewayPassesTextAndAClaim(t *testing.T) {
 		o.Await("the PSAP reads the caller", func() bool { return strings.Join(call.Typed(), "") == "cannot talk" })
 
 		lab.Must(call.Type("help is coming"))
-		lab.Must(pad.SetReadDeadline(time.Now().Add(testenv.Patience)))
+		lab.Must(pad.SetReadDeadline(time.Now().Add(testenv.Timeout)))
 		for read, buffer := "", make([]byte, 1500); !strings.Contains(read, "help is coming"); {
 			n, err := pad.Read(buffer)
 			lab.Must(err)

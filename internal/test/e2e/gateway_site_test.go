@@ -42,7 +42,7 @@ func awaitGatewayCount(g *lab.Gateway, counter string, least uint64) gateway.Sta
 type deskPhone struct{ *baresip }
 
 func startDeskPhone(t *testing.T, s *lab.Site, h *lab.Host, listen, account string) deskPhone {
-	lab.Must(audio.WriteWAV(h.File("voice.wav"), audio.Tone(lab.CallerPitch, testenv.Patience)))
+	lab.Must(audio.WriteWAV(h.File("voice.wav"), audio.Tone(lab.CallerPitch, testenv.Timeout)))
 	return deskPhone{(&peering{Site: s, t: t, outside: h}).baresipAs(account, h.File("voice.wav"), listen)}
 }
 

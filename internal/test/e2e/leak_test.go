@@ -118,7 +118,7 @@ func TestTenThousandCallsLeaveNothingBehind(t *testing.T) {
 
 		c := &callerPool{rawTerminal: port.RawTerminal(), wire: wire, conns: map[chain.ConnectionID]*pooledCaller{}}
 		for lastDial := time.Now(); c.made < calls || len(c.conns) > 0; c.step() {
-			lab.Expect(time.Since(lastDial) < 2*testenv.Patience, "stuck after %d calls", c.made)
+			lab.Expect(time.Since(lastDial) < 2*testenv.Timeout, "stuck after %d calls", c.made)
 			if c.made < calls && len(c.conns) < atOnce {
 				c.dial()
 				lastDial = time.Now()

@@ -120,7 +120,7 @@ func (w wiretap) save(path string) {
 	defer sender.Close()
 	lab.Must(sender.Send(marker))
 
-	ctx, cancel := context.WithTimeout(w.t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(w.t.Context(), testenv.Timeout)
 	defer cancel()
 	for {
 		c, err := w.wire.Capture(ctx)

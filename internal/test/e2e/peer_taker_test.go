@@ -36,7 +36,7 @@ type baresipEvent struct {
 // baresip starts a call-taker. The argument account holds account parameters, such as ";audio_codecs=PCMA".
 func (p *peering) baresip(listen, account string) *baresip {
 	h := p.outside
-	lab.Must(audio.WriteWAV(h.File("voice.wav"), audio.Tone(lab.PSAPPitch, testenv.Patience)))
+	lab.Must(audio.WriteWAV(h.File("voice.wav"), audio.Tone(lab.PSAPPitch, testenv.Timeout)))
 	return p.baresipSaying(h.File("voice.wav"), listen, account)
 }
 
@@ -71,7 +71,7 @@ func (b *baresip) do(command, parameters string) {
 }
 
 func (b *baresip) await(kind string) baresipEvent {
-	lab.Must(b.control.SetReadDeadline(time.Now().Add(testenv.Patience)))
+	lab.Must(b.control.SetReadDeadline(time.Now().Add(testenv.Timeout)))
 	for {
 		var size int
 		_, err := fmt.Fscanf(b.events, "%d:", &size)

@@ -38,7 +38,7 @@ func (p *peering) farEnd(mediaLines string) *farEnd {
 }
 
 func (f *farEnd) receive() (packet rtp.Packet) {
-	lab.Must(f.socket.SetReadDeadline(time.Now().Add(testenv.Patience)))
+	lab.Must(f.socket.SetReadDeadline(time.Now().Add(testenv.Timeout)))
 	raw := make([]byte, 2048)
 	n, from, err := f.socket.ReadFromUDPAddrPort(raw)
 	lab.Must(err)

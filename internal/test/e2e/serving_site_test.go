@@ -32,7 +32,7 @@ type fetcher struct {
 func (p *peering) fetcher(from *lab.Host, authority string) fetcher {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(authority))
-	return fetcher{p, &http.Client{Timeout: testenv.Patience, Transport: &http.Transport{
+	return fetcher{p, &http.Client{Timeout: testenv.Timeout, Transport: &http.Transport{
 		DisableKeepAlives: true, TLSClientConfig: &tls.Config{RootCAs: roots},
 		DialContext: func(_ context.Context, network, address string) (conn net.Conn, err error) {
 			err = from.Do(func() error { conn, err = net.Dial(network, address); return err })

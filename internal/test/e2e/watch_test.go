@@ -27,7 +27,7 @@ var metricName = regexp.MustCompile(`emsvc_[a-z_]+`)
 
 // askConsole fetches a path from a daemon's own loopback.
 func askConsole(d *lab.Daemon, path string, status int) string {
-	client := http.Client{Timeout: testenv.Patience, Transport: &http.Transport{
+	client := http.Client{Timeout: testenv.Timeout, Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(_ context.Context, network, address string) (conn net.Conn, err error) {
 			err = d.Host.Do(func() error { conn, err = net.Dial(network, address); return err })

@@ -7,9 +7,9 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/netns"
 )
 
-// Patience bounds every wait in a test. It is generous, because emulated and
+// Timeout bounds every wait in a test. It is generous, because emulated and
 // busy machines are slow, and a passing test never waits it out.
-const Patience = 30 * time.Second
+const Timeout = 30 * time.Second
 
 // Namespace makes a network namespace that lasts as long as the test.
 func Namespace(t testing.TB) *netns.Namespace {
@@ -36,7 +36,7 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	poll := time.NewTicker(5 * time.Millisecond)
 	defer poll.Stop()
-	for deadline := time.Now().Add(Patience); !holds(); <-poll.C {
+	for deadline := time.Now().Add(Timeout); !holds(); <-poll.C {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}

@@ -10,10 +10,3 @@ func Send[T any](to chan<- T, value T) bool {
 		return false
 	}
 }
-
-// Wake leaves one signal in each channel, however often it is called. The channels need a buffer of one.
-func Wake(channels ...chan struct{}) {
-	for _, c := range channels {
-		Send(c, struct{}{})
-	}
-}

@@ -92,7 +92,7 @@ func TestTextCountsOnInAnotherProcess(t *testing.T) {
 	}
 	const near = 4096 // more than the margins around a roll-over
 	ahead, later := after.SequenceNumber-before.SequenceNumber, time.Duration(after.Timestamp-before.Timestamp)*time.Millisecond
-	if ahead == 0 || ahead > near || later > testenv.Patience {
+	if ahead == 0 || ahead > near || later > testenv.Timeout {
 		t.Errorf("%v came after %v", after, before)
 	}
 }

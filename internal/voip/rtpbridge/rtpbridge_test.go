@@ -46,7 +46,7 @@ func listen(t testing.TB, address string) *net.UDPConn {
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address+":0")))
 	testenv.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	testenv.Check(t, conn.SetDeadline(time.Now().Add(testenv.Patience)))
+	testenv.Check(t, conn.SetDeadline(time.Now().Add(testenv.Timeout)))
 	return conn
 }
 
@@ -113,7 +113,7 @@ func (r *rig) sendFrom(conn *net.UDPConn, stream uint8, packet []byte, want stri
 		if got != want {
 			r.Errorf("the terminal got %q, want %q", got, want)
 		}
-	case <-time.After(testenv.Patience):
+	case <-time.After(testenv.Timeout):
 		r.Fatalf("the terminal never got %q", want)
 	}
 }

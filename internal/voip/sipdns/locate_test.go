@@ -40,7 +40,7 @@ func serve(t *testing.T) (*Resolver, *dns.Server) {
 }
 
 func locate(r *Resolver, host string, port uint16) string {
-	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), testenv.Timeout)
 	defer cancel()
 	targets, err := r.Locate(ctx, host, port, all)
 	if err != nil {

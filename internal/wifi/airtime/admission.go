@@ -6,8 +6,8 @@ import (
 	"github.com/emsvc/emsvc/chain"
 )
 
-// Counts are the outcomes of requests and streams. Stranger counts frames from stations that are not associated.
-type Counts struct{ Granted, Borrowed, Refused, Preempted, Malformed, Stranger, Unsent uint64 }
+// Counts are the outcomes of requests and streams. Unassociated counts frames from stations that are not associated.
+type Counts struct{ Granted, Borrowed, Refused, Preempted, Malformed, Unassociated, Unsent uint64 }
 
 // admissionController grants and refuses the requests on all radios. It has no sockets and no clock.
 type admissionController struct {

@@ -190,7 +190,7 @@ func (a *Arbiter) receive(event nl80211.Event) {
 		return
 	}
 	if joined, _ := a.kernel.Station(ap.Ifindex, f.From); !joined {
-		a.admission.counts.Stranger++
+		a.admission.counts.Unassociated++
 		return
 	}
 	a.send(a.admission.receive(ap.Radio, f))
