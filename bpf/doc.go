@@ -8,10 +8,10 @@
 //
 // # Concurrency
 //
-// [Datapath.Receive] and [Datapath.Counters] may be called at any time. [Datapath.Attach], [Datapath.Attached] and
-// [Datapath.Confine] may run in one goroutine while another calls the remaining methods. Apart from that, the methods
-// of a [Datapath] must not be called concurrently, and neither must those of a [Tracer].
+// [Datapath.Receive] and [Datapath.Counters] may be called at any time. [Datapath.Attach], [Datapath.Attached],
+// [Datapath.DetachPort] and [Datapath.Confine] may run in one goroutine while another calls the remaining methods,
+// except for [Datapath.RemovePort]. Apart from that, the methods of a [Datapath] must not be called concurrently,
+// and neither must those of a [Tracer].
 //
-// A file lock lets one process at a time open a pin
-// directory; a second gets [ErrBusy].
+// A file lock lets one process at a time open a pin directory; a second gets [ErrBusy].
 package bpf

@@ -147,9 +147,19 @@ func (d *Datapath) RemovePort(ifindex int) error {
 			err = errors.Join(err, d.Distrust(neighbour))
 		}
 	}
-	if err := errors.Join(err, d.pins.detach(ifindex)); err != nil {
+	if err := errors.Join(err, d.DetachPort(ifindex)); err != nil {
 		return err
 	}
+	return d.DeletePort(ifindex)
+}
+
+// DetachPort undoes [Datapath.Attach]. It may wait for the kernel's RTNL lock. It uses no map, so it may run while
+// another goroutine changes the node, the ports or the neighbours.
+func (d *Datapath) DetachPort(ifindex int) error { return d.pins.detach(ifindex) }
+
+// DeletePort undoes [Datapath.SetPort]. It only writes maps, and leaves the neighbours on the port trusted.
+// Call it after [Datapath.DetachPort], because a later process finds what is attached through [Datapath.Ports].
+func (d *Datapath) DeletePort(ifindex int) error {
 	var old portValue
 	if err := d.objects.Ports.Lookup(uint32(ifindex), &old); err != nil {
 		return ignoreMissing(err)

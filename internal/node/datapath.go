@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"slices"
 
 	"github.com/emsvc/emsvc/bpf"
 	"github.com/emsvc/emsvc/chain"
@@ -23,6 +22,7 @@ type Datapath interface {
 	// These only read or write BPF maps, and so do not block. The event loop alone calls them.
 	SetNode(bpf.Node) error
 	SetPort(p bpf.Port, key chain.Key) error
+	DeletePort(ifindex int) error
 	Trust(n bpf.Neighbour, node chain.MAC) error
 	Distrust(bpf.Neighbour) error
 	Ports() ([]bpf.Port, error)
@@ -42,29 +42,16 @@ type Datapath interface {
 }
 
 // updateDatapath writes whatever has changed to the datapath's maps.
-// Removing a port writes the same maps, so during a removal the changes wait for a later step.
-func (l *loop) updateDatapath() {
+func (l *loop) updateDatapath(trust []topology.Trust) {
 	for _, p := range l.ports {
 		p.settings.Upstream = l.router.Upstream(p.report.Number)
 	}
-	if l.kernel.removing {
-		return
-	}
-	l.problems.datapath = errors.Join(l.installNode(), l.installTrust())
+	l.problems.datapath = errors.Join(l.installNode(), l.installTrust(trust))
 	for _, p := range l.ports {
 		if !p.isInstalled(l.identity.Key) && !l.kernel.willRemove(p.Index) {
 			l.installPort(p)
 		}
 	}
-}
-
-// datapathLags reports whether a removal is holding up changes to the datapath's maps.
-func (l *loop) datapathLags() bool {
-	if !l.kernel.removing {
-		return false
-	}
-	return l.nodeSettings() != l.installed || len(l.trustChanges) > 0 ||
-		slices.ContainsFunc(l.ports, func(p *port) bool { return !p.isInstalled(l.identity.Key) })
 }
 
 // nodeSettings returns what the datapath should have, except for the previous key: a pointer would defeat comparison.
@@ -96,8 +83,8 @@ func (l *loop) installNode() error {
 	return err
 }
 
-func (l *loop) installTrust() (err error) {
-	for _, change := range l.trustChanges {
+func (l *loop) installTrust(changes []topology.Trust) (err error) {
+	for _, change := range changes {
 		l.snapshotStale = true
 		p := l.ports.byNumber(change.Peer.Port)
 		if p == nil {
@@ -110,7 +97,26 @@ func (l *loop) installTrust() (err error) {
 			err = cmp.Or(err, l.node.datapath.Distrust(neighbour))
 		}
 	}
-	l.trustChanges = nil
+	return err
+}
+
+// distrustNeighbours withdraws the datapath's trust from all neighbours on an interface.
+func (l *loop) distrustNeighbours(ifindex int) error {
+	trusted, err := l.node.datapath.Trusted()
+	for neighbour := range trusted {
+		if neighbour.Ifindex == ifindex {
+			err = errors.Join(err, l.node.datapath.Distrust(neighbour))
+		}
+	}
+	return err
+}
+
+// finishRemovals deletes the ports that have been detached from the datapath's maps. It returns all errors of the removals.
+func (l *loop) finishRemovals(result ports.Result) error {
+	err := result.RemoveErr
+	for _, ifindex := range result.Detached {
+		err = errors.Join(err, l.node.datapath.DeletePort(ifindex))
+	}
 	return err
 }
 
@@ -129,13 +135,13 @@ type heldFrame struct {
 }
 
 // send sends a frame to a neighbour. Link frames promise what the datapath will do, and their replies arrive through it.
-// A frame is therefore held while the datapath lags, or has yet to be attached to the port.
+// A frame is therefore held until the datapath has been attached to the port.
 func (l *loop) send(to topology.Peer, f chain.Frame) {
 	p := l.ports.byNumber(to.Port)
 	if p == nil {
 		return
 	}
-	if p.awaitsHook() || l.datapathLags() {
+	if p.awaitsHook() {
 		f.Payload = bytes.Clone(f.Payload)
 		l.held = append(l.held, heldFrame{to, f})
 		l.held = l.held[max(0, len(l.held)-maxHeldFrames):]
@@ -147,9 +153,6 @@ func (l *loop) send(to topology.Peer, f chain.Frame) {
 
 // sendHeld sends those of the held frames that need wait no longer.
 func (l *loop) sendHeld() {
-	if len(l.held) == 0 || l.datapathLags() {
-		return
-	}
 	held := l.held
 	l.held = nil
 	for _, h := range held {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"reflect"
 	"slices"
 
@@ -36,6 +37,7 @@ func (l *loop) replacePorts(found []ports.Port) {
 		l.log.Info("port removed", "port", p.Name)
 		l.router.RemovePort(p.report.Number)
 		if p.installed != (bpf.Port{}) {
+			l.problems.ports = errors.Join(l.problems.ports, l.distrustNeighbours(p.Index))
 			l.kernel.removals = append(l.kernel.removals, p.installed)
 		}
 	}

@@ -44,9 +44,7 @@ type machine struct {
 	closed     chan struct{}
 	// crashAlerts makes the alert relay panic when it next sends a frame.
 	crashAlerts atomic.Bool
-	// removing is set during RemovePort, when no other goroutine may write the maps.
-	removing atomic.Bool
-	watchErr chan error
+	watchErr    chan error
 
 	mu      sync.Mutex
 	cables  map[int]cableEnd
@@ -93,9 +91,6 @@ func (m *machine) locked(f func()) {
 }
 
 func (m *machine) writeMaps(f func()) error {
-	if m.removing.Load() {
-		m.t.Error("the datapath's maps were written during the removal of a port")
-	}
 	m.locked(f)
 	return nil
 }
@@ -119,12 +114,8 @@ func (m *machine) Distrust(n bpf.Neighbour) error {
 	return m.writeMaps(func() { delete(m.trusted, n) })
 }
 
-func (m *machine) RemovePort(ifindex int) error {
-	m.removing.Store(true)
-	defer m.removing.Store(false)
-	err := m.Kernel.RemovePort(ifindex)
-	m.locked(func() { delete(m.ports, ifindex) })
-	return err
+func (m *machine) DeletePort(ifindex int) error {
+	return m.writeMaps(func() { delete(m.ports, ifindex) })
 }
 
 func (m *machine) Ports() (list []bpf.Port, _ error) {

@@ -31,7 +31,7 @@ type kernelWork struct {
 	attaching bool
 	outdated  bool // it is a scan under a configuration that has since been replaced
 
-	removals []bpf.Port // that have yet to be requested
+	removals []bpf.Port // that have yet to be completed; only a scan adds to them
 	scanDue  bool
 	scanned  time.Time // when the last scan was requested
 }
@@ -60,7 +60,7 @@ func (k *kernelWork) isSlow(now time.Time) bool {
 }
 
 // requestKernelWork sends the next request, unless one is outstanding. What the last scan found is acted on before the next
-// scan. Removals have a request of their own, because the event loop cannot write the datapath's maps meanwhile.
+// scan. Removals come first, because a renamed interface is installed again only after its removal.
 func (l *loop) requestKernelWork() {
 	k := &l.kernel
 	if !k.sent.IsZero() {
@@ -71,7 +71,7 @@ func (l *loop) requestKernelWork() {
 	switch {
 	case len(k.removals) > 0:
 		request.Remove = k.removals
-		k.removals, k.removing = nil, true
+		k.removing = true
 	case len(attachments) > 0:
 		request.Attach = attachments
 		k.attaching = true
@@ -95,9 +95,12 @@ func (l *loop) scanRequest() ports.Request {
 
 func (l *loop) takeResult(result ports.Result) {
 	k := &l.kernel
+	if k.removing {
+		k.removals = nil
+	}
 	k.sent, k.removing, k.attaching = time.Time{}, false, false
 	l.snapshotStale = true
-	l.problems.ports = errors.Join(l.problems.ports, result.RemoveErr)
+	l.problems.ports = errors.Join(l.problems.ports, l.finishRemovals(result))
 	for _, done := range result.Attached {
 		// Only a scan changes the list of ports, and none has run since this request was made.
 		l.ports.byIfindex(done.Port.Ifindex).takeAttached(done, l.log)

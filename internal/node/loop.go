@@ -44,8 +44,7 @@ type loop struct {
 	missing []string          // names in the configuration that no interface has
 	kernel  kernelWork
 
-	installed       bpf.Node         // what the datapath has
-	trustChanges    []topology.Trust // that the datapath has yet to get
+	installed       bpf.Node // what the datapath has
 	held            []heldFrame
 	inheritedDetour inheritedDetour
 
@@ -156,8 +155,7 @@ func (l *loop) step(now time.Time) {
 	output := l.router.Tick(now)
 	l.setRoute(output.State)
 	l.node.revoked.Store(new(l.router.Revoked()))
-	l.trustChanges = append(l.trustChanges, output.Trust...)
-	l.updateDatapath()
+	l.updateDatapath(output.Trust)
 	l.sendHeld()
 	for _, f := range output.Frames {
 		l.send(f.To, chain.Frame{Kind: chain.Link, Connection: f.ID, Payload: f.Payload})

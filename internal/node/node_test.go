@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -53,33 +54,65 @@ func TestASlowKernelRaisesAnAlarmWhileRoutingGoesOn(t *testing.T) {
 	})
 }
 
-// stallingRemoval is a datapath whose RemovePort waits until proceed is closed.
-type stallingRemoval struct {
+// stallingDetach is a datapath whose DetachPort waits until proceed is closed.
+type stallingDetach struct {
 	*machine
 	proceed chan struct{}
 }
 
-func (d stallingRemoval) RemovePort(ifindex int) error {
-	d.removing.Store(true)
+func (d stallingDetach) DetachPort(ifindex int) error {
 	<-d.proceed
-	return d.machine.RemovePort(ifindex)
+	return d.machine.DetachPort(ifindex)
 }
 
-func TestTheMapsWaitForASlowRemovalWhileTheLoopGoesOn(t *testing.T) {
+func TestAFailoverDoesNotWaitForTheRemovalOfThePortThatFailed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		m, above := newMachine(t, cabledLinks()...), newMachine(t, portstest.NIC("eth0", 11))
-		relay, proceed := m.openRelay(), make(chan struct{})
-		relay.datapath = stallingRemoval{m, proceed}
-		run(t, relay)
-		run(t, above.openPONA())
-		m.SetLinks(portstest.NIC("eth0", 1))
-		await(t, slowKernelAfter+time.Second, "the alarm", func() bool { return hasAlarm(relay, slowKernelAlarm) })
-
-		// The PONA's hellos give the relay reason to write the maps. The machine fails the test if it does so now.
+		m, above := newMachine(t, cabledLinks()...), newMachine(t, portstest.NIC("eth0", 11), portstest.NIC("eth1", 12))
 		connect(m, 1, above, 11)
-		await(t, time.Minute, "the neighbour", func() bool { return len(relay.Status().Neighbours) > 0 })
-		close(proceed)
-		await(t, 10*time.Second, "the uplink", func() bool { return m.settings().Uplink.Exit.Ifindex == 1 })
+		connect(m, 2, above, 12)
+		relay, proceed := m.openRelay(), make(chan struct{})
+		resume := sync.OnceFunc(func() { close(proceed) })
+		defer resume()
+		relay.datapath = stallingDetach{m, proceed}
+		run(t, above.openPONA())
+		run(t, relay)
+		await(t, 5*time.Second, "trust on both ports", func() bool {
+			trusted, _ := m.Trusted()
+			return len(trusted) == 2 && relay.Snapshot().Route.Standby.Port != 0
+		})
+
+		other := 3 - m.settings().Uplink.Exit.Ifindex
+		m.SetLinks(cabledLinks()[other-1])
+		await(t, 0, "the other uplink", func() bool { return m.settings().Uplink.Exit.Ifindex == other })
+		if trusted, _ := m.Trusted(); len(trusted) != 1 {
+			t.Errorf("the datapath trusts %v", trusted)
+		}
+		if installed, _ := m.Ports(); len(installed) != 2 {
+			t.Errorf("a port that is still attached has left the maps, which have %+v", installed)
+		}
+
+		resume()
+		synctest.Wait()
+		if installed, _ := m.Ports(); len(installed) != 1 || m.Attached(3-other) {
+			t.Errorf("the port is still attached, or the maps have %+v", installed)
+		}
+	})
+}
+
+func TestAFailoverDoesNotWaitForARemovalThatIsUnderWay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMachine(t, append(cabledLinks(), portstest.NIC("eth2", 3))...)
+		above := newMachine(t, portstest.NIC("eth0", 11), portstest.NIC("eth1", 12))
+		connect(m, 1, above, 11)
+		connect(m, 2, above, 12)
+		relay, proceed := m.openRelay(), make(chan struct{})
+		defer close(proceed)
+		relay.datapath = stallingDetach{m, proceed}
+		run(t, above.openPONA())
+		run(t, relay)
+		m.SetLinks(cabledLinks()...)
+		await(t, slowKernelAfter+time.Second, "the alarm", func() bool { return hasAlarm(relay, slowKernelAlarm) })
+		site{relayMachine: m}.expectFailover(t)
 	})
 }
 
@@ -113,8 +146,12 @@ func TestAPortIsListedOnlyOnceItIsAttached(t *testing.T) {
 func TestARenamedInterfaceIsRemovedBeforeItIsAddedAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		m := newMachine(t, portstest.NIC("eth0", 1))
-		relay := run(t, m.openRelay())
+		relay, proceed := m.openRelay(), make(chan struct{})
+		relay.datapath = stallingDetach{m, proceed}
+		run(t, relay)
 		m.SetLinks(portstest.NIC("eth9", 1))
+		await(t, slowKernelAfter+time.Second, "the alarm", func() bool { return hasAlarm(relay, slowKernelAlarm) })
+		close(proceed)
 		synctest.Wait()
 		installed, _ := m.Ports()
 		status := relay.Status().Ports[0]

@@ -184,13 +184,14 @@ func (l *loop) removeStalePorts(manager ports.Manager) error {
 		case l.role.ownsInterface(old.Ifindex):
 		case p == nil:
 			l.router.RemovePort(old.Hop.Port)
+			err = errors.Join(err, l.distrustNeighbours(old.Ifindex))
 			request.Remove = append(request.Remove, old)
 		case p.settings.Address != old.Address:
 			request.Release = append(request.Release, old)
 		}
 	}
 	l.describePorts() // A stale port may have had the number of a present one.
-	return errors.Join(err, manager.Do(request).RemoveErr)
+	return errors.Join(err, l.finishRemovals(manager.Do(request)))
 }
 
 // inheritTrust returns the neighbours that the datapath trusts, which an earlier router authenticated.

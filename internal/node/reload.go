@@ -89,7 +89,7 @@ func (l *loop) countReloads() {
 
 // applyNewKeys brings keys that came without a reload into force. They need no scan of the interfaces.
 func (l *loop) applyNewKeys() {
-	if !l.hasNewKeys || l.kernel.removing {
+	if !l.hasNewKeys {
 		return
 	}
 	l.hasNewKeys = false
@@ -99,8 +99,7 @@ func (l *loop) applyNewKeys() {
 	l.describePorts()
 }
 
-// apply brings settings into force. It may write the datapath's maps, so no port may be being removed.
-// The caller must call describePorts afterwards.
+// apply brings settings into force. The caller must call describePorts afterwards.
 //
 // With other keys or another static uplink, the router is replaced as in a restart, and forwarding is not interrupted.
 func (l *loop) apply(s settings) error {

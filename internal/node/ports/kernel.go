@@ -41,11 +41,10 @@ type Kernel interface {
 
 // Hooks are the methods of [bpf.Datapath] that attach programs to interfaces, or detach them, and so may block.
 //
-// Attach, Attached and Confine use none of the BPF maps that the event loop writes, so they may run concurrently with it.
-// RemovePort does use those maps: see [Request.Remove].
+// They use none of the BPF maps that the event loop writes, so they may run concurrently with it.
 type Hooks interface {
 	Attach(ifindex int, xdp bool) error
 	Attached(ifindex int) bool
 	Confine(map[bpf.Scope]bpf.Confinement) error
-	RemovePort(ifindex int) error
+	DetachPort(ifindex int) error
 }

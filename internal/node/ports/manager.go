@@ -23,8 +23,7 @@ type Manager struct {
 
 // Request is work for the kernel. Its parts are done in the order of the fields.
 type Request struct {
-	// Remove are ports to detach from, and to delete from the datapath's maps.
-	// The sender must not write those maps until it has the result.
+	// Remove are ports to detach from and to release. They stay in the datapath's maps: see [Result.Detached].
 	Remove []bpf.Port
 	// Release are former settings of ports whose address has changed. Their address filter entries are deleted.
 	Release []bpf.Port
@@ -49,8 +48,10 @@ func (a Attachment) ChangesFilter() bool { return a.Filtered.Address != a.Port.A
 // Result is the outcome of a [Request].
 type Result struct {
 	RemoveErr error // of Remove and Release
-	Attached  []Attached
-	Scan      *Scan
+	// Detached are the ifindexes in Remove that the datapath is no longer attached to. The sender deletes them from the maps.
+	Detached []int
+	Attached []Attached
+	Scan     *Scan
 }
 
 // Attached is the outcome of an [Attachment].
@@ -87,7 +88,11 @@ func (m Manager) Run(ctx context.Context, requests <-chan Request, results chan<
 func (m Manager) Do(request Request) Result {
 	var result Result
 	for _, p := range request.Remove {
-		result.RemoveErr = errors.Join(result.RemoveErr, m.Hooks.RemovePort(p.Ifindex), Release(m.Kernel, p))
+		err := m.Hooks.DetachPort(p.Ifindex)
+		if err == nil {
+			result.Detached = append(result.Detached, p.Ifindex)
+		}
+		result.RemoveErr = errors.Join(result.RemoveErr, err, Release(m.Kernel, p))
 	}
 	for _, p := range request.Release {
 		result.RemoveErr = errors.Join(result.RemoveErr, Release(m.Kernel, p))

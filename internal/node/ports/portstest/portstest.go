@@ -163,7 +163,7 @@ func (k *Kernel) Attach(ifindex int, _ bool) error {
 	return nil
 }
 
-// Attached reports whether Attach has been called for an interface since RemovePort was. It does not wait for Stall.
+// Attached reports whether Attach has been called for an interface since DetachPort was. It does not wait for Stall.
 func (k *Kernel) Attached(ifindex int) (attached bool) {
 	k.locked(func() { attached = k.attached[ifindex] })
 	return attached
@@ -175,8 +175,8 @@ func (k *Kernel) Confine(scopes map[bpf.Scope]bpf.Confinement) error {
 	return nil
 }
 
-// RemovePort undoes Attach.
-func (k *Kernel) RemovePort(ifindex int) error {
+// DetachPort undoes Attach.
+func (k *Kernel) DetachPort(ifindex int) error {
 	k.underRTNL(func() { delete(k.attached, ifindex) })
 	return nil
 }
