@@ -91,6 +91,7 @@ func (fakeNetwork) Send(int, int, terminal.Frame, func(int, terminal.Frame)) err
 // fakeTerminal is a line's terminal. The test plays the PSAP through its channels.
 type fakeTerminal struct {
 	journal
+	dir     string
 	phone   terminal.Proxied
 	until   time.Time
 	events  chan terminal.Event
@@ -169,8 +170,8 @@ func newSite(t *testing.T, dir string, tasks ...task.Task) *site {
 	for i := range s.phones {
 		s.phones[i] = &fakePhone{hungUp: make(chan struct{}, 1)}
 	}
-	open := func(_ string, phone terminal.Proxied, _ func(int, terminal.Frame) error) (Terminal, error) {
-		f := &fakeTerminal{phone: phone, until: time.Now().Add(callbackWindow), events: make(chan terminal.Event, 8), packets: make(chan []byte, 8)}
+	open := func(dir string, phone terminal.Proxied, _ func(int, terminal.Frame) error) (Terminal, error) {
+		f := &fakeTerminal{dir: dir, phone: phone, until: time.Now().Add(callbackWindow), events: make(chan terminal.Event, 8), packets: make(chan []byte, 8)}
 		s.terminals <- f
 		return f, nil
 	}

@@ -196,8 +196,40 @@ func TestACrashedTerminalEndsOnlyItsOwnLine(t *testing.T) {
 		close(psap.events)
 		phone.expect(t, "hangup", "close media")
 		psap.expect(t, "close")
-		s.expectStates(t, inCall)
+		s.expectStates(t, inCall, awaitingCallback)
 		s.expectAlarm(t, "has crashed")
+	})
+}
+
+func TestACallerWhoseTerminalCrashedIsCalledBack(t *testing.T) {
+	inSite(t, func(t *testing.T, s *site) {
+		phone, psap := s.connect(1)
+		dir := psap.dir
+		for _, want := range []time.Duration{firstReopenPause, 2 * firstReopenPause} {
+			close(psap.events)
+			crashed := time.Now()
+			psap = <-s.terminals
+			if pause := time.Since(crashed); pause != want || psap.dir != dir {
+				t.Errorf("after %v, want %v, a terminal opened %s, want %s", pause, want, psap.dir, dir)
+			}
+		}
+		phone.take()
+		psap.emit(terminal.Callback)
+		phone.expect(t, "callback")
+		s.expectStates(t, inCall)
+	})
+}
+
+func TestACrashedLineIsLeftForTheNextGatewayIfThisOneStops(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		first := newSite(t, dir)
+		_, psap := first.connect(1)
+		close(psap.events)
+		psap.expect(t, "close")
+		testenv.Check(t, first.Close())
+		first.expectStates(t)
+		newSite(t, dir).expectStates(t, awaitingCallback)
 	})
 }
 

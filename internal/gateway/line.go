@@ -17,6 +17,9 @@ import (
 // minLinger is the least time that a line stays after its call. It lets the terminal of a test, which is never called back, finish its hang-up.
 const minLinger = 2 * time.Second
 
+// The pause before a crashed terminal is replaced doubles with each crash, from firstReopenPause to longestReopenPause.
+const firstReopenPause, longestReopenPause = 250 * time.Millisecond, 30 * time.Second
+
 var errPhoneGone = errors.New("it is no longer on its link")
 
 // lineState is what a line is doing. A line ends only from opening or awaitingCallback.
@@ -47,6 +50,8 @@ type line struct {
 	terminal Terminal // set before the state leaves opening
 	texts    chan string
 	saving   sync.WaitGroup
+
+	reopenPause time.Duration // how long the line waits for a new terminal if this one crashes
 	// ctx ends when the gateway stops, or the line is evicted.
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -146,7 +151,37 @@ func (l *line) run(rest func()) {
 		l.guardCall(rest)
 		crashed = l.awaitCallbacks()
 	})
-	g.Guard(func() { l.close(crashed) })
+	kept := false
+	g.Guard(func() { kept = l.close(crashed) })
+	if crashed && kept {
+		g.Guard(l.reopen)
+	}
+}
+
+// reopen replaces a crashed line with one whose terminal resumes the saved connection, so that the caller can still be
+// called back. It pauses first, because the new terminal may crash in the same way.
+func (l *line) reopen() {
+	g := l.gateway
+	select {
+	case <-l.ctx.Done():
+	case <-time.After(l.reopenPause):
+	}
+	tables := g.network.ReadTables()
+	next := g.replaceLine(l)
+	switch {
+	case next != nil:
+		next.awaitSavedCallbacks(tables)
+	case g.ctx.Err() == nil: // The line was evicted.
+		l.reportCloseError(os.RemoveAll(l.dir))
+	}
+}
+
+// awaitSavedCallbacks opens a line on the connection that an earlier terminal has saved in its directory.
+func (l *line) awaitSavedCallbacks(tables lan.Tables) {
+	opened := l.open(tables, awaitingCallback)
+	if opened {
+		go l.run(func() {})
+	}
 }
 
 // guardCall runs one call, callback or text. If that panics it is hung up, and the line stays for the callback.
@@ -184,15 +219,20 @@ func (l *line) awaitCallbacks() (crashed bool) {
 }
 
 // close stops the terminal. If the gateway is stopping or the line has crashed, and a callback can still come,
-// the line's directory is left for the next gateway process.
-func (l *line) close(crashed bool) {
+// the line's directory is kept for the next terminal. The result says whether it is.
+func (l *line) close(crashed bool) (keep bool) {
 	interrupted := crashed || l.gateway.ctx.Err() != nil
-	keep := interrupted && l.terminal.CallbackUntil().After(time.Now())
+	keep = interrupted && l.terminal.CallbackUntil().After(time.Now())
 	err := l.terminal.Close()
 	l.saving.Wait()
 	if !keep {
 		err = os.RemoveAll(l.dir)
 	}
+	l.reportCloseError(err)
+	return keep
+}
+
+func (l *line) reportCloseError(err error) {
 	if err != nil {
 		l.gateway.health.raise(diskFailed, "closing a line: "+err.Error())
 	}

@@ -54,14 +54,36 @@ func (g *Gateway) admitLine(c Caller) *line {
 
 // addLine needs the gateway's lock.
 func (g *Gateway) addLine(c Caller, name string) *line {
-	l := &line{gateway: g, front: g.fronts[c.Front], caller: c, dir: filepath.Join(g.linesDir(), name), texts: make(chan string, maxQueuedTexts)}
-	l.ctx, l.cancel = context.WithCancel(g.ctx)
+	l := g.newLine(c, filepath.Join(g.linesDir(), name))
 	g.lines = append(g.lines, l)
+	return l
+}
+
+// replaceLine puts a new line for the same caller and directory in a line's position.
+// It returns nil if the old line has been evicted, or the gateway is stopping.
+func (g *Gateway) replaceLine(old *line) *line {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if old.ctx.Err() != nil {
+		return nil
+	}
+	l := g.newLine(old.caller, old.dir)
+	l.reopenPause = min(2*old.reopenPause, longestReopenPause)
+	l.wasAnswered.Store(old.wasAnswered.Load())
+	l.port.Store(old.port.Load())
+	g.lines[slices.Index(g.lines, old)] = l
+	return l
+}
+
+// newLine needs the gateway's lock.
+func (g *Gateway) newLine(c Caller, dir string) *line {
+	l := &line{gateway: g, front: g.fronts[c.Front], caller: c, dir: dir, texts: make(chan string, maxQueuedTexts), reopenPause: firstReopenPause}
+	l.ctx, l.cancel = context.WithCancel(g.ctx)
 	g.running.Add(1)
 	return l
 }
 
-// removeLine must be called once for each line that was added.
+// removeLine must be called once for each line that newLine has made.
 func (g *Gateway) removeLine(l *line) {
 	l.cancel()
 	g.mu.Lock()
@@ -90,8 +112,6 @@ func (g *Gateway) restoreLines(front string) {
 		var l *line
 		g.locked(func() { l = g.addLine(c, entry.Name()) })
 		l.wasAnswered.Store(true)
-		if l.open(tables, awaitingCallback) {
-			go l.run(func() {})
-		}
+		l.awaitSavedCallbacks(tables)
 	}
 }
