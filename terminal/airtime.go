@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/emsvc/emsvc/internal/daemon/task"
 	"github.com/emsvc/emsvc/internal/plane/connection"
 	"github.com/emsvc/emsvc/internal/wifi/airtime"
 	"github.com/emsvc/emsvc/internal/wifi/nl80211"
@@ -35,11 +36,29 @@ func (p *phone) airtimeDemand() (demand airtime.Demand) {
 type airtimeRequester struct {
 	*Terminal
 	claim  airtime.Claim
+	open   func() (*nl80211.Conn, error)
 	kernel *nl80211.Conn // opened for the first call on Wi-Fi
 }
 
-func (t *Terminal) runAirtimeRequests(ctx context.Context) {
-	c := airtimeRequester{Terminal: t}
+// superviseAirtimeRequests runs the requester as an optional task, until ctx ends. A panic in the requester,
+// or in the goroutine that reads nl80211's events, is logged and restarts the requester, and so stops no call.
+func (t *Terminal) superviseAirtimeRequests(ctx context.Context, open func(context.Context) (*nl80211.Conn, error)) {
+	run := func(ctx context.Context) {
+		c := airtimeRequester{Terminal: t, open: func() (*nl80211.Conn, error) { return open(ctx) }}
+		c.run(ctx)
+	}
+	// Only a critical task could make Run return an error.
+	_ = task.NewSupervisor(t.config.Log).Run(ctx, task.Task{Name: "airtime", Run: task.Loop(run)})
+}
+
+func (c *airtimeRequester) run(ctx context.Context) {
+	t := c.Terminal
+	defer func() {
+		if c.kernel != nil {
+			c.kernel.Close()
+		}
+	}()
+	t.observed.Raise() // After a restart, a call may be in progress.
 	for {
 		var (
 			due    <-chan time.Time
@@ -51,9 +70,6 @@ func (t *Terminal) runAirtimeRequests(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			c.change(airtime.Demand{})
-			if c.kernel != nil {
-				c.kernel.Close()
-			}
 			return
 		case <-t.observed:
 			var demand airtime.Demand
@@ -72,7 +88,7 @@ func (t *Terminal) runAirtimeRequests(ctx context.Context) {
 func (c *airtimeRequester) change(demand airtime.Demand) {
 	if c.kernel == nil && demand != (airtime.Demand{}) {
 		var err error
-		c.kernel, err = nl80211.Open()
+		c.kernel, err = c.open()
 		if err != nil {
 			c.config.Log.Debug("cannot ask for airtime", "error", err)
 			return

@@ -15,6 +15,7 @@ import (
 	"github.com/emsvc/emsvc/internal/sys/ether"
 	"github.com/emsvc/emsvc/internal/util/nowait"
 	"github.com/emsvc/emsvc/internal/voip/codec"
+	"github.com/emsvc/emsvc/internal/wifi/nl80211"
 )
 
 const (
@@ -132,7 +133,7 @@ func open(config Config, isProxy bool) (*Terminal, error) {
 	t.relink()
 	t.spawn(func() { t.watchLinks(ctx) })
 	t.spawn(func() { t.observeLinks(ctx) })
-	t.spawn(func() { t.runAirtimeRequests(ctx) })
+	t.spawn(func() { t.superviseAirtimeRequests(ctx, nl80211.OpenContext) })
 	if config.GPSD != "" {
 		t.spawn(func() { t.followGPSD(ctx) })
 	}
