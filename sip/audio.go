@@ -60,6 +60,7 @@ func (a *Audio) ResumeLeg(saved json.RawMessage, local netip.Addr) (Leg, error) 
 }
 
 // Write sends samples at once, in packets of at most 160. The caller sets the pace: write 160 samples every 20 ms.
+// Write silence too, because the RTP timestamp advances only with the samples written (RFC 3550 §5.1).
 // Samples are discarded until media has been negotiated, and while the peer has the call on hold.
 // After Close, Write returns [net.ErrClosed].
 func (a *Audio) Write(samples []int16) error {
