@@ -4,7 +4,7 @@
 // The store is write-behind. A binding can be used as soon as it is put, and one task writes it to disk later,
 // so no call waits for the disk. A binding stays in memory for as long as the disk does not take it.
 //
-// Everything is safe for concurrent use. No lock is held across the disk, or while another is taken.
+// Everything is safe for concurrent use. No lock is held across the disk. Only Store.putting is held while another is taken.
 package binding
 
 import (
@@ -49,6 +49,9 @@ type Store struct {
 	needsScrub bool
 	scrubbed   time.Time
 
+	// putting makes storing a binding and indexing it one step, so that an older copy is never indexed after a later one.
+	putting sync.Mutex
+
 	mu sync.Mutex
 	// versions has an entry for every binding, so that a new call reads nothing from the disk.
 	versions map[chain.ConnectionID]version
@@ -72,7 +75,7 @@ func (v version) compare(other version) int {
 }
 
 // Open opens the store. If the file cannot be used, it raises an alarm and works from memory.
-// The store calls onChange with each binding that it indexes. That function must not wait.
+// The store calls onChange with each binding that it indexes. That function must not wait, or put a binding.
 func Open(path string, registry *health.Registry, onChange func(callback.Binding)) *Store {
 	file, err := callback.Open(path)
 	if err != nil {
@@ -93,8 +96,16 @@ func Open(path string, registry *health.Registry, onChange func(callback.Binding
 // BuildIndexes reads the whole file, and returns the bindings on which a PONA had a call.
 // It must be called once, before any binding is put or loaded.
 func (s *Store) BuildIndexes(pona chain.MAC) (inCall []callback.Binding) {
-	for b := range s.All() {
+	if s.file == nil {
+		return nil
+	}
+	now := time.Now()
+	// A binding that seems to have expired gets a version too, because the clock may be ahead and about to be corrected.
+	for b := range s.file.All(time.Time{}) {
 		s.locked(func() { s.versions[b.Connection] = versionOf(&b) })
+		if !now.Before(b.Expires) {
+			continue
+		}
 		s.index(b)
 		if b.Holder == pona && b.Engaged {
 			inCall = append(inCall, b)
@@ -111,6 +122,8 @@ func (s *Store) locked(f func()) {
 
 // Put stores a binding if it is later than the stored one, and reports whether it was. It never waits for the disk.
 func (s *Store) Put(b callback.Binding) (stored bool) {
+	s.putting.Lock()
+	defer s.putting.Unlock()
 	s.locked(func() {
 		old := s.versions[b.Connection]
 		stored = old.expires <= time.Now().UnixNano() || versionOf(&b).compare(old) > 0

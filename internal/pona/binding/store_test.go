@@ -4,7 +4,11 @@ import (
 	"errors"
 	"log/slog"
 	"path/filepath"
+	"runtime"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/emsvc/emsvc/callback"
@@ -88,4 +92,45 @@ func TestAFullIndexKeepsLiveCallsAndTheLatestCallers(t *testing.T) {
 			t.Errorf("caller %d is known: %v, want %v", n, known, want)
 		}
 	}
+}
+
+// A session and the cluster put copies of one binding at once. If the older copy
+// were announced last, the PONA would not tunnel the call's frames to its new owner.
+func TestTheLatestCopyIsAnnouncedLast(t *testing.T) {
+	var announced atomic.Int64
+	var putting sync.WaitGroup
+	var s *Store
+	s = Open(t.TempDir(), health.New(slog.New(slog.DiscardHandler)), func(b callback.Binding) {
+		if b.Term == 1 {
+			later := b
+			later.Term = 2
+			putting.Go(func() { s.Put(later) })
+			runtime.Gosched()
+		}
+		announced.Store(b.Term)
+	})
+	for id := range chain.ConnectionID(100) {
+		s.Put(callback.Binding{Connection: id, Expires: time.Now().Add(time.Hour), Term: 1})
+		putting.Wait()
+		if announced.Load() != 2 {
+			t.Fatal("the older copy was announced last")
+		}
+	}
+}
+
+func TestABindingIsFoundOnceAClockThatWasAheadHasBeenCorrected(t *testing.T) {
+	path := filepath.Join(t.TempDir(), FileName)
+	startTheClockAnew := func(f func(*testing.T)) { synctest.Test(t, f) } // Each bubble starts at the same time.
+	var s *Store
+	startTheClockAnew(func(t *testing.T) {
+		s = openStore(path)
+		s.Put(callback.Binding{Token: "token", Connection: 7, Expires: time.Now().Add(time.Hour)})
+		testenv.Check(t, s.Close())
+		time.Sleep(2 * time.Hour)
+		s = openStore(path)
+	})
+	startTheClockAnew(func(t *testing.T) {
+		_, err := s.Load(7)
+		testenv.Check(t, errors.Join(err, s.Close()))
+	})
 }
