@@ -86,6 +86,7 @@ func (c *call) openMedia() bool {
 		Codecs:    codec.Codecs(s.lastRequest.Formats),
 		Languages: sip.LanguageTags(s.lastRequest.Languages),
 		Terminal:  psapSide{c},
+		Log:       s.Log,
 	}
 	media, err := s.Media.OpenMedia(config, s.inProgress.Load())
 	if err != nil {

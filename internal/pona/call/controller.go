@@ -2,6 +2,7 @@ package call
 
 import (
 	"bytes"
+	"math"
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
@@ -12,6 +13,9 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/callevent"
 	"github.com/emsvc/emsvc/internal/pona/health"
 )
+
+// stopTimeout bounds the wait for busy sessions at shutdown. Every call is silent until the next process has started.
+const stopTimeout = time.Second
 
 // Controller is the calls of one PONA. Its exported methods are safe for concurrent use.
 type Controller struct {
@@ -102,9 +106,23 @@ func (ctl *Controller) withSession(id chain.ConnectionID, f func(*session, time.
 
 // Stop ends every session, and takes no new one. Unless hangUp is set, it
 // leaves the answered calls to the PONA's next process, or to another PONA.
+// It gives up on a session that is stuck. The call of that session can still be resumed from its binding.
 func (ctl *Controller) Stop(hangUp bool) {
-	for _, s := range ctl.sessions.close() {
-		s.withLock(func(time.Time) { s.stop(!hangUp) })
+	sessions := ctl.sessions.close()
+	stopped := make(chan struct{}, len(sessions))
+	for _, s := range sessions {
+		s.tryOrPost(math.MaxInt32, func(time.Time) {
+			defer func() { stopped <- struct{}{} }()
+			s.stop(!hangUp)
+		})
+	}
+	timeout := time.After(stopTimeout)
+	for range sessions {
+		select {
+		case <-stopped:
+		case <-timeout:
+			return
+		}
 	}
 }
 

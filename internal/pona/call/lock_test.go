@@ -3,6 +3,7 @@ package call
 import (
 	"log/slog"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -115,5 +116,22 @@ func TestEveryStateCanBeReachedAndCanEnd(t *testing.T) {
 	}
 	if len(reached) != len(stateNames) {
 		t.Errorf("only %v can be reached", reached)
+	}
+}
+
+func TestAStuckCallDoesNotHoldUpTheShutdown(t *testing.T) {
+	ctl := newController()
+	stuck, other := stuckCall(ctl, 1).session, stuckCall(ctl, 2).session
+	stuck.call, other.call, other.stopped = nil, nil, false
+	other.mu.Unlock()
+	defer stuck.mu.Unlock()
+	var returned atomic.Bool
+	go func() {
+		ctl.Stop(false)
+		returned.Store(true)
+	}()
+	testenv.Eventually(t, "the controller has stopped", returned.Load)
+	if !other.stopped {
+		t.Error("the other session was not stopped")
 	}
 }
