@@ -27,7 +27,7 @@ import (
 // openFeatures constructs the features, and reads their stored state. It opens no socket, and cannot fail.
 func (p *PONA) openFeatures(c *conf.Config) {
 	p.lis.Bindings, p.lis.Locator, p.lis.Agent, p.lis.Health = p.bindings, p.locator, p.agent, p.health
-	p.lis.Listening = p.httpListener.Listening
+	p.lis.Listening = p.locationServerAddress
 	p.lis.Settings = func() *lis.Settings { return &p.settings().LIS }
 	p.openCallLog(c)
 	p.openNotifier(c)
@@ -131,6 +131,21 @@ func (p *PONA) httpTasks() []task.Task {
 		}
 		return nil
 	}}}
+}
+
+// locationServerAddress returns the address for HTTP location URIs, or the zero value if there is none.
+// Frames are served just before the listeners start. A call in that moment gets the address that is about to be served.
+func (p *PONA) locationServerAddress() netip.AddrPort {
+	starting := !p.featuresStarted.Load() // This is read first, because the listener may start meanwhile.
+	if at := p.httpListener.Listening(); at.IsValid() || !starting {
+		return at
+	}
+	c := p.config.Load()
+	lacksCertificate := c.HTTP.Certificate != "" && c.Secrets.HTTPCertificate == nil
+	if lacksCertificate || c.HTTP.Listen.Port() == 0 {
+		return netip.AddrPort{}
+	}
+	return c.HTTP.Listen.AddrPort
 }
 
 // advertiseAlertURL tells the access points where stations can fetch an alert.

@@ -56,6 +56,8 @@ type PONA struct {
 	tasks    *task.Supervisor
 	// ready is closed once the previous process's calls have been resumed. SIP requests and other PONAs wait for that.
 	ready chan struct{}
+	// featuresStarted is set once each optional listener has started, or has failed to.
+	featuresStarted atomic.Bool
 
 	config    atomic.Pointer[configuration]
 	reloading sync.Mutex

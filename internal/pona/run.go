@@ -22,6 +22,7 @@ func (p *PONA) Run(ctx context.Context, hangUp func() bool, further ...task.Task
 	p.log.Info("taking calls", "node", p.node.Address(), "sip", p.agent.Address())
 	p.tasks.Start(p.criticalTasks()...)
 	p.tasks.Start(p.optionalTasks()...)
+	p.featuresStarted.Store(true)
 	for _, t := range further {
 		p.tasks.Start(t)
 	}

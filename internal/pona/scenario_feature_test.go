@@ -250,6 +250,7 @@ func TestAListenerWhosePortIsTakenStartsOnceItIsFree(t *testing.T) {
 		p, _, terminal := office(s, "[http]\nlisten = \"192.0.2.1:8080\"")
 		call := terminal.Connect()
 		p.AwaitAlarm("locations are not served over HTTP")
+		s.Expect(call.LocationURL(p) == "", "a call gets a location URI that is not served")
 		s.Check(squatter.Close())
 		s.Await("the alarm has ended", func() bool { return p.Status().Alarms == nil })
 		expectPage(s, http.MethodGet, call.LocationURL(p), "", http.StatusOK, "301")

@@ -1,6 +1,7 @@
 package pona_test
 
 import (
+	"net/http"
 	"testing"
 	"time"
 
@@ -175,4 +176,18 @@ func TestSplitBrainLeavesOneCallWithOnePONA(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestACallHasItsLocationURIBeforeTheListenersHaveStarted(t *testing.T) {
+	ponatest.Run(t, func(s *ponatest.Site) {
+		p, _, terminal := office(s, httpTable)
+		call := terminal.Connect()
+		p.Stop()
+		p.Faults.SlowListen.Store(true)
+		p.Start()
+		url := call.LocationURL(p)
+		s.Expect(url != "" && !p.Status().HTTP.IsValid(), "the location URI is %q, and the listener is at %v", url, p.Status().HTTP)
+		s.Await("the listener has started", func() bool { return p.Status().HTTP.IsValid() })
+		expectPage(s, http.MethodGet, url, "", http.StatusOK, "301")
+	})
 }

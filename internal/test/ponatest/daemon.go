@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing/synctest"
+	"time"
 
 	"github.com/emsvc/emsvc/chain"
 	"github.com/emsvc/emsvc/internal/pona"
@@ -44,6 +46,8 @@ type Faults struct {
 	PanicInPublish, PanicInInform, PanicInMedia, PanicInCall, PanicInCallbackURI atomic.Bool
 	// NoMediaPorts makes every attempt to open a media session fail, for as long as it is set.
 	NoMediaPorts atomic.Bool
+	// SlowListen makes opening a TCP listener take a second, for as long as it is set.
+	SlowListen atomic.Bool
 	// NodeFails ends the node with an error.
 	NodeFails chan error
 
@@ -131,7 +135,7 @@ func (p *PONA) TryStart() error {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	run := &process{machine: p, stop: stop, exited: make(chan error, 1)}
-	platform := pona.Platform{OpenNode: run.openNode, ListenSIP: run.listenSIP, JoinCluster: run.join, Listen: s.TCP.Listen, Dial: s.TCP.Dial}
+	platform := pona.Platform{OpenNode: run.openNode, ListenSIP: run.listenSIP, JoinCluster: run.join, Listen: p.listen, Dial: s.TCP.Dial}
 	daemon, err := pona.Open(config, platform, slog.New(slog.NewTextHandler(&p.log, nil)))
 	if err != nil {
 		stop()
@@ -142,6 +146,13 @@ func (p *PONA) TryStart() error {
 	go func() { run.exited <- daemon.Run(ctx, run.hangUp.Load) }()
 	synctest.Wait()
 	return nil
+}
+
+func (p *PONA) listen(network, address string) (net.Listener, error) {
+	if p.Faults.SlowListen.Load() {
+		time.Sleep(time.Second)
+	}
+	return p.site.TCP.Listen(network, address)
 }
 
 // Running reports whether the daemon has been started, and not stopped.
