@@ -42,7 +42,7 @@ func Trace(dir string) (*Tracer, error) {
 	t := new(Tracer)
 	err := t.open(&pins{dir: dir})
 	if errors.Is(err, os.ErrNotExist) {
-		err = fmt.Errorf("no datapath is pinned in %s", dir)
+		err = fmt.Errorf("no datapath is pinned in %s: start the daemon, or check pin_dir", dir)
 	}
 	if err != nil {
 		return nil, errors.Join(explain(err), t.Close())
@@ -56,7 +56,7 @@ func (t *Tracer) open(p *pins) (err error) {
 		return err
 	}
 	if unix.Flock(int(t.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
-		return fmt.Errorf("%s is being traced already", p.dir)
+		return fmt.Errorf("%s is being traced already: stop the other trace first", p.dir)
 	}
 	if netns, err := currentNetns(); err != nil || !exists(filepath.Join(p.dir, netns)) {
 		return errors.Join(err, fmt.Errorf("pin directory %s is attached in another network namespace: run this there", p.dir))

@@ -32,18 +32,18 @@ func programs() []program {
 		{ponacmd.Model(), 8, "turn a site's emergency calls into SIP calls", []file{
 			{"/etc/emsvc/pona.toml", "The configuration of emsvc-pona.service."},
 			{"/usr/share/doc/emsvc-pona/examples/pona.toml", "Every setting, explained."},
-			{"/var/lib/pona", "Keys, places, callbacks and call records. Back up site.key: nothing can replace it."},
-			{"/sys/fs/bpf/pona", "The datapath, which outlives the daemon."},
+			{"/var/lib/pona", "Keys, locations, callbacks and call records. Back up site.key: nothing can replace it."},
+			{"/sys/fs/bpf/pona", "The pinned datapath, which stays in the kernel when the daemon stops."},
 		}},
 		{relaycmd.Model(), 8, "forward emergency calls at Layer 2", []file{
 			{"/etc/emsvc/relay.toml", "The configuration of emsvc-relay.service."},
 			{"/usr/share/doc/emsvc-relay/examples/relay.toml", "Every setting, explained."},
-			{"/var/lib/relay", "What callbacks need after a reboot."},
-			{"/sys/fs/bpf/relay", "The datapath, which outlives the daemon."},
+			{"/var/lib/relay", "The state that callbacks need after a reboot."},
+			{"/sys/fs/bpf/relay", "The pinned datapath, which stays in the kernel when the daemon stops."},
 		}},
 		{soscmd.Model(), 1, "make an emergency call from a device that has only a link", []file{
 			{"/etc/default/emsvc-gateway", "The flags of emsvc-gateway.service."},
-			{"/var/lib/sos, ~/.local/state/sos", "What a callback needs, for root and for other users."},
+			{"/var/lib/sos, ~/.local/state/sos", "The state that a callback needs, for root and for other users."},
 		}},
 	}
 }
@@ -64,8 +64,8 @@ func write(dir, version string, date time.Time) (err error) {
 
 func main() {
 	var args struct {
-		Dir     string    `arg:"" type:"existingdir" help:"Where to write."`
-		Version string    `arg:"" help:"Of the release."`
+		Dir     string    `arg:"" type:"existingdir" help:"The directory to write to."`
+		Version string    `arg:"" help:"The version of the release."`
 		Date    time.Time `arg:"" format:"2006-01-02" help:"Likewise."`
 	}
 	kong.Parse(&args).FatalIfErrorf(write(args.Dir, args.Version, args.Date))

@@ -54,7 +54,7 @@ func TestStrangerJoinsCallsAndRoams(t *testing.T) {
 		air, phone := listenToAir(s), visitor.call()
 		call := s.Answer(pona.psap)
 		phone.Await(terminal.Answered)
-		lab.Expect(strings.Contains(phone.Log(), "it does not take the call"), "the impostor was not tried first")
+		lab.Expect(strings.Contains(phone.Log(), "the network does not accept the call"), "the impostor was not tried first")
 		expectPath(call, "sos0 802.11, eth301 802.3")
 		lab.ExpectPlace(call, "3", "301")
 		officer.expect(airtime.Delete, airtime.NoBandwidth)

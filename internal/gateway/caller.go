@@ -61,7 +61,7 @@ type Caller struct {
 func (g *Gateway) locate(c *Caller) {
 	if c.Route == ViaUnlistedPBX {
 		pbx := c.Peer.Addr().WithZone("")
-		g.health.raise(unlistedPBX, "a call had no room, because it came through a PBX that --pbx does not list: "+pbx.String())
+		g.health.raise(unlistedPBX, "a call had no room number, because it came through a PBX that --pbx does not list: "+pbx.String()+"; if that PBX is yours, add it to --pbx")
 	}
 	var host lan.Host
 	if c.Address.IsValid() {

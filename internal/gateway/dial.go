@@ -12,7 +12,7 @@ import (
 // A proxy would otherwise give up on a call that is in a queue (RFC 3261 §13.3.1.1).
 const ringInterval = 50 * time.Second
 
-var errCrashed = errors.New("the gateway has crashed on it")
+var errCrashed = errors.New("the gateway crashed while handling it")
 
 // Dial makes a phone's emergency call. It returns once the call has been answered or has failed, and the line goes on by itself.
 // If in was not answered, the front should tell the phone to try elsewhere.
@@ -48,7 +48,7 @@ func (c *Call) setUp(in Incoming) Dialog {
 	}
 	c.media = media
 	if err := errors.Join(l.terminal.Call(caller.request("")), in.Proceed()); err != nil {
-		g.health.raise(noPONA, "a call could not be made: "+err.Error())
+		g.health.raise(noPONA, "a call could not be made: "+err.Error()+"; check the gateway's log, and make a test call")
 		return nil
 	}
 	l.startSaving()
@@ -82,7 +82,7 @@ func (c *Call) awaitAnswer(in Incoming) Dialog {
 		case <-l.ctx.Done():
 			return nil
 		case <-giveUp:
-			g.health.raise(noPONA, "a call found no PONA, and its phone was told to try elsewhere")
+			g.health.raise(noPONA, "a call found no PONA, and its phone was told to try elsewhere: check the gateway's uplink and that a PONA is running")
 			return nil
 		case packet := <-l.terminal.Packets():
 			if !earlyMedia {
@@ -144,7 +144,7 @@ func (l *line) callBack() {
 			result.dialog.Hangup()
 		}
 	case result.err != nil:
-		g.health.raise(callbackFailed, "a phone did not take a callback: "+result.err.Error())
+		g.health.raise(callbackFailed, "a phone did not take a callback: "+result.err.Error()+"; check that the phone is switched on and reachable")
 		l.terminal.Hangup()
 	default:
 		g.health.count(callbackAnswered)

@@ -58,7 +58,7 @@ type Media interface {
 
 // These are the errors of [Gateway.Admit].
 var (
-	ErrNotEmergency  = errors.New("that is no emergency number")
+	ErrNotEmergency  = errors.New("that is not an emergency number")
 	ErrUnknownSource = errors.New("the gateway does not serve that address")
 )
 
@@ -83,7 +83,7 @@ func (g *Gateway) AllowMessage(from netip.Addr) bool {
 	if Within(g.config.PBXs, from) || g.messageLimit.allow(time.Now(), from) {
 		return true
 	}
-	g.health.raise(flooded, "a phone sends too much, and some of it is dropped: "+from.String())
+	g.health.raise(flooded, "a phone sends too much, and some of it is dropped: "+from.String()+"; check that device, or add it to --pbx if it is your PBX")
 	return false
 }
 
@@ -95,7 +95,7 @@ func (g *Gateway) Admit(dialled string, from netip.Addr) (target string, err err
 		return "", ErrNotEmergency
 	}
 	if !g.serves(from) {
-		g.health.raise(refusedSource, "a call was refused because --phones does not have its address: "+from.String())
+		g.health.raise(refusedSource, "a call was refused because --phones does not have its address: "+from.String()+"; if that phone is yours, add its subnet to --phones")
 		return "", ErrUnknownSource
 	}
 	return target, nil

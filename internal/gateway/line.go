@@ -78,7 +78,7 @@ func (l *line) open(tables lan.Tables, first lineState) bool {
 	var err error
 	panicked := g.Guard(func() { l.terminal, err = g.openTerminal(l.dir, l.proxied(tables), send) })
 	if err != nil {
-		g.health.raise(noPONA, "a phone got no terminal: "+err.Error())
+		g.health.raise(noPONA, "cannot open a terminal for a phone: "+err.Error()+"; check the gateway's log and its --state-dir")
 	}
 	if panicked || err != nil {
 		g.removeLine(l)
@@ -136,7 +136,7 @@ func (l *line) startSaving() {
 	g := l.gateway
 	save := func() {
 		if err := callerFormat.Write(filepath.Join(l.dir, callerFile), l.caller); err != nil {
-			g.health.raise(diskFailed, "a callback will arrive only while this gateway runs: "+err.Error())
+			g.health.raise(diskFailed, "a callback will arrive only while this gateway runs: "+err.Error()+"; check that --state-dir is writable and has free space")
 		}
 	}
 	l.saving.Go(func() { g.Guard(save) })
@@ -234,6 +234,6 @@ func (l *line) close(crashed bool) (keep bool) {
 
 func (l *line) reportCloseError(err error) {
 	if err != nil {
-		l.gateway.health.raise(diskFailed, "closing a line: "+err.Error())
+		l.gateway.health.raise(diskFailed, "cannot close a phone's line: "+err.Error()+"; check that --state-dir is writable")
 	}
 }

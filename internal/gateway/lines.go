@@ -24,7 +24,7 @@ func (g *Gateway) linesDir() string { return filepath.Join(g.config.StateDir, "l
 func (g *Gateway) openLine(c Caller, first lineState) *line {
 	l := g.admitLine(c)
 	if l == nil {
-		g.health.raise(tooManyCalls, "a call was refused because its phone makes too many, or the gateway is full: "+c.Peer.Addr().String())
+		g.health.raise(tooManyCalls, "a call was refused because its phone makes too many, or the gateway is full: "+c.Peer.Addr().String()+"; check that device, or add it to --pbx if it is your PBX")
 		return nil
 	}
 	if !l.open(g.network.ReadTables(), first) {
@@ -103,7 +103,7 @@ func (g *Gateway) restoreLines(front string) {
 			continue // The last gateway process died as this call began.
 		}
 		if err != nil {
-			g.health.raise(diskFailed, "an earlier caller cannot be called back: "+err.Error())
+			g.health.raise(diskFailed, "an earlier caller cannot be called back: "+err.Error()+"; check the disk that holds --state-dir")
 			continue
 		}
 		if c.Front != front {

@@ -102,9 +102,9 @@ func (g *Gateway) Status() Status {
 	uplink := g.network.Uplink()
 	s := Status{Ready: uplink.Offered && uplink.ReachesPONA, Vouched: uplink.Local, Alarms: []string{}, Counters: map[string]uint64{}}
 	if !uplink.Offered {
-		s.Alarms = append(s.Alarms, "no way up: no relay or PONA answers, here or on a link")
+		s.Alarms = append(s.Alarms, "no uplink: no relay or PONA answers, here or on a link; start one on this machine, or check the cable")
 	} else if !uplink.ReachesPONA {
-		s.Alarms = append(s.Alarms, "no way up: a relay answers, but reaches no PONA")
+		s.Alarms = append(s.Alarms, "no uplink: a relay answers, but reaches no PONA; run `relay doctor` on that relay")
 	}
 	for _, l := range g.openLines() {
 		if l.busy() {
@@ -136,9 +136,9 @@ func (s Status) Print(w io.Writer) error {
 	var text strings.Builder
 	fmt.Fprintf(&text, "listening on %s; %d in a call, %d awaiting a callback\n", s.Listen, s.Calls, s.Waiting)
 	if s.Vouched {
-		text.WriteString("way up: the node on this machine, which vouches for each phone's port\n")
+		text.WriteString("uplink: the node on this machine, which verifies each phone's port\n")
 	} else if s.Ready {
-		text.WriteString("way up: a node on a link, so phones are placed by their MAC or subnet\n")
+		text.WriteString("uplink: a node on a link, so phones are located by their MAC or subnet\n")
 	}
 	for _, alarm := range s.Alarms {
 		fmt.Fprintln(&text, "ALARM:", alarm)

@@ -63,7 +63,7 @@ func (l *line) deliverText(text string, reply func(TextResult)) {
 	g := l.gateway
 	defer reply(TextRefused)
 	if err := l.terminal.Call(l.caller.request(text)); err != nil {
-		g.health.raise(noPONA, "a text could not be sent: "+err.Error())
+		g.health.raise(noPONA, "a text could not be sent: "+err.Error()+"; check the gateway's log, and make a test call")
 		return
 	}
 	l.startSaving()
@@ -74,7 +74,7 @@ func (l *line) deliverText(text string, reply func(TextResult)) {
 		select {
 		case <-l.ctx.Done():
 			l.terminal.Hangup()
-			g.config.Log.Warn("a phone's text was still on its way, and is dropped")
+			g.config.Log.Warn("a phone's text was dropped before its delivery was confirmed, because its line was closed: check in the PONA's call records whether it arrived")
 			return
 		case <-giveUp:
 			l.terminal.Hangup()
@@ -82,7 +82,7 @@ func (l *line) deliverText(text string, reply func(TextResult)) {
 			return
 		case <-replyDue:
 			if !reachedPONA {
-				g.health.raise(noPONA, "a text found no PONA, and its phone was told to try elsewhere")
+				g.health.raise(noPONA, "a text found no PONA, and its phone was told to try elsewhere: check the gateway's uplink and that a PONA is running")
 				l.terminal.Hangup()
 				return
 			}
@@ -110,7 +110,7 @@ func (l *line) deliverText(text string, reply func(TextResult)) {
 }
 
 const (
-	lostTextAlarm  = "a phone's text reached no PSAP"
+	lostTextAlarm  = "a phone's text reached no PSAP: check the PONA's alarms, and that the PSAP accepts SIP MESSAGE"
 	lostTextNotice = "Your text was NOT delivered. Make a voice call if you can."
 )
 
@@ -157,6 +157,6 @@ func (l *line) sendText(text string) {
 		err = l.front.SendText(ctx, l.caller, address, text)
 	}
 	if err != nil {
-		l.gateway.health.raise(textFailed, "a phone did not take a call-taker's text: "+err.Error())
+		l.gateway.health.raise(textFailed, "a phone did not take a call-taker's text: "+err.Error()+"; check that the phone is reachable and accepts SIP MESSAGE")
 	}
 }

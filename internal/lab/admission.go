@@ -117,12 +117,12 @@ func (g AdmissionPONA) logInEachKind(transcript *Transcript, caller chain.MAC, f
 		login Login
 		want  string
 	}{
-		{"A subscriber asks for emergency entry", Subscriber(station(1), "paid"), "accepted, status 0"},
-		{"A stranger has only a device certificate", g.Device(station(2), "elsewhere.example"), Limited(2)},
-		{"Another has the public credentials", Login{Station: station(3), Method: "TTLS", Outer: PublicIdentity, Password: PublicPassword}, Limited(2)},
-		{"A certificate is of an unknown maker", forged, "rejected"},
+		{"A subscriber asks for emergency network access", Subscriber(station(1), "paid"), "accepted, status 0"},
+		{"A station without credentials has only a device certificate", g.Device(station(2), "elsewhere.example"), Limited(2)},
+		{"Another station has the public credentials", Login{Station: station(3), Method: "TTLS", Outer: PublicIdentity, Password: PublicPassword}, Limited(2)},
+		{"A certificate is from an unknown manufacturer", forged, "rejected"},
 		{"The terminal's subscription has expired. It logs in as usual", Login{Station: caller, Method: "PEAP", Outer: "expired", Password: "secret"}, "rejected"},
-		{"It asks for emergency entry", Subscriber(caller, "expired"), Limited(1)},
+		{"It asks for emergency network access", Subscriber(caller, "expired"), Limited(1)},
 	} {
 		step.login.Flags = flags
 		transcript.Step("%s (%s, %s): %s.", step.who, step.login.Outer, step.login.Method, g.Expect(step.login, step.want))
@@ -152,7 +152,7 @@ func playAdmission(s *Site, transcript *Transcript) {
 	normal := Login{Station: c.Air.Address, Method: "MD5", Outer: "paid", Password: "secret"}
 	transcript.Step("On that link it tries for normal service, even with a good account: %s.", g.Expect(normal, "rejected"))
 	normal.Station = chain.MAC{2, 0, 0, 2, 0, 1}
-	transcript.Step("The subscriber authenticates again, without the decoration: %s.", g.Expect(normal, "accepted as usual"))
+	transcript.Step("The subscriber authenticates again, without the emergency decoration in its identity: %s.", g.Expect(normal, "accepted as usual"))
 	c.PONA.AwaitCount("entries_ended", 1)
 	records := g.RADIUS.Records()
 	Expect(slices.ContainsFunc(records, func(r string) bool { return strings.Contains(r, `Filter-Id = "staff"`) }), "no CoA has restored the profile: %q", records)
@@ -160,7 +160,7 @@ func playAdmission(s *Site, transcript *Transcript) {
 
 	c.PONA.Stop()
 	transcript.Step("The PONA stops. An ordinary login is %s.", g.Expect(normal, "accepted as usual"))
-	transcript.Step("A stranger gets the default profile: %s.", g.Expect(g.Device(chain.MAC{2, 0, 0, 2, 0, 5}, "example.org"), Limited(2)))
+	transcript.Step("A station without credentials gets the default profile: %s.", g.Expect(g.Device(chain.MAC{2, 0, 0, 2, 0, 5}, "example.org"), Limited(2)))
 }
 
 func playAdmissionDiameter(s *Site, transcript *Transcript) {

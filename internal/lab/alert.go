@@ -29,7 +29,7 @@ func playAlert(s *Site, transcript *Transcript) {
 	boulder := branch.Relay(pona, `ports = ["up", "down", "spare"]`+Address)
 	outside, inside := far.SOS("listen"), near.SOS("listen")
 	boulder.AwaitReady()
-	transcript.Step("A relay in Boulder hangs beneath one in Denver. Each has a terminal with no IP address.")
+	transcript.Step("A relay in Boulder has its uplink through a relay in Denver. Each has a terminal with no IP address.")
 
 	issued := pona.Command("alerts", "issue", "--identifier", "flood", "--headline", "Flash flood: climb to safety", "--circle", AroundBoulder).Succeed()
 	transcript.StepWithDetail("The operator issues a warning for 5 km round Boulder:", issued)
@@ -52,7 +52,7 @@ func playAlert(s *Site, transcript *Transcript) {
 	inside.AwaitAlert("flood", false)
 	latecomer.AwaitAlert("flood", false)
 	boulder.ExpectCounter("down", 0, 0)
-	transcript.Step("The trunk is mended, and both terminals hear that it is over. The counter is absent.")
+	transcript.Step("The trunk is reconnected, and both terminals learn that the warning is over. The counter is absent.")
 
 	pona.Command("alerts", "issue", "--identifier", "water", "--headline", "Boil drinking water").Succeed()
 	inside.AwaitAlert("water", true)

@@ -16,28 +16,28 @@ import (
 func playCall(s *Site, transcript *Transcript) {
 	c := s.Campus()
 	centre := c.Outside.PSAP(PSAPAddress)
-	transcript.StepWithDetail("The site is up, and has found its own way to the PONA.", c.diagram())
+	transcript.StepWithDetail("The site is up, and the relays have discovered their uplinks to the PONA.", c.diagram())
 	Expect(c.Air.addresses() == 0, "the terminal has an IP address")
 
 	taps := []*Tap{c.Air.Tap(), c.APUplink.Tap(), c.PONAPort.Tap(), c.PONA.Host.ponaUplink().Tap()}
-	transcript.Step("The terminal %s has no IP address, and no idea where it is. It dials 112.", c.Air.Address)
+	transcript.Step("The terminal %s has no IP address, and does not know its location. It dials 112.", c.Air.Address)
 	phone := c.Terminal.SOS("call", "112", "--duration", "1s", "--auto-answer", "--language", "en")
 	call := s.Answer(centre)
-	transcript.StepWithDetail("Its first frame is the whole set-up. On the way, the kernel of each node pushes a hop:", s.describeSetUp(taps))
+	transcript.StepWithDetail("Its first frame carries the whole call set-up. The kernel of each node on the path adds a hop:", s.describeSetUp(taps))
 	Expect(c.Switch.Status().Counters["pushed_xdp"] > 0, "the switch forwarded nothing from XDP")
 	transcript.StepWithDetail("The PSAP gets this INVITE:", call.Invite())
 
 	ExpectPlace(call, "3", "301")
 	transcript.Step("The call-taker reads: %s.", must(call.Address()))
 	phone.Await(terminal.Answered)
-	transcript.Step("The PSAP answers. The caller says %d Hz, and the call-taker %d Hz.", CallerPitch, PSAPPitch)
+	transcript.Step("The PSAP answers. The caller sends a %d Hz tone, and the call-taker a %d Hz tone.", CallerPitch, PSAPPitch)
 	Receive(s, "the caller's hang-up", call.Ended())
 	transcript.Step("The caller hangs up. The PSAP has heard %v of the caller's tone.", ExpectVoice("the PSAP", call.Heard(), CallerPitch))
 
 	phone.Await(terminal.Ended)
 	callback := must(centre.CallBack(call.Contact(), PSAPPitch))
 	phone.Await(terminal.Callback)
-	transcript.Step("The PSAP calls %s back. That goes down the chain, and the terminal rings.", call.Contact())
+	transcript.Step("The PSAP calls %s back. The callback follows the chain of hops in reverse, and the terminal rings.", call.Contact())
 	status := Receive(s, "an answer to the callback", callback.Outcome())
 	Expect(status == 200, "the callback was answered with %d", status)
 	// The terminal hangs up by itself after a second, which comes first on a machine that stalls.

@@ -34,7 +34,7 @@ func playCallback(s *Site, transcript *Transcript) {
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	Expect(strings.Contains(call.Header("From"), number), "the call is from %s", call.Header("From"))
-	transcript.StepWithDetail("A call is up, by way of east. The PSAP has two ways back:", call.Contact()+"\n"+number)
+	transcript.StepWithDetail("A call is up, through east. The PSAP has two addresses to call back:", call.Contact()+"\n"+number)
 
 	up, down := s.Silences(ports["east"], ports["east"], pona, func() {
 		pona.Kill()
@@ -57,7 +57,7 @@ func playCallback(s *Site, transcript *Transcript) {
 	pages := west.tap(IsPage)
 	callback := must(centre.CallBack("sip:"+number+"@"+PONAAddress, PSAPPitch))
 	page := pages.First("a page", IsPage)
-	transcript.Step("The PSAP dials %s. The saved chain is dead, so the PONA pages the site: %d bytes that name nobody.", number, len(page.Payload))
+	transcript.Step("The PSAP dials %s. The saved chain no longer reaches the terminal, so the PONA pages the site: %d bytes that do not identify the caller.", number, len(page.Payload))
 	Receive(s, "ringing", callback.Rings())
 	transcript.Step("Nobody answers the pages. The PSAP hears ringing.")
 

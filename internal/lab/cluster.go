@@ -27,7 +27,7 @@ func playCluster(s *Site, transcript *Transcript) {
 	phone := caller.SOS("call", "112", "--auto-answer")
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
-	transcript.Step("A call is up, by way of %s.", first.Host.Name)
+	transcript.Step("A call is up, through %s.", first.Host.Name)
 
 	t.AwaitSynced()
 	up, down := s.TakeoverSilences(call, air, first.PowerOff)
@@ -40,7 +40,7 @@ func playCluster(s *Site, transcript *Transcript) {
 	first.AwaitIdle()
 	s.AwaitAudio(call, 25)
 	Expect(len(call.Requests("BYE")) == 0 && len(call.Faults()) == 0, "the PONA that came back disturbed the call")
-	transcript.Step("It comes back with the call on its disk, learns who has it now, and lets go without a BYE.")
+	transcript.Step("The first PONA restarts with the call on its disk, learns that the other PONA owns the call, and drops its copy without a BYE.")
 
 	Must(call.Hangup())
 	phone.Await(terminal.Ended)

@@ -46,11 +46,11 @@ func playCongestion(s *Site, transcript *Transcript) {
 	p := awaitDisturbed("the link is congested")
 	transcript.StepWithDetail("A backup offers it 20 Mbit/s. The shaper's queue is first in, first out.", p.String())
 
-	transcript.StepWithDetail("The relay does not touch that queue, but it has said what to do:", ap.AwaitAlarm("ignores priority"))
+	transcript.StepWithDetail("The relay does not change that queue, but its alarm says what to do:", ap.AwaitAlarm("ignores priority"))
 
 	uplink.Prioritise()
 	p, _ = meter.During(frames, func() {})
-	transcript.StepWithDetail("That is done. The load is the same, and the call goes first.", p.String())
+	transcript.StepWithDetail("The operator runs that command. The load is the same, and the call's frames are sent first.", p.String())
 	const disturbed = "the call lost frames, or more than %v"
 	Expect(p.Lost == 0, disturbed, allowed)
 	transcript.expectFast(undisturbed(p), disturbed, allowed)

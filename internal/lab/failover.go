@@ -36,14 +36,14 @@ func playFailover(s *Site, transcript *Transcript) {
 		}).Uplink.Port
 	}
 	uplink()
-	transcript.StepWithDetail("The access point has two ways up, each through an ordinary switch.",
+	transcript.StepWithDetail("The access point has two uplinks, each through an ordinary switch.",
 		"               ┌─ switch ── west ─┐\nterminal ── ap ┤                  ├ pona ══ psap\n               └─ switch ── east ─┘")
 
 	phone := caller.SOS("call", "112", "--auto-answer")
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	meter := s.Meter(air, pona)
-	transcript.Step("A call is up, by way of %s.", uplink())
+	transcript.Step("A call is up, through %s.", uplink())
 
 	cut := func(what string, plug func(side string) string, limit time.Duration) {
 		side := uplink()
@@ -54,10 +54,10 @@ func playFailover(s *Site, transcript *Transcript) {
 		Must(switches[side].SetUp(plug(side), true))
 	}
 	cut("The uplink's cable is pulled.", func(string) string { return access.Name }, carrierSilence)
-	cut("Then the way up dies behind its switch, so the carrier stays.", func(side string) string { return side }, deathSilence)
+	cut("Then the uplink fails beyond its switch, so the carrier stays up.", func(side string) string { return side }, deathSilence)
 
 	up, down := meter.During(25, ap.Kill)
-	transcript.StepWithDetail("The access point's daemon is killed. Its kernel carries on.", describe(up, down))
+	transcript.StepWithDetail("The access point's daemon is killed. Its kernel keeps forwarding.", describe(up, down))
 	Expect(up.Lost+down.Lost == 0, "frames were lost")
 
 	Must(call.Hangup())

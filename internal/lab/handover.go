@@ -44,7 +44,7 @@ func playHandover(s *Site, transcript *Transcript) {
 	call := s.Answer(centre)
 	phone.Await(terminal.Answered)
 	ExpectPlace(call, "3", rooms["east"])
-	transcript.Step("A call is up, by way of east, from room %s.", rooms["east"])
+	transcript.Step("A call is up, through east, from room %s.", rooms["east"])
 
 	measure := func(what string, from, to Port, event func()) {
 		up, down := s.Silences(from, to, pona, event)
@@ -61,7 +61,7 @@ func playHandover(s *Site, transcript *Transcript) {
 		offers := p.tap(func(f ether.Frame) bool { return f.Kind == chain.Link && f.Destination == p.Address })
 		offers.First("an offer", func(ether.Frame) bool { return true })
 	}
-	move("The terminal roams, and nothing tells it so.", wlan, wlan, "west", func() {
+	move("The terminal roams, and gets no event that says so.", wlan, wlan, "west", func() {
 		Must(air.OnLink("east", netlink.LinkSetNoMaster))
 		Must(air.Join("br0", "west"))
 	})
@@ -75,7 +75,7 @@ func playHandover(s *Site, transcript *Transcript) {
 	move("Wi-Fi is back, and the cable's interface is switched off.", wire, wlan, "west", func() { Must(caller.SetUp(wire.Name, false)) })
 	Must(caller.SetUp(wire.Name, true))
 	carries(wire)
-	move("The access point's way up dies, while it still answers.", wlan, wire, "desk", func() { Must(top.SetUp("eth-west", false)) })
+	move("The access point's uplink fails, while the access point still answers.", wlan, wire, "desk", func() { Must(top.SetUp("eth-west", false)) })
 	Must(air.OnLink("west", netlink.LinkSetNoMaster))
 	Must(air.Join("br0", "east"))
 	carries(wlan)

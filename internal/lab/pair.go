@@ -93,7 +93,7 @@ func (t *PONAPair) AP(h *Host, room string, above ...*PairedPONA) *Daemon {
 		member.LAN.Plug(h, "up-"+member.Host.Name)
 	}
 	ap := h.Relay(t.West.Daemon, fmt.Sprintf("ports = [\"up*\", \"down*\"]\n%sfloor = \"3\"\n[port.\"down*\".location]\nroom = %q\n", Address, room))
-	ap.Await("knows its ways up", func(s node.Status) bool {
+	ap.Await("knows its uplinks", func(s node.Status) bool {
 		return s.Verified && s.Uplink.Live && s.LocationCheck != node.VerdictPending &&
 			(len(above) == 1 || slices.ContainsFunc(s.Neighbours, func(n node.NeighbourStatus) bool { return n.Standby }))
 	})

@@ -37,7 +37,7 @@ Here, Enter makes the PSAP hang up, or call the last caller back. Ctrl-C removes
 // Playground runs a [Hospital], with a PSAP that answers every call, until the site's context ends.
 func Playground(s *Site, transcript *Transcript, keyboard <-chan string) {
 	listener, err := net.ListenUnix("unix", labSocket)
-	Expect(err == nil, "another lab is up already")
+	Expect(err == nil, "another lab is up already: stop it with Ctrl-C first")
 	s.Defer(func() { _ = listener.Close() }) // An abstract socket leaves nothing to remove.
 	h := s.Hospital("")
 	console := fmt.Sprintf("Console: http://%s/\nKey:     %s", h.PONA.Host.forward(ConsoleAddress), h.PONA.ConsoleKey("lab", "administrator"))
@@ -122,7 +122,7 @@ func Enter(host string, command []string, ours bool) error {
 // findLab asks the lab that is up for its hosts.
 func findLab() (hostAccesses map[string]hostAccess, err error) {
 	if os.Geteuid() != 0 {
-		return nil, errors.New("entering the lab takes root: try sudo")
+		return nil, errors.New("entering the lab needs root: try sudo")
 	}
 	conn, err := net.DialUnix("unix", nil, labSocket)
 	if err != nil {

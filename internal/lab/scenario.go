@@ -26,13 +26,13 @@ func Scenarios() []Scenario {
 		{"cluster", "a PONA dies in mid-call and another takes the call over; needs nats-server", playCluster},
 		{"congestion", "a call crosses a link that is offered twice its rate, without priority and with it", playCongestion},
 		{"spoof", "an intruder forges, copies and replays, and neither moves the caller nor takes the call", playSpoof},
-		{"mismatch", "a relay says that it is in another city: the audit finds it, and a call is not misled", playMismatch},
+		{"mismatch", "a relay says that it is in another city: the audit finds it, and a call still gets the right location", playMismatch},
 		{"admission", "callers with no account or no credit get through 802.1X (needs FreeRADIUS and eapol_test)", playAdmission},
 		{"admission-diameter", "the same over Diameter, with priority from a policy server (needs FreeRADIUS and eapol_test)", playAdmissionDiameter},
 		{"text", "a caller who cannot speak types, and the call-taker reads it letter by letter", playText},
 		{"sip-phone", "an ordinary SIP phone dials 911, is carried to another room, and is called back", playSIPPhone},
 		{"alert", "a warning reaches the devices in its area, also one that joins while the uplink is dead, and is cancelled", playAlert},
-		{"test-call", "a test shows where a real call would go, reaches no PSAP, and gives way to a real call", playTestCall},
+		{"test-call", "a test shows where a real call would go, reaches no PSAP, and gives up its call slot to a real call", playTestCall},
 	}
 }
 

@@ -34,7 +34,7 @@ func (h *Host) Gateway(args ...string) *Gateway {
 // Start runs the gateway, for the first time or again.
 func (g *Gateway) Start() {
 	g.Process = g.host.Start("sos", g.args...)
-	g.Await("has a way up", func(s gateway.Status) bool { return s.Ready })
+	g.Await("has an uplink", func(s gateway.Status) bool { return s.Ready })
 }
 
 // Await waits until the gateway's status meets a condition.
@@ -137,7 +137,7 @@ func playSIPPhone(s *Site, transcript *Transcript) {
 	refused := must(phone.CallBack("sip:5550100@"+GatewayAddress, CallerPitch))
 	status := Receive(s, "a refusal", refused.Outcome())
 	Expect(status == 404, "an ordinary number got %d", status)
-	transcript.Step("It dials 5550100, and gets 404: the gateway leads only to help.")
+	transcript.Step("It dials 5550100, and gets 404: the gateway accepts only emergency numbers.")
 
 	o.Move("room301", "room302")
 	transcript.Step("It is carried to the next room. Nobody tells the gateway.")

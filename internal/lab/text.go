@@ -68,7 +68,7 @@ func playTestCall(s *Site, transcript *Transcript) {
 	c.PONA.Reload("ports = [\"eth1\"]\n[limits]\ncalls = 1" + Address + Routing)
 	test := c.Terminal.SOS("call", "test")
 	test.Await(terminal.Answered)
-	transcript.Step("Now the PONA has room for one call only, and a test has taken it.")
+	transcript.Step("Now the PONA has only one call slot, and a test has taken it.")
 	c.Terminal.SOS("call", "112")
 	call := s.Answer(centre)
 	Expect(strings.HasPrefix(call.Invite(), "INVITE urn:service:sos ") && c.PONA.Count("calls_placed") == 1, "a test has reached the PSAP")

@@ -19,7 +19,8 @@ import (
 const (
 	// locationCheck starts each alarm that passes on a finding of the PONA's.
 	locationCheck   = "location check: "
-	slowKernelAlarm = "the kernel is slow to answer requests about interfaces: changes to the ports and the configuration are delayed"
+	slowKernelAlarm = "the kernel is slow to answer requests about interfaces: changes to the ports and the configuration are delayed; look in `dmesg` for a driver that is stuck"
+	restartAdvice   = "restart the daemon if this alarm does not clear"
 )
 
 // alarmList collects the texts of alarms.
@@ -33,9 +34,10 @@ func (a *alarmList) addIf(stands bool, text string) {
 	}
 }
 
-func (a *alarmList) addError(prefix string, err error) {
+// addError adds an alarm that gives the error and then what to do about it, unless err is nil.
+func (a *alarmList) addError(prefix string, err error, advice string) {
 	if err != nil {
-		a.add(prefix + err.Error())
+		a.add(prefix + err.Error() + "; " + advice)
 	}
 }
 
@@ -46,20 +48,20 @@ func (l *loop) alarms(now time.Time) []string {
 	alarms.add(n.alerts.Alarms()...)
 	alarms.add(n.airtime.Report().Alarms...)
 	alarms.add(n.gpsd.Report().Alarms(l.position != location.LCI{})...)
-	alarms.addIf(len(l.ports) == 0, "no interface matches ports")
+	alarms.addIf(len(l.ports) == 0, "no interface matches ports: set ports to names that `ip link` shows")
 	for _, name := range l.missing {
-		alarms.addIf(len(l.ports) > 0, "there is no interface "+name)
+		alarms.addIf(len(l.ports) > 0, "there is no interface "+name+": create it, or correct its name in ports")
 	}
 	for _, p := range l.ports {
 		alarms.add(p.alarms(l.config.Priority)...)
 	}
 	alarms.add(unusedSettings(&l.config, l.ports)...)
-	alarms.addError("not reloaded, so the old configuration stands: ", l.problems.reload)
-	alarms.addError("NOT CONFINED: ", l.problems.confine)
-	alarms.addError("following the interfaces: ", l.problems.ports)
+	alarms.addError("not reloaded, so the old configuration is still in use: ", l.problems.reload, "correct the file and reload, or restart the daemon")
+	alarms.addError("NOT CONFINED: ", l.problems.confine, "emergency-only ports may pass other traffic, so disable them until this is fixed")
+	alarms.addError("cannot read the network interfaces: ", l.problems.ports, restartAdvice)
 	alarms.addIf(l.kernel.isSlow(now), slowKernelAlarm)
-	alarms.addError("updating the datapath: ", l.problems.datapath)
-	alarms.addIf(n.saver.failing.Load(), "cannot write to "+l.config.StateDir+": after a reboot, callbacks may be lost")
+	alarms.addError("cannot update the datapath: ", l.problems.datapath, restartAdvice)
+	alarms.addIf(n.saver.failing.Load(), "cannot write to "+l.config.StateDir+": after a reboot, callbacks may be lost; check that the disk is writable and has free space")
 	return alarms
 }
 
@@ -71,16 +73,16 @@ func (p *port) alarms(priority uint8) (alarms alarmList) {
 		alarms.add(fmt.Sprintf("port %s filters out VLAN %d: run `ip link add link %[1]s name vlan%[2]d up type vlan id %[2]d`", p.Name, vlan))
 	}
 	if p.MTU < chain.MaxFrame {
-		alarms.add(fmt.Sprintf("port %s has an MTU of %d, and long chains need %d", p.Name, p.MTU, chain.MaxFrame))
+		alarms.add(fmt.Sprintf("port %s has an MTU of %d, and long chains need %d: run `ip link set dev %[1]s mtu 1280`", p.Name, p.MTU, chain.MaxFrame))
 	}
 	if p.Unmarked {
 		alarms.add(fmt.Sprintf("port %s sends no 802.1p priority: run `ip link set %[1]s type vlan egress-qos-map %d:%d`",
 			p.Name, ether.LinuxPriority(priority), priority))
 	}
 	if errors.Is(p.hookErr, bpf.ErrNoXDP) {
-		alarms.addError("port "+p.Name+" uses tc: ", p.hookErr)
+		alarms.addError("port "+p.Name+" uses tc: ", p.hookErr, `calls work; set hook = "tc" for this port to clear the alarm`)
 	}
-	alarms.addError("port "+p.Name+": ", p.failure())
+	alarms.addError("port "+p.Name+": ", p.failure(), "run the doctor command to check the port and the kernel")
 	return alarms
 }
 
@@ -88,7 +90,7 @@ func (p *port) alarms(priority uint8) (alarms alarmList) {
 func unusedSettings(c *Config, list portList) (alarms alarmList) {
 	roomIsUsed := slices.ContainsFunc(list, func(p *port) bool { return p.report.Location.Room != "" })
 	alarms.addIf(c.Location.Room != "" && len(list) > 0 && !roomIsUsed,
-		"the room in [location] is given for radios only, since a cable may lead anywhere: put it in [port.NAME.location]")
+		"the room in [location] applies only to callers on radio ports, because a cable may lead anywhere: put it in [port.NAME.location]")
 	var names []string
 	used := map[string]bool{}
 	for _, p := range list {
@@ -97,7 +99,7 @@ func unusedSettings(c *Config, list portList) (alarms alarmList) {
 	}
 	for _, table := range slices.Sorted(maps.Keys(c.Port)) {
 		if !used[table] && !ports.IsPattern(table) {
-			alarms.add(fmt.Sprintf("[%s] is for no port that we have; those are %s", config.Key{"port", table}, strings.Join(names, ", ")))
+			alarms.add(fmt.Sprintf("[%s] matches no port: correct its name, or add the interface to ports; the ports are %s", config.Key{"port", table}, strings.Join(names, ", ")))
 		}
 	}
 	return alarms

@@ -37,7 +37,7 @@ func (c *ConfineConfig) check(file config.File, key config.Key) (err error) {
 	case file.Has(key.In("station_frames_per_second")...) && c.StationRate < minStationRate:
 		return file.Errorf(key.In("station_frames_per_second"), "must be at least %d", minStationRate)
 	case (len(c.Allow) > 0 || c.StationRate > 0) && len(c.scopes()) == 0:
-		return file.Errorf(key, "confines nothing without emergency_only = true or emergency_vlans")
+		return file.Errorf(key, "has no effect without emergency_only = true or emergency_vlans")
 	}
 	return nil
 }

@@ -172,7 +172,7 @@ func (l *loop) setRoute(route topology.State) {
 	l.snapshotStale = true
 	moved := route.Uplink != previous.Uplink || route.Rank != previous.Rank
 	if p := l.ports.byNumber(route.Uplink.Port); moved && p != nil && route.Rank != link.NoRank {
-		l.log.Info("way up", "port", p.Name, "next_hop", route.Uplink.Address, "vlan", route.Uplink.VLAN, "rank", route.Rank)
+		l.log.Info("uplink selected", "port", p.Name, "next_hop", route.Uplink.Address, "vlan", route.Uplink.VLAN, "rank", route.Rank)
 	}
 }
 

@@ -123,7 +123,7 @@ func (n *Node) acquire(p platform, s settings) error {
 	n.closers = append(n.closers, datapath)
 	n.datapath = datapath
 	if datapath.Fleeting() {
-		n.log.Warn("the datapath will end with this process, whose mounts are its own: put pin_dir on a BPF file system that is mounted outside")
+		n.log.Warn("the datapath will stop when this process exits, because the process has a private mount namespace: put pin_dir on a BPF file system that is mounted outside that namespace")
 	}
 	return nil
 }

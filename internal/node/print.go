@@ -33,10 +33,10 @@ func (s Status) printRoute(w *tabwriter.Writer) {
 		if u.Live {
 			state = fmt.Sprintf("rank %d, %s", u.Rank, either(s.Verified, "verified", "unverified"))
 		}
-		fmt.Fprintf(w, "way up: %s to %s%s%s, %s\n", u.Port, u.NextHop, vlan, either(u.Fixed, " (fixed)", ""), state)
+		fmt.Fprintf(w, "uplink: %s to %s%s%s, %s\n", u.Port, u.NextHop, vlan, either(u.Fixed, " (fixed)", ""), state)
 	}
 	if u != nil && u.PONA != (chain.MAC{}) {
-		fmt.Fprintf(w, "PONA: %s%s\n", u.PONA, either(s.Draining, ", draining, and there is no other as good", ""))
+		fmt.Fprintf(w, "PONA: %s%s\n", u.PONA, either(s.Draining, ", draining, and no equally good PONA is available", ""))
 	} else if s.Draining {
 		fmt.Fprintln(w, "draining: relays use another PONA where they can")
 	}

@@ -153,21 +153,21 @@ func (r *relayRole) alarms(l *loop, now time.Time) []string {
 	if now.Sub(l.started) > settlingTime {
 		live, hasUplink := l.route.Rank != link.NoRank, l.route.Uplink != topology.Peer{}
 		shouldBeRegistered := live && now.Sub(reg.liveSince) > settlingTime
-		alarms.addIf(!live && !hasUplink, "no way up: no PONA has been heard of")
-		alarms.addIf(!live && hasUplink, "no live way up: calls still go to the last uplink")
+		alarms.addIf(!live && !hasUplink, "no uplink: no PONA has been heard; check the cable and that a PONA is running")
+		alarms.addIf(!live && hasUplink, "no live uplink: the PONA is no longer heard, and calls still go to the last uplink; check the link and that the PONA is running")
 		alarms.addIf(!reg.registered && enrolled && l.router.Counts.FalseAnnouncement > 0,
-			"a PONA of another site is heard: is key_file from this site's `pona enroll`?")
-		alarms.addIf(shouldBeRegistered && !reg.registered, "the PONA has not confirmed this relay's locations")
+			"a PONA of another site is heard: check that key_file came from `pona enroll` on this site's PONA")
+		alarms.addIf(shouldBeRegistered && !reg.registered, "the PONA has not confirmed this relay's locations: check the PONA's alarms, and that frames pass in both directions")
 		alarms.addIf(shouldBeRegistered && enrolled && reg.registered && !reg.verified,
-			"the PONA cannot verify this relay's hops: its key is revoked, or a relay above it has no good key")
+			"the PONA cannot verify this relay's hops: its key is revoked, or an upstream relay has no valid key; run `pona enroll` for that relay, and replace its key_file")
 	}
 	for _, finding := range reg.findings {
 		alarms.add(locationCheck + finding)
 	}
 	alarms.add(l.node.beacons.Alarms()...)
 	alarms.addIf(reg.testFails(now, PathTest(l.config.TestInterval)),
-		"the test connection fails: the PONA does not answer, so calls from here would not get through")
-	alarms.addError("metrics are not served: ", r.metrics.problem())
+		"the health check fails: the PONA does not answer, so calls from here would not get through; check the PONA and each link on the path to it")
+	alarms.addError("metrics are not served: ", r.metrics.problem(), "set console.listen to a free address of this machine")
 	if l.lldp.on() {
 		alarms.add(l.node.lldp.Report().Alarms(now, l.config.Location)...)
 	}

@@ -66,7 +66,7 @@ func LoadRelayConfig(path string) (RelayConfig, config.File, error) {
 	problems := []error{c.Check(file), c.checkUplink(file)}
 	for _, key := range []config.Key{{"limits", "calls"}, {"limits", "calls_per_source"}} {
 		if file.Has(key...) {
-			problems = append(problems, file.Errorf(key, "is for a PONA: a relay does not see calls"))
+			problems = append(problems, file.Errorf(key, "applies only to a PONA, because a relay cannot read calls: remove it"))
 		}
 	}
 	return c, file, errors.Join(problems...)

@@ -54,7 +54,7 @@ func RememberedAddress(c Config) chain.MAC {
 func readMemory(c Config, log *slog.Logger) topology.Memory {
 	memory, err := memoryFormat.Read(memoryPath(c))
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		log.Warn("finding the way afresh", "error", err)
+		log.Warn("the saved route cannot be read; discovering the uplink again", "error", err)
 	}
 	return memory
 }
@@ -67,7 +67,7 @@ func readSwitch(c Config, log *slog.Logger) lldp.Learned {
 		return learned
 	}
 	if !errors.Is(err, os.ErrNotExist) {
-		log.Warn("learning the location afresh", "error", err)
+		log.Warn("the saved switch location cannot be read; learning it again by LLDP", "error", err)
 	}
 	return lldp.Learned{}
 }

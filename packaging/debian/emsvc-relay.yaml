@@ -9,7 +9,7 @@ maintainer: ${MAINTAINER}
 description: |
   emergency calling at Layer 2: the relay
   Forwards emergency calls through a bridge, access point or mesh node, and
-  adds to each where it came from. Calls go on while its daemon is stopped.
+  adds the caller's port to each. Calls continue while its daemon is stopped.
 depends: [procps]
 suggests: [hostapd]
 scripts:

@@ -1,4 +1,4 @@
--- A Wireshark dissector for EmSvc: all that is in the clear in docs/protocol.md.
+-- A Wireshark dissector for EmSvc: all that is in the clear in docs/reference/protocol.md.
 -- Copy it into the personal Lua plugins folder, or run: tshark -X lua_script:emsvc.lua
 -- SPDX-License-Identifier: MIT
 
@@ -112,7 +112,7 @@ local snapped = ProtoExpert.new("emsvc.snapped", "The capture kept only the star
 local no_keys = ProtoExpert.new("emsvc.no_keys", "The PONA has no keys for this connection", expert.group.RESPONSE_CODE, expert.severity.WARN)
 emsvc.experts = { malformed, snapped, no_keys }
 
--- refuse ends the reading of a frame. It throws a table, to be told from a mistake in this script.
+-- refuse ends the reading of a frame. It throws a table, so that it can be told apart from a bug in this script.
 local function refuse(format, ...)
 	error({ why = string.format(format, ...) })
 end

@@ -26,10 +26,10 @@ Examples:
 
 type grammar struct {
 	cli.Flags
-	Run  run   `cmd:"" default:"withargs" help:"Run a scenario, by default call. Exit 0 if it held."`
-	List list  `cmd:"" help:"Name the scenarios."`
+	Run  run   `cmd:"" default:"withargs" help:"Run a scenario, by default call. Exit 0 if it passed."`
+	List list  `cmd:"" help:"List the scenarios."`
 	Up   up    `cmd:"" help:"Keep a campus and its web console running to play with, until Ctrl-C."`
-	Exec enter `cmd:"" help:"Run a command on a host of the site that is up."`
+	Exec enter `cmd:"" help:"Run a command on a host of the site that emsvc-lab up started."`
 }
 
 // programs holds the commands that emsvc-lab runs when it is started under their names. The lab therefore needs none of them
@@ -45,7 +45,7 @@ func Main(args []string) int {
 }
 
 type run struct {
-	Scenario string `arg:"" optional:"" default:"call" help:"One of those that list names."`
+	Scenario string `arg:"" optional:"" default:"call" help:"A scenario that emsvc-lab list shows."`
 }
 
 func (run) Help() string { return "Example:\n\n\temsvc-lab run call" }
@@ -59,7 +59,7 @@ func (r run) Run(env *cli.Env) error {
 	return lab.Run(env.Context, lab.Self, func(s *lab.Site) {
 		transcript := lab.NewTranscript(env.Out, env.JSON)
 		all[at].Play(s, transcript)
-		transcript.Step("The scenario %q held.", r.Scenario)
+		transcript.Step("The scenario %q passed.", r.Scenario)
 	})
 }
 
@@ -88,7 +88,7 @@ func (up) Run(env *cli.Env) error {
 }
 
 type enter struct {
-	Host    string   `arg:"" help:"One of those that up draws, such as terminal, ap or pona."`
+	Host    string   `arg:"" help:"A host in the diagram that emsvc-lab up prints, such as terminal, ap or pona."`
 	Command []string `arg:"" passthrough:"" help:"The command. pona, relay and sos need not be installed."`
 }
 

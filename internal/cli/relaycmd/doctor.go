@@ -10,7 +10,7 @@ import (
 
 type doctorCommand struct {
 	configFlag
-	Ports []string `arg:"" optional:"" help:"Interface names or patterns, in place of a configuration."`
+	Ports []string `arg:"" optional:"" help:"Interface names or patterns, instead of a configuration file."`
 }
 
 func (doctorCommand) Help() string {

@@ -12,12 +12,12 @@ import (
 
 type initCommand struct {
 	scaffold.Flags
-	KeyFile string   `placeholder:"FILE" help:"From pona enroll. Without it the PONA cannot believe this relay."`
+	KeyFile string   `placeholder:"FILE" help:"The key file from pona enroll. Without it the PONA treats this relay's hops as unverified."`
 	Room    []string `group:"Location" sep:"none" placeholder:"IF=ROOM" help:"The room that a port leads to. Repeat it for other ports."`
 }
 
 func (initCommand) Help() string {
-	return "What the address lacks, the PONA fills in from the nodes above. Example:\n\n" +
+	return "The PONA fills in missing parts of the address from the upstream nodes. Example:\n\n" +
 		"\trelay init --config relay.toml --ports eth0,eth1 --key-file relay.key --building A --floor 3 --room eth1=301"
 }
 
@@ -60,10 +60,10 @@ func (i initCommand) Run(env *cli.Env) error {
 		if found, err := c.Inspect(nil); err == nil && found.Address.Unicast() {
 			address = found.Address.String()
 		}
-		w.Then("On the PONA, make its key: (umask 077; pona enroll --config pona.toml " + address + " > relay.key)")
-		w.Then(`Copy that beside this file, and put key_file = "relay.key" under the ports.`)
+		w.Then("On the PONA, make this relay's key: (umask 077; pona enroll --config pona.toml " + address + " > relay.key)")
+		w.Then(`Copy the key file into the directory of this configuration, and add key_file = "relay.key" below the ports line.`)
 	}
 	w.ThenStart()
-	w.Then("See that it has a way up: " + w.Command("status") + " --wait 10s")
+	w.Then("Check that the relay has an uplink: " + w.Command("status") + " --wait 10s")
 	return env.Print(w)
 }

@@ -29,12 +29,12 @@ Examples:
 type grammar struct {
 	cli.Flags
 	Init   initCommand   `cmd:"" help:"Write a first configuration."`
-	Doctor doctorCommand `cmd:"" help:"Check the machine, ports, keys and location, and say how to mend each finding. Exit 1 on faults."`
-	Run    run           `cmd:"" help:"Run in the foreground. SIGHUP reloads, and stopping it leaves the datapath forwarding."`
-	Status status        `cmd:"" help:"Show the way up, ports, neighbours and counters. Exit 0 if there is a way up."`
+	Doctor doctorCommand `cmd:"" help:"Check the machine, ports, keys and location, and say how to fix each finding. Exit 1 on faults."`
+	Run    run           `cmd:"" help:"Run in the foreground. SIGHUP reloads the configuration. The datapath keeps forwarding when the daemon stops."`
+	Status status        `cmd:"" help:"Show the uplink, ports, neighbours and counters. Exit 0 if there is an uplink."`
 	WiFi   wifi          `cmd:"" name:"wifi" help:"Set up an access point."`
-	Trace  traceCommand  `cmd:"" help:"Show each frame that the datapath sees, and its verdict."`
-	Detach detach        `cmd:"" help:"Remove all that the relay put in the kernel."`
+	Trace  traceCommand  `cmd:"" help:"Show each frame that the datapath sees, and what the datapath did with it."`
+	Detach detach        `cmd:"" help:"Remove the relay's datapath from the kernel, which stops forwarding."`
 }
 
 // Main runs the command and returns its exit status.
@@ -42,7 +42,7 @@ func Main(args []string) int { return cli.Main("relay", description, new(grammar
 
 // configFlag is the flag that most commands share.
 type configFlag struct {
-	Config string `placeholder:"FILE" help:"The configuration. Without it, all is as by default."`
+	Config string `placeholder:"FILE" help:"The configuration file. Without it, every setting has its default."`
 }
 
 func (c configFlag) load() (node.RelayConfig, config.File, error) {
@@ -56,7 +56,7 @@ func (c configFlag) load() (node.RelayConfig, config.File, error) {
 // like a file, which would otherwise be taken for an interface that does not exist yet.
 func (c configFlag) checkFileOrPorts(command string, ports []string) error {
 	if i := slices.IndexFunc(ports, func(port string) bool { return strings.HasSuffix(port, ".toml") }); i >= 0 {
-		return config.Mistake(fmt.Errorf("%q is no port: put --config before it", ports[i]))
+		return config.Mistake(fmt.Errorf("%q is not a port: put --config before it", ports[i]))
 	}
 	if (c.Config == "") == (len(ports) == 0) {
 		return config.Mistake(fmt.Errorf("give either --config FILE or the ports, as in `relay %s eth0 eth1`", command))
@@ -66,8 +66,8 @@ func (c configFlag) checkFileOrPorts(command string, ports []string) error {
 
 type run struct {
 	configFlag
-	Check bool     `help:"Only read the configuration. Exit 0 if it has no mistake."`
-	Ports []string `arg:"" optional:"" help:"Interface names or patterns, in place of a configuration."`
+	Check bool     `help:"Only check the configuration. Exit 0 if it has no errors."`
+	Ports []string `arg:"" optional:"" help:"Interface names or patterns, instead of a configuration file."`
 }
 
 func (run) Help() string {
@@ -129,7 +129,7 @@ func (r run) Run(env *cli.Env) (err error) {
 
 type status struct {
 	configFlag
-	Wait time.Duration `placeholder:"10s" help:"Wait this long for a way up."`
+	Wait time.Duration `placeholder:"10s" help:"Wait this long for an uplink."`
 }
 
 func (status) Help() string {
@@ -142,7 +142,7 @@ func (s status) Run(env *cli.Env) error {
 	if err != nil {
 		return err
 	}
-	return cli.ShowStatus(env, c.StateDir, s.Wait, func(s node.Status) bool { return s.Ready }, "no way up")
+	return cli.ShowStatus(env, c.StateDir, s.Wait, func(s node.Status) bool { return s.Ready }, "no uplink: run `relay doctor` to find the cause")
 }
 
 type detach struct{ configFlag }

@@ -28,9 +28,9 @@ type wifi struct {
 
 type wifiConfig struct {
 	configFlag
-	Port string `placeholder:"IF" xor:"interface" help:"For this interface, with its own location. By default, the only radio, or else the node as a whole."`
+	Port string `placeholder:"IF" xor:"interface" help:"Print the lines for this interface, with its own location. By default, for the only radio, or else for the whole node."`
 	BSS  string `name:"bss" placeholder:"IF" xor:"interface" help:"Print a whole open, emergency-only BSS on this new interface."`
-	SSID string `name:"ssid" default:"Emergency" help:"Its name."`
+	SSID string `name:"ssid" default:"Emergency" help:"The SSID of that BSS."`
 }
 
 func (wifiConfig) Help() string {
@@ -57,7 +57,7 @@ func (w wifiConfig) Run(env *cli.Env) error {
 		return err
 	}
 	if w.Port != "" && !ports.MatchesAny(c.Ports, w.Port) {
-		env.Log.Warn("--port is not among the relay's ports, so no call would be taken there", "port", w.Port)
+		env.Log.Warn("--port is not among the relay's ports, so no call would be accepted there: add it to ports", "port", w.Port)
 	}
 	bss := w.advertised(env, &c.Config)
 	// The lines go into a file, so they must not reflect an outage or an alert that is in progress.
@@ -69,7 +69,7 @@ func (w wifiConfig) Run(env *cli.Env) error {
 	} else {
 		printed.Settings, err = bss.Section(w.SSID, c.Hostapd.ControlDir)
 		if !bss.EmergencyOnly {
-			env.Log.Warn(fmt.Sprintf("anybody can join this, so confine it: add %s to ports, and emergency_only = true to [%s]", w.BSS, config.Key{"port", w.BSS}))
+			env.Log.Warn(fmt.Sprintf("anybody can join this BSS, so confine it: add %s to ports, and emergency_only = true to [%s]", w.BSS, config.Key{"port", w.BSS}))
 		}
 	}
 	if err != nil {
@@ -88,7 +88,7 @@ func (w wifiConfig) advertised(env *cli.Env, c *node.Config) hostapd.BSS {
 	bss := c.BSS(name)
 	running, err := control.Request[[]hostapd.BSS](c.StateDir, advertisedQuestion)
 	if err != nil || len(running) == 0 {
-		env.Log.Info("the relay is not running, so the numbers are those of its country")
+		env.Log.Info("the relay is not running, so the emergency numbers are the defaults for its country")
 		return bss
 	}
 	at := slices.IndexFunc(running, func(b hostapd.BSS) bool { return b.Interface == name })

@@ -61,7 +61,7 @@ func (s *alertHook) follow(event terminal.Event) {
 	select {
 	case s.events <- event:
 	default:
-		s.env.Log.Error("--on-alert is too far behind, and misses an alert", "identifier", event.Identifier)
+		s.env.Log.Error("--on-alert is too far behind, so an alert was skipped: make the command finish sooner", "identifier", event.Identifier)
 	}
 }
 

@@ -16,16 +16,16 @@ const alertWait = 3 * time.Second
 
 // alertFlags say how public alerts are shown.
 type alertFlags struct {
-	Language []string `placeholder:"TAG" help:"Your languages, best first. By default, that of the locale."`
+	Language []string `placeholder:"TAG" help:"Your languages, in order of preference. By default, the locale's language."`
 	OnAlert  string   `placeholder:"COMMAND" help:"Run this with sh when an alert starts or ends. The text is in $$SOS_ALERT_* and, as JSON, on its standard input."`
 }
 
 type alerts struct {
 	networkFlags
 	alertFlags
-	StateDir string        `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Remember here what has been withdrawn. By default /var/lib/sos, or ~/.local/state/sos unless root."`
+	StateDir string        `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Record withdrawn alerts in this directory. By default /var/lib/sos, or ~/.local/state/sos unless root."`
 	Duration time.Duration `placeholder:"TIME" help:"Stop after this long. By default 3s, or with --follow at Ctrl-C."`
-	Follow   bool          `help:"Go on, and show alerts as they start and end."`
+	Follow   bool          `help:"Keep running, and show alerts as they start and end."`
 }
 
 func (alerts) Help() string {

@@ -19,11 +19,11 @@ import (
 
 type gatewayCommands struct {
 	Run    runGateway    `cmd:"" default:"withargs" help:"Take emergency calls from ordinary SIP phones, in the foreground."`
-	Status gatewayStatus `cmd:"" help:"Show the gateway's calls, alarms and counters. Exit 0 if it has a way up."`
+	Status gatewayStatus `cmd:"" help:"Show the gateway's calls, alarms and counters. Exit 0 if it has an uplink."`
 }
 
 type gatewayState struct {
-	StateDir string `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Keep callers in gateway/ here. By default /var/lib/sos, or ~/.local/state/sos unless root."`
+	StateDir string `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Save callers, for callbacks, in gateway/ under this directory. By default /var/lib/sos, or ~/.local/state/sos unless root."`
 }
 
 func (s gatewayState) dir() string {
@@ -55,16 +55,16 @@ func prefixes(subnets []subnet) (all []netip.Prefix) {
 type runGateway struct {
 	gatewayState
 	networkFlags
-	Listen  netip.AddrPort `default:"0.0.0.0:5060" help:"Take SIP here, over UDP and TCP."`
-	PBX     []subnet       `name:"pbx" placeholder:"ADDRESS" help:"Believe these when they say which phone is calling."`
-	Phones  []subnet       `placeholder:"SUBNET" help:"Take calls only from these. By default, from this machine's links and from private addresses."`
-	Prefix  []string       `default:"9,0,8" help:"What may be dialled first, for an outside line."`
+	Listen  netip.AddrPort `default:"0.0.0.0:5060" help:"Listen for SIP on this address, over UDP and TCP."`
+	PBX     []subnet       `name:"pbx" placeholder:"ADDRESS" help:"Trust the PBXs at these addresses to say which phone is calling."`
+	Phones  []subnet       `placeholder:"SUBNET" help:"Accept calls only from these subnets. By default, from this machine's links and from private addresses."`
+	Prefix  []string       `default:"9,0,8" help:"Outside-line prefixes that may be dialled before an emergency number."`
 	Number  []string       `placeholder:"DIGITS" help:"The site's own emergency numbers."`
-	Timeout time.Duration  `default:"10s" help:"Answer 503 if no PONA has taken a call by then; 0s for never."`
+	Timeout time.Duration  `default:"10s" help:"Answer 503 if no PONA has accepted a call within this time; 0s for never."`
 }
 
 func (runGateway) Help() string {
-	return "Beside a relay or a PONA, each call has the MAC of its phone and the location of the phone's port.\n\nExamples:\n\n" +
+	return "On the same machine as a relay or a PONA, each call has the MAC of its phone and the location of the phone's port.\n\nExamples:\n\n" +
 		"\tsos gateway\n\tsos gateway --listen 10.0.0.1:5060 --pbx 10.0.0.5\n\tsos gateway --listen 127.0.0.1:5911"
 }
 
@@ -112,11 +112,11 @@ func (r runGateway) serve(env *cli.Env, plan gateway.DialPlan, server *control.S
 
 type gatewayStatus struct {
 	gatewayState
-	Wait time.Duration `placeholder:"10s" help:"Wait this long for a way up."`
+	Wait time.Duration `placeholder:"10s" help:"Wait this long for an uplink."`
 }
 
 func (gatewayStatus) Help() string { return "Example:\n\n\tsos gateway status --wait 10s --json" }
 
 func (s gatewayStatus) Run(env *cli.Env) error {
-	return cli.ShowStatus(env, s.dir(), s.Wait, func(s gateway.Status) bool { return s.Ready }, "no way up")
+	return cli.ShowStatus(env, s.dir(), s.Wait, func(s gateway.Status) bool { return s.Ready }, "no uplink: check that a relay or a PONA is running on this machine or on one of its links")
 }

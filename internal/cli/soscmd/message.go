@@ -16,7 +16,7 @@ import (
 type messageFlags struct {
 	caller
 	DeliveryTimeout time.Duration  `placeholder:"TIME" help:"Give up if it has not been delivered by then, as in 20s. By default, never."`
-	CallbackWait    *time.Duration `placeholder:"TIME" help:"Wait this long for replies and callbacks; 0s for not at all. By default, as long as one can come."`
+	CallbackWait    *time.Duration `placeholder:"TIME" help:"Wait this long for replies and callbacks; 0s for not at all. By default, as long as one is possible."`
 }
 
 func (p messageFlags) send(env *cli.Env, text string, alert *terminal.Alert) error {
@@ -39,7 +39,7 @@ func (p messageFlags) send(env *cli.Env, text string, alert *terminal.Alert) err
 
 type message struct {
 	messageFlags
-	Text []string `arg:"" help:"What to say."`
+	Text []string `arg:"" help:"The text to send."`
 }
 
 func (message) Help() string {
@@ -51,7 +51,7 @@ func (m message) Run(env *cli.Env) error { return m.send(env, strings.Join(m.Tex
 type report struct {
 	messageFlags
 	Event       string `arg:"" help:"What the sensor has detected."`
-	Description string `placeholder:"TEXT" help:"More about it."`
+	Description string `placeholder:"TEXT" help:"A longer description of the event."`
 	Category    string `default:"other" enum:"geo,met,safety,security,rescue,fire,health,env,transport,infra,cbrne,other" help:"One of: ${enum}."`
 	Severity    string `default:"unknown" enum:"extreme,severe,moderate,minor,unknown" help:"One of: ${enum}."`
 }

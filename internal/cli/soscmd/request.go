@@ -36,7 +36,7 @@ func (c caller) request(env *cli.Env) (terminal.Request, error) {
 		return terminal.Request{}, config.Mistake(err)
 	}
 	if !dialplan.Understood(c.Dial) {
-		env.Log.Warn(fmt.Sprintf("%.64s is no number or service, and is taken as sos: THIS IS A REAL EMERGENCY CALL", c.Dial))
+		env.Log.Warn(fmt.Sprintf("%.64s is not a known number or service, and is treated as sos: THIS IS A REAL EMERGENCY CALL", c.Dial))
 	}
 	request := terminal.Request{
 		Dial: c.Dial, Number: c.Number, Languages: c.languages(env.Log),

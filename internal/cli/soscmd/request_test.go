@@ -17,7 +17,7 @@ func TestWhatIsLeftOutIsLogged(t *testing.T) {
 	if got := strings.Join(request.Languages, " ") + request.Number + c.keys(env.Log); err != nil || got != "en-US de1#A" {
 		t.Errorf("got %q, %v", got, err)
 	}
-	for _, want := range []string{"taken as sos", "without the number", "language=e!", "left_out=x", "take 600ms"} {
+	for _, want := range []string{"treated as sos", "without the number", "language=e!", "left_out=x", "take 600ms"} {
 		if !strings.Contains(logged.String(), want) {
 			t.Errorf("no %q in %s", want, &logged)
 		}

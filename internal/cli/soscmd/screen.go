@@ -30,13 +30,13 @@ type screen struct {
 var statusTexts = map[string]string{
 	"waiting":         "the network is busy: you are in line, do not hang up",
 	"queued":          "you are in the emergency centre's queue: do not hang up",
-	"rerouting":       "trying another way to the emergency centre",
+	"rerouting":       "trying another route to the emergency centre",
 	"retrying":        "no emergency centre answers so far; still trying. IF YOU CAN, CALL FOR HELP ANOTHER WAY TOO",
 	"held":            "you are on hold: do not hang up",
 	"resumed":         "the hold is over",
-	"transferring":    "you are being passed on: do not hang up",
-	"transferred":     "you have been passed on",
-	"transfer-failed": "you could not be passed on",
+	"transferring":    "you are being transferred: do not hang up",
+	"transferred":     "you have been transferred",
+	"transfer-failed": "you could not be transferred",
 	"text-failed":     "YOUR TEXT HAS NOT REACHED THE EMERGENCY CENTRE",
 }
 
@@ -146,7 +146,7 @@ func (s *screen) describe(e terminal.Event) string {
 	case e.Kind == terminal.Digits:
 		return "key " + oneLine(e.Text)
 	case e.Kind == terminal.Ended && e.Reason == terminal.Delivered && s.test:
-		return "ended (the network took the test; no call-taker has seen it)"
+		return "ended (the network answered the test; no call-taker has seen it)"
 	case e.Kind == terminal.Ended:
 		return fmt.Sprintf("ended (%s)", e.Reason)
 	case e.Kind == terminal.Callback && !s.autoAnswer:

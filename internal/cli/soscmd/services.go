@@ -40,7 +40,7 @@ func (s services) Run(env *cli.Env) error {
 	defer cancel()
 	offered, err := t.Services(ctx)
 	if err != nil {
-		return errors.Join(errors.New("no network has answered"), t.Close())
+		return errors.Join(errors.New("no network has answered: check the link, and that the network has a relay or a PONA"), t.Close())
 	}
 	return errors.Join(env.Print(serviceTable(offered)), t.Close())
 }

@@ -37,7 +37,7 @@ Examples:
 type grammar struct {
 	cli.Flags
 	Call     call     `cmd:"" help:"Call for help, then wait for a callback. Exit 0 if the call was answered."`
-	Message  message  `cmd:"" help:"Send a text in place of a call, then wait for replies. Exit 0 if it was delivered."`
+	Message  message  `cmd:"" help:"Send a text instead of calling, then wait for replies. Exit 0 if it was delivered."`
 	Report   report   `cmd:"" help:"Send a sensor's alarm, with no voice. Exit 0 if it was delivered."`
 	Scan     scan     `cmd:"" help:"List the Wi-Fi networks in reach that offer emergency service."`
 	Listen   listen   `cmd:"" help:"Wait for public alerts, and for the callbacks and texts that follow earlier calls."`
@@ -73,12 +73,12 @@ type sessionFlags struct {
 	networkFlags
 	gpsdFlags
 	alertFlags
-	StateDir    string  `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Keep connections here. By default /var/lib/sos, or ~/.local/state/sos unless root."`
-	Play        string  `placeholder:"F.wav" help:"Send this file, from each answer, in place of the microphone."`
-	Record      string  `placeholder:"F.wav" help:"Write what is heard here, in place of the speaker."`
+	StateDir    string  `placeholder:"DIR" env:"SOS_STATE_DIR" help:"Save connections, for callbacks, in this directory. By default /var/lib/sos, or ~/.local/state/sos unless root."`
+	Play        string  `placeholder:"F.wav" help:"Send this file instead of the microphone's audio. It starts again each time a call is answered."`
+	Record      string  `placeholder:"F.wav" help:"Write the received audio to this file instead of the speaker."`
 	Video       string  `placeholder:"F.h264" help:"Send this video, which is raw H.264."`
-	FrameRate   float64 `default:"25" help:"Its pictures a second."`
-	RecordVideo string  `placeholder:"F.h264" help:"Write the other side's video here."`
+	FrameRate   float64 `default:"25" help:"The video's frames a second."`
+	RecordVideo string  `placeholder:"F.h264" help:"Write the other side's video to this file."`
 	AutoAnswer  bool    `help:"Answer a callback without waiting for Enter."`
 }
 
@@ -94,7 +94,7 @@ func (s sessionFlags) open(env *cli.Env, languages []string, emergency bool) (*s
 	if unusable := errors.Join(videoErr, soundErr); unusable != nil && !emergency {
 		return nil, errors.Join(config.Mistake(unusable), sound.close(), video.close())
 	} else if unusable != nil {
-		env.Log.Warn("calling without what cannot be used", "error", unusable)
+		env.Log.Warn("calling without the options that cannot be used", "error", unusable)
 	}
 	c := s.config(env)
 	c.StateDir = cmp.Or(s.StateDir, defaultStateDir())
@@ -144,19 +144,19 @@ type caller struct {
 	Dial string `arg:"" name:"number-or-service" help:"Any country's emergency number, a service, or test."`
 	sessionFlags
 	joinFlags
-	Timeout   time.Duration `default:"30s" help:"Give up if no network has taken the call by then; 0s for never."`
+	Timeout   time.Duration `default:"30s" help:"Give up if no network has accepted the call within this time; 0s for never."`
 	Number    string        `placeholder:"+E164" help:"Your telephone number."`
 	Latitude  *float64      `placeholder:"DEGREES" help:"Where you are, if you know."`
 	Longitude *float64      `placeholder:"DEGREES" help:"Likewise."`
 	Altitude  *float64      `placeholder:"METRES" help:"Likewise."`
-	Radius    float64       `placeholder:"METRES" help:"How far off that may be."`
+	Radius    float64       `placeholder:"METRES" help:"The uncertainty of that position."`
 }
 
 type call struct {
 	caller
 	Duration     time.Duration  `placeholder:"TIME" help:"Hang up this long after an answer, as in 5s. By default, at Ctrl-C."`
-	CallbackWait *time.Duration `placeholder:"TIME" help:"Wait this long for a callback; 0s for not at all. By default, as long as one can come."`
-	Keys         string         `placeholder:"KEYS" help:"Press these after the answer, five a second: 0-9, *, # and A-D."`
+	CallbackWait *time.Duration `placeholder:"TIME" help:"Wait this long for a callback; 0s for not at all. By default, as long as one is possible."`
+	Keys         string         `placeholder:"KEYS" help:"Send these DTMF keys after the answer, five a second: 0-9, *, # and A-D."`
 }
 
 func (call) Help() string {

@@ -46,7 +46,7 @@ func (j joinFlags) join(s *session, interfaces []string) (stop func()) {
 		defer close(done)
 		radios, err := station.Radios(j.WPADir, interfaces)
 		if len(radios) == 0 {
-			s.env.Log.Debug("no wpa_supplicant to join Wi-Fi through", "error", err)
+			s.env.Log.Debug("cannot join Wi-Fi, because no wpa_supplicant was found", "error", err)
 			return
 		}
 		joiner := station.Joiner{Radios: radios, Table: j.TableID, Progress: s.terminal.Progress, Timeouts: station.DefaultTimeouts(), Log: s.env.Log}
@@ -114,7 +114,7 @@ func describeNetwork(n station.Network) string {
 	}
 	row(len(n.Alerts) > 0, "ALERT", fmt.Sprintf("%d in force: %s", len(n.Alerts), strings.Join(n.Alerts, ", ")))
 	row(n.AlertURI != "", "alerts at", n.AlertURI)
-	row(!n.Reachable, "WARNING", "it does not say that emergency services can be reached")
+	row(!n.Reachable, "WARNING", "the network does not advertise that emergency services are reachable")
 	row(true, "access", describeAccess(n))
 	row(len(n.Numbers) > 0, "numbers", strings.Join(n.Numbers, ", "))
 	row(n.Location != (location.Location{}), "location", n.Location)

@@ -16,7 +16,7 @@ func TestScanPrintsNoControlCharacters(t *testing.T) {
 	const want = `"S\x1b[2J\nOS"  00:00:00:00:00:00  2412 MHz  -40 dBm  on wlan0
   ALERT     1 in force: 0102030405060708
   alerts at https://alerts.example/
-  WARNING   it does not say that emergency services can be reached
+  WARNING   the network does not advertise that emergency services are reachable
   access    only with credentials of your own
   numbers   112 , 911
   ignored   malformed elements: 1

@@ -64,7 +64,7 @@ func Lock(stateDir string) (*Server, error) {
 		return nil, err
 	}
 	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		return nil, errors.Join(fmt.Errorf("another daemon is running with the state directory %s", stateDir), dir.Close())
+		return nil, errors.Join(fmt.Errorf("another daemon is running with the state directory %s: stop it, or set another state_dir", stateDir), dir.Close())
 	}
 	return &Server{dir: dir, notices: map[string]func() error{}, questions: map[string]func(io.ReadWriter) error{}}, nil
 }
@@ -138,7 +138,7 @@ func Request[T any](stateDir, name string) (status T, err error) {
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
 		return status, fmt.Errorf("%w with the state directory %s", ErrNotRunning, stateDir)
 	case errors.Is(err, os.ErrPermission):
-		return status, fmt.Errorf("not allowed into %s: run as root", stateDir)
+		return status, fmt.Errorf("no permission to open %s: run as root", stateDir)
 	case err != nil:
 		return status, err
 	}

@@ -19,7 +19,7 @@ import (
 
 type unhealthy struct{}
 
-func (unhealthy) Health() error { return errors.New("no way up") }
+func (unhealthy) Health() error { return errors.New("no uplink") }
 
 func (unhealthy) Metrics() *Page {
 	page := new(Page)

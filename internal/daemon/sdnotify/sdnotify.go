@@ -57,7 +57,7 @@ func report(ctx context.Context, log *slog.Logger, loops []Watch, period time.Du
 		if len(stuck) == 0 {
 			sendState("WATCHDOG=1")
 		} else {
-			log.Error("not feeding the watchdog", "stuck", stuck)
+			log.Error("not sending keep-alives to systemd's watchdog", "stuck", stuck)
 		}
 	}
 }

@@ -131,7 +131,7 @@ func TestJudge(t *testing.T) {
 		{pona, func(f *Facts) { f.PONA.TestRoutes = false }, "skipped routes", "routing.test"},
 		{relay, stopped, "skipped daemon", "start it"},
 		{relay, func(f *Facts) { f.Daemon, f.DaemonErr = nil, errBroken }, "fault daemon", "restart"},
-		{relay, func(f *Facts) { f.Daemon.Uplink = nil }, "fault daemon", "no live way up"},
+		{relay, func(f *Facts) { f.Daemon.Uplink = nil }, "fault daemon", "no live uplink"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"a PONA of another site is heard"} }, "fault daemon", "pona enroll"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"NOT CONFINED: br0 is a bridge"} }, "fault daemon", "br0"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"location check: has no floor"} }, "warning daemon", "pona audit"},

@@ -37,7 +37,7 @@ func (f Facts) ports(r *Report) {
 		}
 	}
 	if len(f.Ports) == 0 && r.Faults == faults {
-		r.add(check, Fault, "no Ethernet interface matches ports").fix("name some in ports, or a bridge that has some; this machine has %s", list(f.Interfaces))
+		r.add(check, Fault, "no Ethernet interface matches ports").fix("list interfaces in ports, or a bridge that has member ports; this machine has %s", list(f.Interfaces))
 	}
 	var names []string
 	alive := f.anyPort(func(p node.InspectedPort) bool { return p.Carrier })
@@ -54,7 +54,7 @@ func (f Facts) ports(r *Report) {
 	}
 	for _, table := range slices.Sorted(maps.Keys(f.Config.Port)) {
 		if !isPattern(table) && !f.anyPort(func(p node.InspectedPort) bool { return p.Table == table }) {
-			r.add(check, Fault, "[%s] is for no port, so it has no effect", config.Key{"port", table}).fix("correct its name, or add it to ports; those are %s", list(names))
+			r.add(check, Fault, "[%s] matches no port, so it has no effect", config.Key{"port", table}).fix("correct its name, or add the interface to ports; the ports are %s", list(names))
 		}
 	}
 	r.okIfNoFindings(check, "%s", list(names))
@@ -74,13 +74,13 @@ func (f Facts) offloads(r *Report) {
 		case p.Kind == "veth":
 			r.add(check, Warning, "XDP on the veth %s slows its other traffic to under a third", p.Name).fix(`set hook = "tc" for it, unless it carries nothing else`)
 		case p.StripsTags:
-			r.add(check, Warning, "%s strips VLAN tags before XDP, so once it has had a tagged frame all go through tc", p.Name).run("ethtool -K %s rxvlan off", name)
+			r.add(check, Warning, "%s strips VLAN tags before XDP, so after its first tagged frame all its frames go through tc", p.Name).run("ethtool -K %s rxvlan off", name)
 		}
 		if p.Confined && p.HardwareSwitch {
-			r.add(check, Fault, "%s is emergency-only, but a switch chip may forward its frames unseen", p.Name).fix("take it out of the bridge, or confine it on the switch")
+			r.add(check, Fault, "%s is emergency-only, but a switch chip may forward its frames without the kernel seeing them", p.Name).fix("take it out of the bridge, or confine it on the switch")
 		}
 	}
-	r.okIfNoFindings(check, "none is in the way")
+	r.okIfNoFindings(check, "no offload interferes with calls")
 }
 
 func (f Facts) qdiscs(r *Report) {
@@ -112,7 +112,7 @@ func (f Facts) isolation(r *Report) {
 		case state == hostapd.Isolated:
 			isolated = append(isolated, p.Name)
 		case state == hostapd.NotIsolated:
-			harm := "one can answer another's search for help"
+			harm := "one station can pose as the emergency network to another"
 			if p.Confined {
 				harm = "emergency_only cannot confine them"
 			}

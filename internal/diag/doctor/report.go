@@ -94,7 +94,7 @@ func (r *Report) Print(out io.Writer) error {
 	for _, f := range r.Findings {
 		row(strings.Replace(string(f.Level), string(Fault), "FAULT", 1), f.Check, f.Text)
 		if f.Fix != "" {
-			row("", "", "mend: "+f.Fix)
+			row("", "", "fix:  "+f.Fix)
 		}
 		if f.Command != "" {
 			row("", "", "run:  "+f.Command)

@@ -24,13 +24,13 @@ func (f Facts) keys(r *Report) {
 	}
 	switch k := f.Key; {
 	case k.Path == "":
-		r.add(check, Warning, "this relay is not enrolled: calls work, but the PONA cannot believe where they come from").
-			fix("run `pona enroll %s` on the PONA, copy the result here, and name it in key_file", enroll)
+		r.add(check, Warning, "this relay is not enrolled: calls work, but the PONA cannot verify where they come from").
+			fix("run `pona enroll %s` on the PONA, copy the result here, and set key_file to its path", enroll)
 	case denied(k.Err):
 		r.add(check, Skipped, "this user may not read %s", k.Path).fix(asRoot)
 	case f.PONA != nil && errors.Is(k.Err, fs.ErrNotExist):
-		r.add(check, faultIf(f.PONA.Clustered || f.Daemon != nil), "there is no %s, so the next start makes the secret of a NEW site", k.Path).
-			fix("for a new site, start the PONA or enroll a relay; else copy site.key from another PONA or from the backup")
+		r.add(check, faultIf(f.PONA.Clustered || f.Daemon != nil), "there is no %s, so the next start creates the secret of a NEW site", k.Path).
+			fix("for a new site, start the PONA or enroll a relay; otherwise copy site.key from another PONA or from the backup")
 	case f.PONA != nil && k.Err != nil:
 		r.add(check, Fault, "%v", k.Err).fix("restore it from the backup, or from another PONA of the site")
 	case k.Err != nil:
@@ -62,21 +62,21 @@ func (f Facts) location(r *Report) {
 	onPorts := f.anyPort(func(p node.InspectedPort) bool { return !f.Config.Port[p.Table].Location.IsZero() })
 	switch {
 	case l.IsZero() && f.Config.GPSD != "":
-		r.add(check, OK, "it follows gpsd")
+		r.add(check, OK, "the location comes from gpsd")
 	case l.IsZero() && f.PONA != nil:
-		r.add(check, Fault, "there is none, so a caller whose relays know none is sent without one").fix("give this machine's address in [location]")
+		r.add(check, Fault, "this PONA has no location, so a call whose relays have none reaches the PSAP without a location").fix("put this machine's street address in [location]")
 	case l.IsZero() && f.Relay.AsksSwitch:
-		r.add(check, OK, "it is learned from the switch")
+		r.add(check, OK, "the location is learned from the switch")
 	case l.IsZero() && !onPorts && f.Daemon != nil && f.Daemon.LocationCheck == node.VerdictOK:
-		r.add(check, OK, "the PONA has it")
+		r.add(check, OK, "the PONA has this relay's location")
 	case l.IsZero() && !onPorts:
 		name := "MAC"
 		if f.Address.Unicast() {
 			name = f.Address.String()
 		}
-		r.add(check, Skipped, "this relay has none of its own").fix("give it in [location], or see with `pona locate --node %s` that the PONA's database has it", name)
+		r.add(check, Skipped, "this relay has no location of its own").fix("set it in [location], or check with `pona locate --node %s` that the PONA's database has it", name)
 	case l.IsZero():
-		r.add(check, OK, "ports have their own")
+		r.add(check, OK, "the ports have their own locations")
 	case l.Known() && *l.Latitude == 0 && *l.Longitude == 0:
 		r.add(check, Fault, "0, 0 is in the Gulf of Guinea").fix("correct latitude and longitude in [location], or leave them out")
 	case f.PONA != nil && len(missingKeys(l)) > 0: // A relay's location is completed from the nodes upstream.
@@ -84,7 +84,7 @@ func (f Facts) location(r *Report) {
 	}
 	roomApplies := f.anyPort(func(p node.InspectedPort) bool { return p.Medium.Radio() || f.Config.Port[p.Table].Location.Room != "" })
 	if l.Room != "" && len(f.Ports) > 0 && !roomApplies {
-		r.add(check, Warning, "the room in [location] is given for radios only, since a cable may lead anywhere").fix("put it in [port.NAME.location]")
+		r.add(check, Warning, "the room in [location] applies only to callers on radio ports, because a cable may lead anywhere").fix("put it in [port.NAME.location]")
 	}
 	r.okIfNoFindings(check, "%s", l)
 }
@@ -116,13 +116,13 @@ func (f Facts) routes(r *Report) {
 	for _, route := range f.PONA.Routes {
 		switch {
 		case route.Status == 0 && route.Connected:
-			r.add(check, Warning, "%s takes a connection, but does not answer OPTIONS", route.URI).fix("some never do: make a test call, and ask its operator to answer them")
+			r.add(check, Warning, "%s accepts a connection, but does not answer OPTIONS", route.URI).fix("some servers never do: make a test call, and ask the route's operator to answer OPTIONS")
 		case route.Status == 0:
 			r.add(check, Fault, "%s does not answer: %s", route.URI, route.Problem).fix("check the URI, DNS and the firewall, and that its operator knows this machine's address")
 		case route.Status == unavailable:
 			r.add(check, Fault, "%s says that it is out of service (503)", route.URI).fix("tell its operator, and list a second route in routing.default")
 		case route.Unencrypted:
-			r.add(check, Warning, "%s is reached only without TLS: %s", route.URI, route.Problem).fix("correct its name or port, or put its authority in sip.ca")
+			r.add(check, Warning, "%s is reached only without TLS: %s", route.URI, route.Problem).fix("correct its name or port, or put its certificate authority in sip.ca")
 		case route.Status == forbidden:
 			r.add(check, Warning, "%s forbids OPTIONS (403), and may forbid calls too", route.URI).fix("have its operator allow this machine's address, and make a test call")
 		default:
@@ -130,7 +130,7 @@ func (f Facts) routes(r *Report) {
 		}
 	}
 	if !f.PONA.TestRoutes {
-		r.add(check, Skipped, "the PONA answers test calls itself, so they prove nothing beyond it").fix("agree on tests with the PSAP or the carrier, and name the route in routing.test")
+		r.add(check, Skipped, "the PONA answers test calls itself, so they do not test the route to the PSAP").fix("agree on tests with the PSAP or the carrier, and name the route in routing.test")
 	}
 	for _, advice := range f.PONA.Advice {
 		r.add("settings", Warning, "%s", advice).fix("change that in the configuration")
@@ -140,19 +140,20 @@ func (f Facts) routes(r *Report) {
 // reportedElsewhere holds substrings of the daemon's alarms whose causes are already reported, with a fix, by another
 // check.
 var reportedElsewhere = []string{
-	"NOT ENROLLED", "no way up", "no live way up", "a PONA of another site", "cannot verify this relay", "no interface", "ignores priority", "filters out VLAN",
-	"has an MTU", "no 802.1p", "the room in [location]", "is for no port", "no [location]", " does not answer: ",
+	"NOT ENROLLED", "no uplink", "no live uplink", "a PONA of another site", "cannot verify this relay", "no interface", "ignores priority", "filters out VLAN",
+	"has an MTU", "no 802.1p", "the room in [location]", "matches no port", "no [location]", " does not answer: ",
+	"no way up", "no live way up", "is for no port", // as the first release words them, whose daemon may still be running
 }
 
 func (f Facts) daemon(r *Report) {
 	const check = "daemon"
 	switch {
 	case errors.Is(f.DaemonErr, control.ErrNotRunning):
-		r.add(check, Skipped, "it is not running, so what it hears from other nodes is unknown").fix("start it, and run this again")
+		r.add(check, Skipped, "the daemon is not running, so its uplink and alarms cannot be checked").fix("start it, and run this again")
 	case f.Daemon == nil && denied(f.State.Unwritable):
-		r.add(check, Skipped, "this user may not ask it").fix(asRoot)
+		r.add(check, Skipped, "this user has no permission to query the daemon").fix(asRoot)
 	case f.Daemon == nil:
-		r.add(check, Fault, "it does not answer: %v", f.DaemonErr).fix("restart it")
+		r.add(check, Fault, "the daemon does not answer: %v", f.DaemonErr).fix("restart it")
 	default:
 		f.alarms(r, check)
 	}
@@ -166,23 +167,24 @@ func (f Facts) alarms(r *Report, check string) {
 	switch {
 	case f.PONA != nil:
 	case raised("a PONA of another site"):
-		r.add(check, Fault, "it hears a PONA of another site than its key's").fix("run `pona enroll %s` on that PONA, copy the result to key_file, and send SIGHUP", s.Node)
+		r.add(check, Fault, "the relay hears a PONA of another site, which did not issue its key").fix("run `pona enroll %s` on that PONA, copy the result to key_file, and send SIGHUP", s.Node)
 	case s.Uplink == nil || !s.Uplink.Live:
-		r.add(check, Fault, "it has no live way up to a PONA").
-			fix("see that the PONA runs, that the port towards it is in ports at both ends, and that the link's VLAN is in [port.NAME] vlans")
+		r.add(check, Fault, "the relay has no live uplink to a PONA").
+			fix("check that the PONA is running, that the port towards it is in ports at both ends, and that the link's VLAN is in [port.NAME] vlans")
 	case raised("cannot verify this relay"):
-		r.add(check, Fault, "the PONA cannot verify its hops").fix("enroll each relay above this one; if this one's key was revoked, run `pona enroll %s` again", s.Node)
+		r.add(check, Fault, "the PONA cannot verify this relay's hops").fix("enroll each upstream relay; if this relay's key was revoked, run `pona enroll %s` again", s.Node)
 	}
 	for _, alarm := range s.Alarms {
 		switch {
 		case slices.ContainsFunc(reportedElsewhere, func(part string) bool { return strings.Contains(alarm, part) }):
 		case f.PONA != nil && slices.Contains(f.PONA.Advice, alarm):
 		case strings.HasPrefix(alarm, "location check: "):
-			r.add(check, Warning, "%s", alarm).fix("correct [location] or [port.NAME.location] here, or the place in the PONA's database; `pona audit` lists all such")
+			r.add(check, Warning, "%s", alarm).fix("correct [location] or [port.NAME.location] here, or the row in the PONA's location database; `pona audit` lists every mismatch")
 		default:
-			isFault := strings.HasPrefix(alarm, "NOT CONFINED") || strings.Contains(alarm, "the test connection fails")
-			r.add(check, faultIf(isFault), "%s", alarm).fix("remove the cause that this alarm names; the daemon's log has when it began")
+			isFault := strings.HasPrefix(alarm, "NOT CONFINED") || strings.Contains(alarm, "the health check fails") ||
+				strings.Contains(alarm, "the test connection fails") // as the first release words it
+			r.add(check, faultIf(isFault), "%s", alarm).fix("follow the advice in this alarm; the daemon's log shows when it began")
 		}
 	}
-	r.okIfNoFindings(check, "it is running, and has no other alarm")
+	r.okIfNoFindings(check, "the daemon is running, and has no other alarm")
 }

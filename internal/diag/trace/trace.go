@@ -28,9 +28,9 @@ import (
 type Flags struct {
 	Port       string        `placeholder:"NAME" help:"Only frames that come in or leave by this interface. It may be a pattern."`
 	Kind       []string      `enum:"up,down,link" placeholder:"up,down,link" help:"Only these kinds. Calls are up and down."`
-	Connection string        `placeholder:"ID" help:"Only connections whose id starts so."`
+	Connection string        `placeholder:"ID" help:"Only connections whose id starts with this."`
 	Dropped    bool          `help:"Only frames that are dropped."`
-	Count      uint          `placeholder:"N" help:"Stop after this many."`
+	Count      uint          `placeholder:"N" help:"Stop after this many frames."`
 	Duration   time.Duration `placeholder:"10s" help:"Stop after this long."`
 }
 

@@ -22,7 +22,7 @@ func (in *incoming) OpenMedia(call *gateway.Call) (gateway.Media, error) {
 	if offer := in.invite.Offer(); offer != nil && !m.bridge.CanAnswer(offer) {
 		m.Close()
 		in.invite.Refuse(sip.NotAcceptable)
-		return nil, errors.New("a call was refused because its phone offered neither G.711 nor text: " + in.invite.Source.String())
+		return nil, errors.New("a call was refused because its phone offered neither G.711 nor text: " + in.invite.Source.String() + "; enable PCMU or PCMA on that phone")
 	}
 	in.media = m
 	return m, nil

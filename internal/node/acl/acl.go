@@ -96,7 +96,7 @@ func parseEthertype(word string) ([]bpf.Rule, error) {
 	case err != nil || ethertype < unix.ETH_P_802_3_MIN:
 		return nil, errors.New("an Ethertype is from 0x0600 to 0xffff")
 	case slices.Contains([]uint64{unix.ETH_P_IP, unix.ETH_P_IPV6, unix.ETH_P_8021Q, unix.ETH_P_8021AD}, ethertype):
-		return nil, errors.New("that would let everything through")
+		return nil, errors.New("that would let everything through: allow only the protocols and addresses that are needed")
 	default:
 		return []bpf.Rule{{Direction: bpf.BothWays, Ethertype: uint16(ethertype)}}, nil
 	}

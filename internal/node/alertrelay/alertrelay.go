@@ -118,11 +118,11 @@ func (r *Relay) Count(counters map[string]uint64) {
 // Alarms returns the alarms about alerts that are not sent or not cached.
 func (r *Relay) Alarms() (alarms []string) {
 	if leftOut := r.report.Load().leftOut; leftOut > 0 {
-		alarms = append(alarms, fmt.Sprintf("%d alerts are NOT SENT: the limits are %d alerts, %d MB for one and %d MB for all",
+		alarms = append(alarms, fmt.Sprintf("%d alerts are NOT SENT: the limits are %d alerts, %d MB for one and %d MB for all; cancel alerts that are not needed, or make them smaller",
 			leftOut, bulletin.MaxActive, bulletin.MaxDocument>>20, bulletin.MaxTotal>>20))
 	}
 	if r.cache.failing.Load() {
-		alarms = append(alarms, "cannot write to "+r.cache.dir+": after a restart, alerts must be fetched again")
+		alarms = append(alarms, "cannot write to "+r.cache.dir+": after a restart, alerts must be fetched again; check that the disk is writable and has free space")
 	}
 	return alarms
 }

@@ -88,7 +88,7 @@ func fileName(file link.File) string { return fmt.Sprintf("%x%s", file.Digest, a
 func (c *cache) restore(node *flood.Node, log *slog.Logger) []connection.PortPosition {
 	index, err := indexFormat.Read(filepath.Join(c.dir, indexName))
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		log.Warn("fetching the alerts afresh", "error", err)
+		log.Warn("the saved alerts cannot be read; fetching them again", "error", err)
 	}
 	index.Alerts = map[link.File][]byte{}
 	for _, name := range c.fileNames() {

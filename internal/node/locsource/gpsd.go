@@ -68,5 +68,5 @@ func (r GPSDReport) Alarms(hasPosition bool) []string {
 	if hasPosition {
 		consequence = "calls carry the last position"
 	}
-	return []string{fmt.Sprintf("gpsd at %s %s: %s", r.Address, r.Problem, consequence)}
+	return []string{fmt.Sprintf("gpsd at %s %s: %s; check gpsd, its receiver and the antenna", r.Address, r.Problem, consequence)}
 }

@@ -149,22 +149,22 @@ func (l *listener) publish() {
 func (r SwitchReport) Alarms(now time.Time, configured location.Location) (alarms []string) {
 	timedOut, located := now.Sub(r.Since) > switchTimeout, !r.Learned.Location.IsZero()
 	if r.Err != nil {
-		alarms = append(alarms, fmt.Sprint("listening for LLDP: ", r.Err))
+		alarms = append(alarms, fmt.Sprintf("cannot listen for LLDP: %v; check that the daemon has CAP_NET_RAW", r.Err))
 	}
 	if r.Contested {
-		alarms = append(alarms, "several switches are heard on the uplink, so no new one is believed: something between floods LLDP")
+		alarms = append(alarms, "several switches are heard on the uplink, so no new switch's location is accepted: a device in between floods LLDP; connect the relay directly to its switch, or set [location]")
 	}
 	if timedOut && !located {
-		alarms = append(alarms, "the uplink's switch gives no location by LLDP-MED")
+		alarms = append(alarms, "the uplink's switch gives no location by LLDP-MED: configure one on the switch port, or set [location]")
 	}
 	if timedOut && located && !r.Heard {
-		alarms = append(alarms, fmt.Sprintf("switch %s is no longer heard: the location that it gave is kept", r.Learned.ID))
+		alarms = append(alarms, fmt.Sprintf("switch %s is no longer heard: the location that it gave is kept; check that LLDP is enabled on the switch port, and that the relay has not moved", r.Learned.ID))
 	}
 	if r.Learned.Problem != "" {
-		alarms = append(alarms, "in the switch's location, "+r.Learned.Problem)
+		alarms = append(alarms, "in the switch's location, "+r.Learned.Problem+"; correct the LLDP-MED location on the switch")
 	}
 	if !r.Learned.Location.Contains(configured) {
-		alarms = append(alarms, "[location] is used, but the switch says: "+r.Learned.Location.String())
+		alarms = append(alarms, "[location] is used, but the switch says: "+r.Learned.Location.String()+"; correct whichever is wrong")
 	}
 	return alarms
 }

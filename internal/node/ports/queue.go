@@ -63,7 +63,7 @@ func (s qdiscs) follow(q netlink.Qdisc) Queue {
 		return Queue{Queueing: NoQueue}
 	case "pfifo_fast", "prio":
 		if s.priority < firstBand {
-			return Queue{Queueing: FIFOQueue, Remedy: "set priority to 6 or 7, which alone go first there"}
+			return Queue{Queueing: FIFOQueue, Remedy: "set priority to 6 or 7, the only priorities that this queue sends first"}
 		}
 		return Queue{Queueing: PriorityQueue}
 	case "ets", "mqprio", "taprio":
@@ -80,7 +80,7 @@ func (s qdiscs) follow(q netlink.Qdisc) Queue {
 	if netem, ok := q.(*netlink.Netem); ok && netem.Rate64 == 0 {
 		return Queue{Queueing: NoQueue} // Without a rate, netem delays each frame, but no frame waits for another.
 	} else if ok {
-		return Queue{Queueing: FIFOQueue, Remedy: "shape with tbf in place of netem's rate, and put pfifo_fast under that"}
+		return Queue{Queueing: FIFOQueue, Remedy: "shape with tbf instead of netem's rate, and put pfifo_fast under that"}
 	}
 	return s.fifoUnder(q.Attrs().Parent)
 }
@@ -101,7 +101,7 @@ func (s qdiscs) followClasses(q netlink.Qdisc) Queue {
 	case fallback == 0 && q.Type() == "htb": // HTB sends an unclassified frame at once.
 		return Queue{Queueing: PriorityQueue}
 	case fallback == 0: // The other classful qdiscs drop it.
-		return Queue{Queueing: FIFOQueue, Remedy: fmt.Sprintf("it DROPS them until they have a class, as by `tc filter add dev %s parent %s protocol %#x u32 match u32 0 0 flowid CLASS`",
+		return Queue{Queueing: FIFOQueue, Remedy: fmt.Sprintf("it DROPS call frames until they have a class: assign one with `tc filter add dev %s parent %s protocol %#x u32 match u32 0 0 flowid CLASS`",
 			s.name, netlink.HandleStr(q.Attrs().Handle), s.ethertype)}
 	}
 	return s.followClass(q.Attrs().Handle | fallback)

@@ -33,7 +33,7 @@ func TestWhereACallWouldWait(t *testing.T) {
 		"one bad ring":                    {tree{kind("mq", root, one), kind("fq", one|1, 0), kind("codel", one|2, 0)}, 0, Queue{FIFOQueue, true, "run `tc qdisc replace dev eth0 parent 1:2 pfifo_fast`"}},
 		"rings without a handle":          {tree{kind("mq", root, 0), kind("codel", 1, 0)}, 0, Queue{FIFOQueue, false, "run `tc qdisc replace dev eth0 root pfifo_fast`"}},
 		"DRR without a filter": {tree{kind("drr", root, one), kind("fq", one|1, 0)}, 0, Queue{FIFOQueue, true,
-			"it DROPS them until they have a class, as by `tc filter add dev eth0 parent 1:0 protocol 0x88b5 u32 match u32 0 0 flowid CLASS`"}},
+			"it DROPS call frames until they have a class: assign one with `tc filter add dev eth0 parent 1:0 protocol 0x88b5 u32 match u32 0 0 flowid CLASS`"}},
 		"netem that only delays": {tree{&netlink.Netem{QdiscAttrs: at(root, one)}}, 0, Queue{NoQueue, true, ""}},
 	} {
 		got := qdiscs{name: "eth0", all: test.tree, priority: 6, ethertype: 0x88b5, classOf: func(netlink.Qdisc) uint32 { return test.class }}.assess()

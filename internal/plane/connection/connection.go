@@ -23,7 +23,7 @@ import (
 // The reasons why a frame is refused.
 var (
 	ErrMalformed    = errors.New("malformed payload")
-	ErrForged       = errors.New("not sealed with the connection's key")
+	ErrForged       = errors.New("not encrypted with the connection's key")
 	ErrReplayed     = errors.New("seen before")
 	ErrMisdelivered = errors.New("came through another node than it was handed to")
 	ErrUnproven     = errors.New("from an epoch that has yet to answer a challenge")

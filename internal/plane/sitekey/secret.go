@@ -46,7 +46,7 @@ func OpenSecret(path string) (*Secret, error) {
 		return nil, err
 	}
 	if secret == (Key{}) { // anybody could derive the keys
-		return nil, fmt.Errorf("%s: holds no secret", path)
+		return nil, fmt.Errorf("%s: holds no secret: restore the file from a backup, or from another PONA of the site", path)
 	}
 	return NewSecret(secret), nil
 }

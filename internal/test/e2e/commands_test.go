@@ -89,7 +89,7 @@ func TestLabScenariosHold(t *testing.T) {
 			}
 			expectRun(t, installed("emsvc-lab", "list"), 0, scenario.Summary)
 			if !slices.Contains(timedScenarios, scenario.Name) {
-				expectRun(t, installed("emsvc-lab", "run", scenario.Name), 0, "held")
+				expectRun(t, installed("emsvc-lab", "run", scenario.Name), 0, "passed.")
 				return
 			}
 			testenv.Check(t, lab.Run(t.Context(), installed, func(s *lab.Site) {
@@ -112,7 +112,7 @@ func BenchmarkLabLimits(b *testing.B) {
 	for _, name := range timedScenarios {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				expectRun(b, installed("emsvc-lab", "run", name), 0, "held")
+				expectRun(b, installed("emsvc-lab", "run", name), 0, "passed.")
 			}
 		})
 	}
@@ -131,7 +131,7 @@ func TestLabLeavesNothingBehind(t *testing.T) {
 		testenv.Check(t, err)
 		testenv.Check(t, namespace.Do(func() error {
 			expectRun(t, installed("emsvc-lab", "exec", "terminal", "sos", "call", "112", "--duration", "100ms", "--callback-wait", "0s"), 0, "answered")
-			expectRun(t, installed("emsvc-lab", "exec", "ap", "relay", "status", "--config", "relay.toml"), 0, "way up: eth0")
+			expectRun(t, installed("emsvc-lab", "exec", "ap", "relay", "status", "--config", "relay.toml"), 0, "uplink: eth0")
 			return nil
 		}))
 		daemons := children(t, up.Process.Pid)

@@ -56,7 +56,7 @@ func TestTheDoctorsCommandsFixWhatItFinds(t *testing.T) {
 		relay := h.Relay(top.Daemon, `ports = ["up", "off", "narrow", "a;b"]`)
 		relay.AwaitReady()
 		report := runDoctor(h, "relay")
-		expectDiagnosis(report, "ok", "loads and attaches the datapath", "ok", "enrolled as", "gone", "no live way up")
+		expectDiagnosis(report, "ok", "loads and attaches the datapath", "ok", "enrolled as", "gone", "no live uplink")
 
 		run(t, h, "ip link set dev off down")
 		run(t, h, "ip link set dev narrow mtu 1000")
@@ -75,7 +75,7 @@ func TestTheDoctorsCommandsFixWhatItFinds(t *testing.T) {
 
 		run(t, top.Host, "ip link del eth0")
 		relay.Await("has lost its way", func(s node.Status) bool { return s.Uplink == nil || !s.Uplink.Live })
-		expectDiagnosis(runDoctor(h, "relay"), "fault", "there is no interface up", "fault", "no live way up")
+		expectDiagnosis(runDoctor(h, "relay"), "fault", "there is no interface up", "fault", "no live uplink")
 	})
 }
 
@@ -109,13 +109,13 @@ func TestTheDoctorOfAPONAChangesNothingAndCallsNobody(t *testing.T) {
 		s.Await("the link is up", func() bool { return strings.Contains(machine(), "state UP") })
 		before := machine()
 		expectDiagnosis(runDoctor(h, "pona"), "ok", "5080 answers OPTIONS with 200", "fault", "5090;transport=tcp does not answer",
-			"fault", "sip.listen, 0.0.0.0:5060 over TCP", "warning", "NEW site", "fault", "is sent without one", "skipped", "it is not running")
+			"fault", "sip.listen, 0.0.0.0:5060 over TCP", "warning", "NEW site", "fault", "reaches the PSAP without a location", "skipped", "the daemon is not running")
 		lab.Expect(machine() == before, "the doctor has changed\n%s\nto\n%s", before, machine())
 
 		squatter.Close()
 		h.PONA("ports = ['eth0']" + lab.Address + "[routing]\ndefault = ['sip:psap@127.0.0.1:5080']\n").AwaitReady()
 		report := runDoctor(h, "pona")
-		expectDiagnosis(report, "ok", "5080 answers OPTIONS with 200", "gone", "sip.listen", "ok", "keep a backup", "ok", "it is running")
+		expectDiagnosis(report, "ok", "5080 answers OPTIONS with 200", "gone", "sip.listen", "ok", "keep a backup", "ok", "the daemon is running")
 		lab.Expect(report.Faults == 0 && len(centre.Calls()) == 0, "faults are left, or the PSAP was called")
 	})
 }

@@ -128,7 +128,7 @@ func TestReload(t *testing.T) {
 		for bad, complaint := range map[string]string{
 			room("999", "hok = \"xdp\"\n"):      `relay.toml:6: hok`,
 			room("999", "ethertype = 0x88B6\n"): "cannot change without a restart",
-			room("999", "limits.calls = 5\n"):   "is for a PONA",
+			room("999", "limits.calls = 5\n"):   "applies only to a PONA",
 		} {
 			expectNoLoss(meter, "a bad file", func() {
 				l.lower.Configure(lab.KeyFile + bad)

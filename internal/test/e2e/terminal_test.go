@@ -32,7 +32,7 @@ func TestOnlyWhatIsNoEmergencyIsRefused(t *testing.T) {
 		phone := sos("call", "banana", "--video", missing, "--play", caller.File("voice.wav"), "--duration", "100ms", "--callback-wait", "0s")
 		s.Answer(pona.psap)
 		phone.Succeed()
-		expectText("the log", phone.Log(), "taken as sos", "--video", "--play")
+		expectText("the log", phone.Log(), "treated as sos", "--video", "--play")
 	})
 }
 

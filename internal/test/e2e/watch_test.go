@@ -125,7 +125,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		awaitHealthy := func() {
 			for _, d := range []*lab.Daemon{relay, pona} {
 				d.Await("passes its test", func(s node.Status) bool {
-					return s.Ready && !strings.Contains(strings.Join(s.Alarms, " "), "test connection") && (d == pona || s.Test.Passing)
+					return s.Ready && !strings.Contains(strings.Join(s.Alarms, " "), " fails") && (d == pona || s.Test.Passing)
 				})
 				expectText("/healthz", askConsole(d, "/healthz", http.StatusOK), "ok")
 			}
@@ -135,7 +135,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		expectText("the relay's metrics", pages, "emsvc_test_passing 1\n", `emsvc_port_up{port="down"} 1`, `emsvc_frames_dropped_total{reason="tag"} 0`)
 
 		pona.Signal(syscall.SIGSTOP)
-		relay.AwaitAlarm("the test connection fails")
+		relay.AwaitAlarm("the health check fails")
 		askConsole(relay, "/healthz", http.StatusServiceUnavailable)
 		pona.Signal(syscall.SIGCONT)
 		awaitHealthy()

@@ -48,7 +48,7 @@ func openChecked(path string) (db *bbolt.DB, err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true)) // A truncated file causes a fault in its memory mapping.
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = fmt.Errorf("damaged: move it away to start afresh (%v)", cause)
+			err = fmt.Errorf("damaged: restore it from a backup, or move it away to start with an empty one (%v)", cause)
 		}
 		if err != nil && db != nil {
 			err = errors.Join(err, db.Close())

@@ -120,7 +120,7 @@ func (a *Arbiter) refresh(ctx context.Context, c Config, ports []string) {
 		return
 	}
 	if err := a.register(ctx, ports); err != nil {
-		a.alarms = append(a.alarms, fmt.Sprint("requests for airtime go unanswered: ", err))
+		a.alarms = append(a.alarms, fmt.Sprintf("requests for airtime go unanswered: %v; check the Wi-Fi driver, or set airtime.enabled = false", err))
 	}
 	a.send(a.admission.expire(func(bssid, station chain.MAC) (bool, time.Duration) {
 		if ap, ok := a.network(bssid); ok {
@@ -161,7 +161,7 @@ func (a *Arbiter) register(ctx context.Context, ports []string) (err error) {
 			a.alarms = append(a.alarms, "another program takes the requests for airtime on "+ap.Name+": stop it, or set airtime.enabled = false")
 		default:
 			cause, _, _ := strings.Cut(err.Error(), "\n")
-			a.alarms = append(a.alarms, fmt.Sprintf("requests for airtime on %s go unanswered: %s", ap.Name, cause))
+			a.alarms = append(a.alarms, fmt.Sprintf("requests for airtime on %s go unanswered: %s; check the Wi-Fi driver, or set airtime.enabled = false", ap.Name, cause))
 		}
 	}
 	return nil

@@ -22,7 +22,7 @@ const refreshInterval = 10 * time.Second
 
 var (
 	errNoInterworking = errors.New("it was built without interworking (802.11u), so nothing is advertised: install a full build")
-	errNoFile         = errors.New("alerts are not in its beacons, since its own elements would be lost: name its configuration in hostapd.files")
+	errNoFile         = errors.New("alerts are not in its beacons, because its own vendor elements would be lost: list its configuration file in hostapd.files")
 )
 
 // Updater keeps the settings of running hostapd processes up to date. It is not safe for concurrent use. It holds no

@@ -114,7 +114,7 @@ func (j *Joiner) tryNetworks(ctx context.Context) {
 		if err == nil || ctx.Err() != nil {
 			return
 		}
-		j.Log.Warn("this Wi-Fi network will not do", "ssid", n.SSID, "bssid", n.BSSID, "why", err)
+		j.Log.Warn("this Wi-Fi network cannot be used", "ssid", n.SSID, "bssid", n.BSSID, "why", err)
 	}
 	if moved { // Try the earlier network again too.
 		j.leave(ctx)
@@ -159,13 +159,13 @@ func (j *Joiner) try(ctx context.Context, n Network, settings []string) error {
 			return nil
 		}
 		if !pause(ctx, j.Timeouts.Poll) || time.Since(since) > j.Timeouts.Association {
-			return errors.New("it does not let us in")
+			return errors.New("the network does not admit this device")
 		}
 	}
 	// The terminal may take a moment to see the new link.
 	if pause(ctx, j.Timeouts.Poll) && j.needsNetwork(ctx) {
 		j.override.failedBSSIDs = append(j.override.failedBSSIDs, n.BSSID.String())
-		return errors.New("it does not take the call")
+		return errors.New("the network does not accept the call")
 	}
 	return nil
 }
@@ -176,7 +176,7 @@ func (j *Joiner) leave(ctx context.Context) {
 		return
 	}
 	if err := j.override.end(context.WithoutCancel(ctx)); err != nil {
-		j.Log.Warn(fmt.Sprintf("Wi-Fi may not be as it was: try `wpa_cli -i %s reconfigure`", j.override.Name), "error", err)
+		j.Log.Warn(fmt.Sprintf("the Wi-Fi settings may not have been restored: try `wpa_cli -i %s reconfigure`", j.override.Name), "error", err)
 	} else {
 		j.Log.Info("left the emergency Wi-Fi network", "interface", j.override.Name)
 	}

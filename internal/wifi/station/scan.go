@@ -208,7 +208,7 @@ func (r Radio) await(ctx context.Context, timeout time.Duration, command string,
 			return err
 		}
 	}
-	return cmp.Or(ctx.Err(), errors.New("wpa_supplicant has gone"))
+	return cmp.Or(ctx.Err(), errors.New("wpa_supplicant has stopped"))
 }
 
 // Ask queries the access point with ANQP, and stores the reply in n. table is the ID of the service table.

@@ -1,4 +1,4 @@
-# An OpenWrt package, built from the commit that is checked out around this file. See docs/install.md.
+# An OpenWrt package, built from the commit that is checked out around this file. See docs/start/first-call.md.
 include $(TOPDIR)/rules.mk
 
 PKG_NAME:=emsvc-relay
@@ -29,7 +29,7 @@ endef
 
 define Package/emsvc-relay/description
   Forwards emergency calls through a bridge, access point or mesh node, and
-  adds to each where it came from.
+  adds the caller's port to each.
 endef
 
 define Package/emsvc-relay/conffiles
