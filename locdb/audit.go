@@ -93,7 +93,7 @@ func (a Auditor) Node(n Node) (findings []Finding) {
 	if parent, _ := n.parent(); n.moved() && len(n.Usual) > 0 {
 		name := func(link Link) string { return fmt.Sprintf("node %s port %s", link.Node, a.DB.portAt(link).Name) }
 		findings = append(findings, Finding{"moved", subject,
-			fmt.Sprintf("now hangs off %s, and did off %s: check its location, then run `pona audit --accept`", name(parent), name(n.Usual[0]))})
+			fmt.Sprintf("is now connected to %s, and was connected to %s: check its location, then run `pona audit --accept`", name(parent), name(n.Usual[0]))})
 	}
 	for _, port := range n.Ports {
 		servesCallers := a.isRelay(n) && !a.DB.isTrunk(n.Address, port) && port.Number != chain.GatewayPort
@@ -120,7 +120,7 @@ func (a Auditor) port(n Node, port Port, serves bool) (findings []Finding) {
 	}
 	switch {
 	case hop.Beyond != "":
-		add(Conflict, fmt.Sprintf("is said to be at %s, which is %s from the nodes above it; callers are placed at %s", hop.Location, hop.Beyond, r.Place))
+		add(Conflict, fmt.Sprintf("is said to be at %s, which is %s from the nodes above it; callers get the location %s", hop.Location, hop.Beyond, r.Place))
 		return append(findings, a.swapped(hop.name(), hop.Location)...)
 	case hop.Location.IsZero() && !r.Place.Inside() && (serves || r.Place.IsZero()) && a.isRelay(n):
 		add("no-location", "has no location")

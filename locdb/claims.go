@@ -57,7 +57,7 @@ func (r *Resolution) claimOfHops(hops []Hop) {
 	theirs.follow(Site{}, slices.Clone(hops))
 	claim := theirs.Place
 	if !r.Place.Contains(claim) {
-		r.note("That equipment claims another place: " + claim.String())
+		r.note("That equipment claims another location: " + claim.String())
 		return
 	}
 	if r.Place.Street == "" && claim.Street != "" || !r.Place.Known() && claim.Known() {
@@ -101,7 +101,7 @@ func (r *Resolution) mark(what string) {
 func (r *Resolution) claimOfTerminal(q Query, last Hop) {
 	row, method, ok := q.Places.Find(q.Seen, q.Seen.Phone.Device(r.Hops[len(r.Hops)-1].Source))
 	if ok {
-		r.applyClaim(q, last, row, method, fmt.Sprintf("By what the caller's device says of its link (%s), it is at %s.", row.Key, row.Location))
+		r.applyClaim(q, last, row, method, fmt.Sprintf("According to the link that the caller's device reports (%s), it is at %s.", row.Key, row.Location))
 	}
 }
 
@@ -134,7 +134,7 @@ func (r *Resolution) applyClaim(q Query, last Hop, row Place, method, descriptio
 	case open && r.Place.Beyond(claim, q.Spans.of(last.Medium)) == "" && town.Contradicts(claim) == "" && (q.SamePSAP == nil || q.SamePSAP(r.Verified, elsewhere)):
 		r.Place, r.Method, r.Numbers = elsewhere, method, row.Numbers
 		r.mark("address")
-		r.note(description + " The network itself can vouch only for " + r.Verified.String() + ".")
+		r.note(description + " The network itself can verify only " + r.Verified.String() + ".")
 	default:
 		r.note(description + " That does not fit what the network knows, and is not used.")
 	}

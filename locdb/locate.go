@@ -93,6 +93,6 @@ func (db *DB) LocateSighting(site Site, seen Sighting, terminal chain.MAC) (_ Re
 	}
 	return Resolution{Place: row.Location, Method: method, Numbers: row.Numbers, Steps: []string{
 		fmt.Sprintf("the database has %s, from %s", row.Key, row.Source),
-		"in a call this rests on the terminal's word: it is marked as a claim, and used only where it fits the verified place",
+		"in a call this is self-reported by the terminal: it is marked as a claim, and used only where it fits the verified location",
 	}}, true
 }

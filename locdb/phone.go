@@ -33,7 +33,7 @@ func (r *Resolution) leaveGateway(phone Phone, last Hop) Hop {
 	}
 	if phone.notAtSource(r.Hops) || last.Port == chain.GatewayPort { // A pattern for all ports may have given the gateway's port a room.
 		r.Place, r.Verified, last.own = r.widen(r.Place), r.Verified.Address(), false
-		r.note("The phone's port is not known. The network vouches only for the address of its gateway.")
+		r.note("The phone's port is not known. The network can verify only the address of its gateway.")
 	}
 	return last
 }

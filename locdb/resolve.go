@@ -178,7 +178,7 @@ func (db *DB) describe(q Query, i int, verified bool) Hop {
 // that are more exact and do not conflict.
 func (h *Hop) applyDatabase(site Site, address chain.MAC) {
 	places := site.Places
-	h.source = "the node's own word"
+	h.source = "the node's own report"
 	node, hasNode := places.Node(h.Node)
 	row, exact := places.NodePort(h.Node, h.PortName)
 	if !exact && h.Medium.Radio() && address.Unicast() {
@@ -232,7 +232,7 @@ func (r *Resolution) follow(site Site, hops []Hop) {
 			if !cabled || !hop.Medium.Radio() {
 				place = r.widen(place)
 			}
-			r.note(fmt.Sprintf("CONFLICT: %s is said to be at %s. That is %s, which its link cannot span, so the place above it is given.", hop.name(), hop.Location, hop.Beyond))
+			r.note(fmt.Sprintf("CONFLICT: %s is said to be at %s. That is %s, which its link cannot span, so the location of the node above it is given.", hop.name(), hop.Location, hop.Beyond))
 		case hop.Location.IsZero():
 			if !cabled || !hop.Medium.Radio() || hop.Stale {
 				place = r.widen(place)

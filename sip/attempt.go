@@ -184,7 +184,7 @@ func (a *Agent) reachable(ctx context.Context, t sipnet.Target) bool {
 func (t *attempt) reportLocationErrors(response *sipmsg.Response) {
 	for _, name := range []string{"Geolocation-Error", "AlertMsg-Error"} {
 		if locationError := value(response, name); locationError != "" && response.StatusCode < 300 {
-			t.agent.config.Trouble(LocationRefused, fmt.Sprintf("%s took a call, but said %s: %.100q", t.route, name, locationError))
+			t.agent.config.Trouble(LocationRefused, fmt.Sprintf("%s took a call, but said %s: %.100q; ask the PSAP why it rejects the location", t.route, name, locationError))
 		}
 	}
 }
@@ -263,7 +263,7 @@ func (t *attempt) accept(response *sipmsg.Response, last bool) error {
 		return errNoSDP
 	} else if !t.negotiated {
 		// Keep the call: the PSAP has the location, and may still fix the media with an offer of its own.
-		t.agent.config.Trouble(NoMedia, t.route.String()+" answered a call without usable SDP")
+		t.agent.config.Trouble(NoMedia, t.route.String()+" answered a call without usable SDP: ask the PSAP or carrier which codecs and SRTP settings it needs")
 	}
 	s := t.confirmed(response)
 	s.allowsUpdate, s.sent = hasValue(response, "Allow", "UPDATE"), t.Sent

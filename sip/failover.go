@@ -56,7 +56,7 @@ func (f *failover) deliver(ctx context.Context, routes []Route) error {
 		if err == nil || ctx.Err() != nil || f.IsTest() || len(routes) == 0 {
 			return err
 		}
-		f.agent.config.Trouble(AllRoutesFailed, "a caller has had to wait, because no route answered")
+		f.agent.config.Trouble(AllRoutesFailed, "a caller has had to wait, because no route answered: check the routes to the PSAP")
 		f.observer.Progress(Retrying)
 		f.again = true
 		select {
@@ -92,7 +92,7 @@ func (f *failover) tryRoutes(ctx context.Context, routes []Route, timeout time.D
 			return nil
 		}
 		f.agent.config.Log.Info("route failed", "call", f.Incident, "route", route.String(), "error", oneLine(err))
-		f.agent.config.Trouble(RouteFailed, fmt.Sprintf("route %s: %s", route, oneLine(err)))
+		f.agent.config.Trouble(RouteFailed, fmt.Sprintf("route %s: %s; check that route and its carrier", route, oneLine(err)))
 		failures = append(failures, fmt.Errorf("%s: %w", route, err))
 		if i < len(routes)-1 {
 			f.observer.Progress(Rerouting)
@@ -160,7 +160,7 @@ func (f *failover) tryRoute(ctx context.Context, route Route, p routeTimeouts, n
 		f.agent.health.recordTarget(target, err)
 		if err == nil {
 			if route.wantsTLS() && target.Transport != sipnet.TLS {
-				f.agent.config.Trouble(Unencrypted, "TLS to "+route.String()+" failed, so a call went without it")
+				f.agent.config.Trouble(Unencrypted, "TLS to "+route.String()+" failed, so a call went without it: check the peer's TLS port and certificate")
 			}
 			return nil
 		}

@@ -161,6 +161,6 @@ func (s *session) acknowledged(ack *sipmsg.Request) {
 		}
 	})
 	if hasAnswer && s.leg.Accept(sdpOf(ack)) != nil {
-		s.agent.config.Trouble(NoMedia, "a PSAP's ACK had no usable SDP answer")
+		s.agent.config.Trouble(NoMedia, "a PSAP's ACK had no usable SDP answer: ask the PSAP or carrier which codecs and SRTP settings it needs")
 	}
 }

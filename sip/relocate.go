@@ -48,7 +48,7 @@ func (c *Call) runLocationUpdates(ctx context.Context) {
 		default:
 			failures = 0
 			if c.Err() == nil {
-				c.failover.agent.config.Trouble(LocationRefused, fmt.Sprintf("a PSAP was not told that its caller had moved: %s", oneLine(err)))
+				c.failover.agent.config.Trouble(LocationRefused, fmt.Sprintf("a PSAP was not told that its caller had moved: %s; give the PSAP the new location by phone", oneLine(err)))
 			}
 		}
 		if !pause(ctx, next) {

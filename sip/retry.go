@@ -94,7 +94,7 @@ func (d *draft) dropLocation(why string) bool {
 	had := d.Location
 	d.Location = false
 	if had {
-		d.agent.config.Trouble(LocationRefused, d.route.String()+" "+why+", so a call went without its PIDF-LO")
+		d.agent.config.Trouble(LocationRefused, d.route.String()+" "+why+", so a call went without its PIDF-LO: ask the carrier how it accepts a location")
 	}
 	return had
 }

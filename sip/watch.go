@@ -97,7 +97,7 @@ func (a *Agent) tryTargets(ctx context.Context, w *watched, try func(context.Con
 	return sipnet.Target{}, nil, errors.Join(failures...)
 }
 
-var errUnconfirmed = errors.New("UDP shows nothing until it is asked")
+var errUnconfirmed = errors.New("a UDP route can be checked only by a request")
 
 // probe reports whether a route is reachable. Any response except 503 shows that it is. If ask is false, probe only
 // connects.

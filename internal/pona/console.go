@@ -34,7 +34,7 @@ func (p *PONA) consoleTasks() []task.Task {
 	return []task.Task{{Name: "console", CallsReady: true, Run: func(ctx context.Context) error {
 		err := listener.Run(ctx, p.consoleRoutes(c.StateDir))
 		if err != nil && c.File.Has("console") {
-			return fmt.Errorf("the console and its metrics are not served: %w", err)
+			return fmt.Errorf("the console and its metrics are not served: %w; check console.listen", err)
 		} else if err != nil {
 			p.log.Info("the console is not served: set console.listen", "error", err)
 		}

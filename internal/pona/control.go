@@ -36,7 +36,7 @@ func (p *PONA) ControlTasks(server *control.Server) []task.Task {
 	// A command that changed the keys or the places while the PONA was starting found nobody to tell.
 	catchUp := func(context.Context) {
 		if err := errors.Join(p.keys.Reload(), p.ReloadPlaces()); err != nil {
-			p.log.Error("the keys or the places may be out of date", "error", err)
+			p.log.Error("the keys or the locations may be out of date", "error", err)
 		}
 	}
 	return []task.Task{control.Task(server, p.Status), {Name: "changes during the start", CallsReady: true, Run: task.Loop(catchUp)}}

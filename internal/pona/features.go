@@ -55,7 +55,7 @@ func (p *PONA) openCallLog(c *conf.Config) {
 	var err error
 	p.records.Log, err = calllog.Open(filepath.Join(c.StateDir, calllog.FileName), c.Calls.Keep)
 	if err != nil {
-		p.health.RaiseUntilRestart("call_log", "call records are kept in memory only: "+err.Error())
+		p.health.RaiseUntilRestart("call_log", "call records are kept in memory only: "+err.Error()+"; check the state directory, and restart the PONA")
 	}
 }
 
@@ -73,7 +73,7 @@ func (p *PONA) openNotifier(c *conf.Config) {
 	var err error
 	p.notices, err = notify.Open(options, c.Channels(p.agent.Inform, p.platform.Dial))
 	if err != nil {
-		p.health.RaiseUntilRestart("notice_store", "notifications will not survive a restart: "+err.Error())
+		p.health.RaiseUntilRestart("notice_store", "notifications will not survive a restart: "+err.Error()+"; check the state directory, and restart the PONA")
 	}
 }
 
@@ -95,7 +95,9 @@ func (p *PONA) recordSets() []ha.RecordSet {
 }
 
 func (p *PONA) featureTasks() []task.Task {
-	writeFailed := func(err error) { p.health.Raise(health.RecordFailed, "call records cannot be written: "+err.Error()) }
+	writeFailed := func(err error) {
+		p.health.Raise(health.RecordFailed, "call records cannot be written: "+err.Error()+"; check the state directory's free space and permissions")
+	}
 	always := []task.Task{
 		{Name: "call log", Run: task.Loop(func(ctx context.Context) { p.records.Log.Run(ctx, writeFailed) })},
 		{Name: "notifier", Run: task.Loop(p.notices.Run)},
@@ -127,7 +129,7 @@ func (p *PONA) httpTasks() []task.Task {
 	p.alerts.AddRoutes(mux)
 	return []task.Task{{Name: "location server", CallsReady: true, Run: func(ctx context.Context) error {
 		if err := listener.Run(ctx, mux); err != nil {
-			return fmt.Errorf("locations are not served over HTTP: %w", err)
+			return fmt.Errorf("locations are not served over HTTP: %w; check http.listen", err)
 		}
 		return nil
 	}}}

@@ -112,8 +112,8 @@ func TestASilentRelayIsAnAlarmUntilItIsRetired(t *testing.T) {
 		s.Pass(time.Minute)
 		s.Expect(p.Status().Relays == 1 && p.Status().Alarms == nil, "the status is %+v", p.Status())
 		relay.Stop()
-		p.AwaitAlarm(relay.Node.String() + " fails its test connection")
-		awaitNotice(s, "fails its test connection")
+		p.AwaitAlarm(relay.Node.String() + " fails its health check")
+		awaitNotice(s, "fails its health check")
 		expectPage(s, http.MethodGet, apiURL+"nodes", "", http.StatusOK, `"unreachable"`, key)
 		expectPage(s, http.MethodGet, apiURL+"overview", "", http.StatusOK, "relay", key)
 

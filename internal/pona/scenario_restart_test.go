@@ -92,7 +92,7 @@ func TestACallbackThatThePONAHasNoRecordOfBecomesACall(t *testing.T) {
 		callAndHangUp(s, terminal)
 		terminal.Request(connection.Message{Type: connection.Answer})
 		s.Expect(s.PSAP.AwaitCall().Emergency.Place.Room == "301", "the call has no room")
-		p.AwaitAlarm("became a call")
+		p.AwaitAlarm("became a new emergency call")
 	})
 }
 
@@ -136,7 +136,7 @@ func TestACallStaysWithItsPONAWhenItsRelayReroutes(t *testing.T) {
 		expectRefusal(s, s.PSAP.CallBack(second, call.Emergency.Token), sip.Busy)
 		s.Expect(s.PSAP.SendText(second, call.Emergency.Token, "hello") == 0, "a text was not passed to the call's PONA")
 		terminal.Await(connection.Text)
-		s.Expect(!first.HasAlarm("fails its test connection"), "a relay that is with another PONA counts as dead")
+		s.Expect(!first.HasAlarm("fails its health check"), "a relay that is with another PONA counts as dead")
 	})
 }
 

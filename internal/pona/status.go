@@ -99,7 +99,9 @@ func (p *PONA) Status() Status {
 	return s
 }
 
-func routeAlarm(route sip.RouteStatus) string { return "route " + route.URI + " " + route.Trouble() }
+func routeAlarm(route sip.RouteStatus) string {
+	return "route " + route.URI + " " + route.Trouble() + "; check the route with `pona doctor`"
+}
 
 // alarmLogTask returns the task that logs the alarms of the notifier and of the relay monitor, which log none themselves.
 func (p *PONA) alarmLogTask() task.Task {

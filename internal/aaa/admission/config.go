@@ -107,7 +107,7 @@ func (c *Config) Check(file config.File) error {
 	require(c.Rate >= minRate, "must be at least 128000, or no call fits", "bits_per_second")
 	require(c.PublicIdentity == "" || c.Unsubscribed, "would refuse the public credentials of [advertise]", "unsubscribed")
 	if !plainText.MatchString(c.PublicIdentity) || !plainText.MatchString(c.PublicPassword) {
-		problems = append(problems, file.Errorf(config.Key{"advertise"}, "for FreeRADIUS's sake, the credentials %s", notPlain))
+		problems = append(problems, file.Errorf(config.Key{"advertise"}, "to work with FreeRADIUS, the credentials %s", notPlain))
 	}
 	require(plainText.MatchString(c.FilterID), notPlain, "filter_id")
 	require(len(c.FilterRules) <= maxRules, "has more than 16 rules", "filter_rules")
@@ -126,7 +126,7 @@ func (c *Config) Check(file config.File) error {
 // Alarms returns warnings about settings that are allowed but unsafe.
 func (c *Config) Alarms() []string {
 	if c.Enabled() && c.Certificate == "" && !c.Listen.Addr().IsLoopback() {
-		return []string{"[admission] has no certificate, so its token and callers' identities cross the network in the clear"}
+		return []string{"[admission] has no certificate, so its token and callers' identities cross the network unencrypted: set admission.certificate"}
 	}
 	return nil
 }

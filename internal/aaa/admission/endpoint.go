@@ -113,7 +113,7 @@ func (s *Service) Handler() http.Handler {
 		if _, password, _ := r.BasicAuth(); s.token == "" || subtle.ConstantTimeCompare([]byte(password), []byte(s.token)) != 1 {
 			s.options.Note(Unauthenticated, "")
 			w.Header().Set("WWW-Authenticate", `Basic realm="admission"`)
-			http.Error(w, "this takes the token that `pona freeradius` gives to FreeRADIUS", http.StatusUnauthorized)
+			http.Error(w, "this request needs the token that `pona freeradius` gives to FreeRADIUS", http.StatusUnauthorized)
 			return
 		}
 		caught := task.Recover(func() { mux.ServeHTTP(w, r) })

@@ -94,7 +94,7 @@ func (p Policy) Decide(a Attempt) Decision {
 	case *a.Earlier == Authorised:
 		return Decision{Verdict: Restore}
 	}
-	return reject("a limited entry cannot become normal service")
+	return reject("limited emergency access cannot become normal service")
 }
 
 func (p Policy) decideEmergency(a Attempt, identity Identity) Decision {
@@ -124,7 +124,7 @@ func (p Policy) decideDevice(a Attempt, identity Identity) Decision {
 	case !hasMAC || !claims:
 		return p.admit(Unsubscribed, a.Certificate)
 	case claimed != certified:
-		return reject("the certificate is another device's")
+		return reject("the certificate belongs to another device")
 	}
 	return p.admit(a.Subscription.status(), a.Certificate)
 }
@@ -147,7 +147,7 @@ func (p Policy) admit(status Status, who string) Decision {
 	case status == Authorised:
 		return Decision{Verdict: Accept, Status: status, Who: who}
 	case status == Unsubscribed && !p.Unsubscribed:
-		return reject("entry without a subscription is not allowed")
+		return reject("access without a subscription is not allowed")
 	}
 	return Decision{Verdict: Limit, Status: status, Who: who}
 }

@@ -65,12 +65,12 @@ var sessionsFile = statefile.Format[[]Session]{Name: "admission sessions", Versi
 func Open(c *Config, o Options) *Service {
 	token, err := Token(o.StateDir)
 	if err != nil {
-		o.Note(Trouble, "FreeRADIUS cannot ask about emergency entry: "+err.Error())
+		o.Note(Trouble, "FreeRADIUS cannot ask about emergency network access: "+err.Error()+"; fix the token file, and restart the PONA")
 	}
 	s := &Service{config: c, options: o, token: token, sessions: sessions{all: map[chain.MAC]Session{}}}
 	saved, err := sessionsFile.Read(s.path())
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		o.Note(Trouble, "earlier emergency entries are forgotten: "+err.Error())
+		o.Note(Trouble, "the saved emergency access sessions cannot be read: "+err.Error()+"; check the state directory")
 	}
 	for _, session := range saved {
 		s.sessions.put(session)
@@ -155,11 +155,11 @@ func (s *Service) decide(now time.Time, r report) (d Decision) {
 		}
 	})
 	if !room {
-		s.options.Note(Trouble, "there are too many emergency entries to keep track of; all are still let in")
+		s.options.Note(Trouble, "there are too many emergency access sessions to track: all devices are still admitted; check the log for a device that floods requests")
 	}
 	if event, counted := map[Verdict]Event{Accept: Accepted, Limit: Limited, Reject: Rejected, Restore: Restored}[d.Verdict]; counted {
 		s.options.Note(event, "")
-		s.options.Log.Debug("emergency entry", "station", r.link.Station, "verdict", d.Verdict, "status", d.Status, "why", d.Why)
+		s.options.Log.Debug("emergency network access", "station", r.link.Station, "verdict", d.Verdict, "status", d.Status, "why", d.Why)
 	}
 	if d.Malformed {
 		s.options.Note(Malformed, "")
@@ -226,7 +226,7 @@ func (s *Service) Sweep(ctx context.Context, now time.Time) {
 	for _, session := range due {
 		ending.Go(ctx, func() {
 			if err := s.endSession(ctx, session); err != nil {
-				s.options.Note(Trouble, "an emergency entry could not be ended: "+err.Error())
+				s.options.Note(Trouble, "an emergency access session could not be ended: "+err.Error()+"; check the access point and its [admission.nas.NAME] table")
 				return
 			}
 			s.locked(func(t *sessions) {
@@ -255,7 +255,7 @@ func (s *Service) save() {
 	}
 	defer s.locked(func(t *sessions) { t.changed = t.changed || unsaved })
 	if err := sessionsFile.Write(s.path(), all); err != nil {
-		s.options.Note(Trouble, "emergency entries will not survive a restart: "+err.Error())
+		s.options.Note(Trouble, "emergency access sessions will not survive a restart: "+err.Error()+"; check the state directory's free space and permissions")
 		return
 	}
 	unsaved = false

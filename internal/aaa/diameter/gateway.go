@@ -51,7 +51,7 @@ func (g Gateway) authenticate(ctx context.Context, m Message) Message {
 		g.Note(Malformed, "")
 	}
 	if err != nil {
-		g.Note(Trouble, "Diameter EAP cannot be answered: "+err.Error())
+		g.Note(Trouble, "Diameter EAP cannot be answered: "+err.Error()+"; check FreeRADIUS and [admission.radius]")
 		return g.Answer(m, diam.UnableToDeliver)
 	}
 	g.Note(Translated, "")

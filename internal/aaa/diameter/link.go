@@ -47,7 +47,7 @@ func (n *Node) connect(running context.Context, peer string, current *atomic.Poi
 
 	answer, err := l.ask(running, n.capabilities(conn.LocalAddr().(*net.TCPAddr).IP))
 	if err == nil && answer.Result() != diam.Success {
-		err = fmt.Errorf("it has refused us with result %d", answer.Result())
+		err = fmt.Errorf("it has refused this PONA with result %d", answer.Result())
 	}
 	if err == nil {
 		l.host = answer.Text(avp.OriginHost)

@@ -68,7 +68,7 @@ func (n *Node) stayConnected(ctx context.Context, peer string, current *atomic.P
 		if errors.Is(err, errMalformed) {
 			n.Note(Malformed, "")
 		} else if ctx.Err() == nil {
-			n.Note(Trouble, fmt.Sprintf("Diameter peer %s: %v", peer, err))
+			n.Note(Trouble, fmt.Sprintf("Diameter peer %s: %v; check the peer and [diameter]", peer, err))
 		}
 		if time.Since(started) > watchdog {
 			pause = redialAfter

@@ -48,9 +48,9 @@ func (n *Node) Prioritise(call Call, over <-chan struct{}) {
 	answer, err := n.Ask(ctx, request)
 	switch {
 	case err != nil: // The priority may have been granted all the same, so it is still released below.
-		n.Note(Trouble, "a call has no priority from the policy server: "+err.Error())
+		n.Note(Trouble, "a call has no priority from the policy server: "+err.Error()+"; check the Diameter peers and diameter.pcrf_realm")
 	case answer.Result() != diam.Success:
-		n.Note(Trouble, "the policy server has refused a call priority, or cannot be reached")
+		n.Note(Trouble, "the policy server has refused a call priority, or cannot be reached: check its log and diameter.pcrf_realm")
 		return
 	default:
 		server = answer.Text(avp.OriginHost)
@@ -59,7 +59,7 @@ func (n *Node) Prioritise(call Call, over <-chan struct{}) {
 	<-over
 	release := n.Request(Rx, diam.SessionTermination, session, n.PCRFRealm, server).With(Number(avp.TerminationCause, logout))
 	if err := n.expect(ctx, release, diam.Success, diam.UnknownSessionID); err != nil {
-		n.Note(Trouble, "a call's priority could not be released: "+err.Error())
+		n.Note(Trouble, "a call's priority could not be released: "+err.Error()+"; check the policy server for a leftover session")
 	}
 }
 

@@ -26,7 +26,7 @@ const WiMAX = 24757
 const resendAfter = time.Second
 
 // ErrForged is wrapped in the error of a failed exchange if a packet arrived that was not a valid answer.
-var ErrForged = errors.New("an answer was malformed, or not made with our secret")
+var ErrForged = errors.New("an answer was malformed, or not signed with the shared secret")
 
 // Exchange signs a request, and sends it once a second until an authentic answer arrives or ctx ends.
 func Exchange(ctx context.Context, to netip.AddrPort, request *radius.Packet) (*radius.Packet, error) {

@@ -27,7 +27,7 @@ const (
 )
 
 // ErrNoAlert means that the input is XML, but contains no CAP alert.
-var ErrNoAlert = errors.New("no CAP alert is in it")
+var ErrNoAlert = errors.New("it contains no CAP alert")
 
 // Error says why a message was rejected, and where.
 type Error struct {

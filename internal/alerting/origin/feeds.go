@@ -49,7 +49,7 @@ func (o *Origin) Feeds() (all []FeedStatus, alarms []string) {
 		status := o.feeds.byName[name]
 		all = append(all, status)
 		if status.Trouble != "" {
-			alarms = append(alarms, fmt.Sprintf("alerts may be missed: feed %s: %s", name, status.Trouble))
+			alarms = append(alarms, fmt.Sprintf("alerts may be missed: feed %s: %s; check the feed's url, and that the PONA can reach it", name, status.Trouble))
 		}
 	}
 	return all, alarms

@@ -49,7 +49,7 @@ func (o *Origin) servePost(w http.ResponseWriter, r *http.Request) {
 	switch token := o.deps.Settings().Token; {
 	case token == "":
 		o.deps.Health.Count(health.HTTPRefused)
-		http.Error(w, "alerts are not taken: http.alert_token_file is not set", http.StatusForbidden)
+		http.Error(w, "alerts are not accepted: http.alert_token_file is not set", http.StatusForbidden)
 		return
 	case !hasToken(r, token):
 		o.deps.Health.Count(health.HTTPRefused)
@@ -59,7 +59,7 @@ func (o *Origin) servePost(w http.ResponseWriter, r *http.Request) {
 	}
 	outcomes, err := o.takePosted(r)
 	if err != nil {
-		o.deps.Health.Raise(health.AlertRefused, fmt.Sprintf("an alert from %s was refused: %.400s", r.RemoteAddr, capxml.Line(err.Error())))
+		o.deps.Health.Raise(health.AlertRefused, fmt.Sprintf("an alert from %s was refused: %.400s; ask its sender to correct it", r.RemoteAddr, capxml.Line(err.Error())))
 		http.Error(w, err.Error(), refusalStatus(err))
 		return
 	}

@@ -121,8 +121,8 @@ func (o *Origin) runSaver(ctx context.Context) {
 
 func (o *Origin) save() error {
 	if err := o.store.Save(); err != nil {
-		o.deps.Health.Raise(health.DiskFailed, "alerts will not outlast a restart: "+err.Error())
-		return errors.New("it is in force, but could not be stored, and will not outlast a restart")
+		o.deps.Health.Raise(health.DiskFailed, "alerts will not survive a restart: "+err.Error()+"; check the state directory's free space and permissions")
+		return errors.New("the alert is in force, but could not be stored, and will not survive a restart")
 	}
 	return nil
 }
@@ -130,7 +130,7 @@ func (o *Origin) save() error {
 // Reload takes up what `pona alerts` has written. A file that cannot be read raises an alarm.
 func (o *Origin) Reload() {
 	if err := o.store.Load(time.Now()); err != nil {
-		o.deps.Health.Raise(health.DiskFailed, "a stored alert cannot be read: "+err.Error())
+		o.deps.Health.Raise(health.DiskFailed, "a stored alert cannot be read: "+err.Error()+"; remove its file, and add the alert again if it still applies")
 	}
 	o.publishNow()
 }

@@ -157,7 +157,7 @@ func (s *Store) Find(now time.Time, id string) (Entry, error) {
 		return Entry{}, fmt.Errorf("no alert in force has the identifier %q", id)
 	}
 	if other := slices.IndexFunc(found, func(e Entry) bool { return e.Sender != found[0].Sender }); other >= 0 {
-		return Entry{}, fmt.Errorf("more than one sender has used %q: say %q or %q", id, found[0].Sender+","+id, found[other].Sender+","+id)
+		return Entry{}, fmt.Errorf("more than one sender has used %q: specify %q or %q", id, found[0].Sender+","+id, found[other].Sender+","+id)
 	}
 	return found[0], nil
 }

@@ -20,9 +20,9 @@ import (
 )
 
 type alerts struct {
-	Add    addAlerts   `cmd:"" help:"Take CAP alerts from files, bare or in EDXL-DE. All or nothing."`
+	Add    addAlerts   `cmd:"" help:"Add Common Alerting Protocol (CAP) alerts from files, bare or in EDXL-DE. If one has an error, none is added."`
 	Issue  issueAlert  `cmd:"" help:"Write an alert of your own, and send it."`
-	List   listAlerts  `cmd:"" help:"List the alerts, and what has become of each. Exit 1 if there are none."`
+	List   listAlerts  `cmd:"" help:"List the alerts, and the state of each. Exit 1 if there are none."`
 	Cancel cancelAlert `cmd:"" help:"End an alert on this site, whoever sent it."`
 }
 
@@ -51,7 +51,7 @@ func (c configFlag) openAlerts(env *cli.Env) (alertSession, error) {
 	}
 	d := alertSession{store.NewStore(config.StateDir), env, c, config, time.Now()}
 	if err := d.Load(d.now); errors.Is(err, os.ErrPermission) {
-		return d, fmt.Errorf("not allowed into %s: run as root", config.StateDir)
+		return d, fmt.Errorf("no permission to open %s: run as root", config.StateDir)
 	} else if err != nil {
 		env.Log.Warn("a stored alert cannot be read", "error", err)
 	}
@@ -72,9 +72,9 @@ func (d alertSession) send(command string, all ...capxml.Alert) error {
 		return err
 	}
 	if err := control.Tell(d.config.StateDir, store.Changed); errors.Is(err, control.ErrNotRunning) {
-		d.env.Log.Warn("the PONA is not running: this is stored, and goes out when it starts")
+		d.env.Log.Warn("the PONA is not running: the alert is stored, and is sent when the PONA starts")
 	} else if err != nil {
-		return fmt.Errorf("this is stored, but the running PONA has not taken it: %w", err)
+		return fmt.Errorf("the alert is stored, but the running PONA has not loaded it: %w; check `pona status`", err)
 	}
 	err = d.env.Print(receipt{store.Receipt{Alerts: outcomes}})
 	d.warnIfOutsideArea(all, outcomes)
@@ -195,7 +195,7 @@ func readAlerts(path string) (_ []capxml.Alert, err error) {
 
 type listAlerts struct {
 	configFlag
-	Active bool `help:"List only those that are active now."`
+	Active bool `help:"List only the alerts that are active now."`
 }
 
 func (listAlerts) Help() string {
@@ -228,7 +228,7 @@ func (l listAlerts) Run(env *cli.Env) error {
 
 type cancelAlert struct {
 	configFlag
-	Identifier string `arg:"" help:"As the list shows it; SENDER,IDENTIFIER if two senders have used it."`
+	Identifier string `arg:"" help:"The alert's identifier, as the list shows it; SENDER,IDENTIFIER if two senders have used it."`
 }
 
 func (cancelAlert) Help() string {

@@ -20,24 +20,24 @@ import (
 type issueAlert struct {
 	configFlag
 	Headline    string   `required:"" placeholder:"TEXT" help:"What is happening, in a line."`
-	Description string   `placeholder:"TEXT" help:"More about it."`
+	Description string   `placeholder:"TEXT" help:"A longer description."`
 	Instruction string   `placeholder:"TEXT" help:"What people should do."`
-	Event       string   `placeholder:"TEXT" help:"Its kind, such as Fire. By default, the headline."`
-	Language    string   `default:"en-US" help:"The language of these."`
+	Event       string   `placeholder:"TEXT" help:"The kind of event, such as Fire. By default, the headline."`
+	Language    string   `default:"en-US" help:"The language of the alert's texts."`
 	Category    string   `default:"Safety" help:"Geo, Met, Safety, Security, Rescue, Fire, Health, Env, Transport, Infra, CBRNE or Other."`
 	Severity    string   `default:"Severe" help:"Extreme, Severe, Moderate, Minor or Unknown."`
 	Urgency     string   `default:"Immediate" help:"Immediate, Expected, Future, Past or Unknown."`
 	Certainty   string   `default:"Observed" help:"Observed, Likely, Possible, Unlikely or Unknown."`
 	Status      string   `default:"Actual" help:"Exercise, System, Test and Draft are listed, and reach no device."`
-	Effective   string   `placeholder:"WHEN" help:"A time from now, as in 10m, or 2030-01-31T14:00:00-07:00. By default, at once."`
-	Expires     string   `default:"1h" help:"Likewise, but counted from when it is effective."`
-	Area        string   `placeholder:"TEXT" help:"The area in words, which are shown and choose no devices."`
-	Circle      []string `sep:"none" placeholder:"'LAT,LON KM'" help:"Send it only here; may be repeated. By default it goes to the whole site."`
+	Effective   string   `placeholder:"WHEN" help:"When the alert takes effect: a delay such as 10m, or a time such as 2030-01-31T14:00:00-07:00. By default, at once."`
+	Expires     string   `default:"1h" help:"When the alert expires: a duration counted from --effective, or a time."`
+	Area        string   `placeholder:"TEXT" help:"A description of the area. It is only displayed, and does not select devices."`
+	Circle      []string `sep:"none" placeholder:"'LAT,LON KM'" help:"Send the alert only within this circle; may be repeated. By default it goes to the whole site."`
 	Polygon     []string `sep:"none" placeholder:"'LAT,LON LAT,LON ...'" help:"Likewise."`
 	Geocode     []string `sep:"none" placeholder:"NAME=VALUE" help:"Likewise."`
-	Update      string   `placeholder:"IDENTIFIER" help:"Take the place of this alert."`
-	Identifier  string   `placeholder:"ID" help:"By default, one is made up."`
-	Sender      string   `placeholder:"ID" help:"By default, pona@ and provider.domain or this host's name."`
+	Update      string   `placeholder:"IDENTIFIER" help:"Replace the alert with this identifier."`
+	Identifier  string   `placeholder:"ID" help:"The alert's identifier. By default, one is generated."`
+	Sender      string   `placeholder:"ID" help:"The alert's sender. By default, pona@ and provider.domain or this host's name."`
 	DryRun      bool     `help:"Print the CAP document, and send nothing."`
 }
 
@@ -122,7 +122,7 @@ func (r *flagReader) time(flag, given string, from time.Time) time.Time {
 		return from.Add(span)
 	}
 	t, err := time.Parse(time.RFC3339, given)
-	r.need(flag, err == nil, "must be a span such as 90m, or a time such as 2030-01-31T14:00:00-07:00")
+	r.need(flag, err == nil, "must be a duration such as 90m, or a time such as 2030-01-31T14:00:00-07:00")
 	return t
 }
 

@@ -53,10 +53,10 @@ func (m *timeFlag) UnmarshalText(text []byte) (err error) {
 // callFilter is the flags that select records, which list and export share.
 type callFilter struct {
 	configFlag
-	Since timeFlag     `placeholder:"24h" help:"From this long ago, or from this day or RFC 3339 time."`
-	Until timeFlag     `placeholder:"DAY" help:"Up to this, likewise."`
+	Since timeFlag     `placeholder:"24h" help:"Only calls since this long ago, or since this day or RFC 3339 time."`
+	Until timeFlag     `placeholder:"DAY" help:"Only calls up to this time, in the same forms as --since."`
 	Kind  calllog.Kind `enum:",call,text,report,test,callback" default:"" placeholder:"KIND" help:"Only call, text, report, test or callback."`
-	Live  bool         `help:"Only those going on."`
+	Live  bool         `help:"Only calls in progress."`
 }
 
 func (c callFilter) query() calllog.Query {
@@ -94,7 +94,7 @@ func (c configFlag) readCalls(env *cli.Env, q calllog.Query, use func(iter.Seq[c
 
 type listCalls struct {
 	callFilter
-	Limit uint `default:"50" help:"At most this many, or 0 for all."`
+	Limit uint `default:"50" help:"List at most this many calls, or 0 for all."`
 }
 
 func (listCalls) Help() string {
@@ -147,7 +147,7 @@ func printable(text string) string {
 
 type showCall struct {
 	configFlag
-	ID string `arg:"" help:"As in the list, a notification or the log."`
+	ID string `arg:"" help:"The call's id, from the list, a notification or the log."`
 }
 
 func (showCall) Help() string {

@@ -17,7 +17,7 @@ import (
 type consoleKeys struct {
 	Add    addKey    `cmd:"" help:"Make a key for a person, a screen or a program, and print it. It is shown only once."`
 	List   listKeys  `cmd:"" help:"List who has a key. Exit 1 if nobody has."`
-	Revoke revokeKey `cmd:"" help:"Void a key, and sign out whoever is using it."`
+	Revoke revokeKey `cmd:"" help:"Revoke a key, and sign out whoever is using it."`
 }
 
 func (consoleKeys) Help() string {
@@ -35,8 +35,8 @@ func (c configFlag) credentials(env *cli.Env) (_ console.Credentials, url string
 
 type addKey struct {
 	configFlag
-	Name string       `arg:"" help:"Whose it is. The history of places records imports under it."`
-	Role console.Role `enum:"viewer,administrator" default:"viewer" help:"A viewer sees everything, callers' places included. An administrator also imports places."`
+	Name string       `arg:"" help:"The name of the key's user. The location history records imports under this name."`
+	Role console.Role `enum:"viewer,administrator" default:"viewer" help:"A viewer sees everything, callers' locations included. An administrator can also import locations."`
 }
 
 func (addKey) Help() string {
@@ -108,7 +108,7 @@ func (l listKeys) Run(env *cli.Env) error {
 
 type revokeKey struct {
 	configFlag
-	Name string `arg:"" help:"As the list shows it."`
+	Name string `arg:"" help:"The name of the key's user, as the list shows it."`
 }
 
 func (revokeKey) Help() string {
@@ -120,7 +120,7 @@ type revokedKey struct {
 }
 
 func (r revokedKey) Print(out io.Writer) error {
-	_, err := fmt.Fprintf(out, "The key of %s is void.\n", printable(r.Revoked.Name))
+	_, err := fmt.Fprintf(out, "The key of %s is revoked.\n", printable(r.Revoked.Name))
 	return err
 }
 

@@ -23,8 +23,8 @@ type decode struct {
 	Config     string `placeholder:"FILE" help:"The PONA's configuration, to verify each hop and to name nodes and ports."`
 	Full       bool   `xor:"length" help:"Show every hop and field of every frame."`
 	Summary    bool   `xor:"length" help:"Show only the summary."`
-	Connection string `placeholder:"ID" help:"Only the frames whose connection id starts so."`
-	Ethertype  uint16 `placeholder:"0x88B5" help:"If the site has another than the default, and there is no --config."`
+	Connection string `placeholder:"ID" help:"Only the frames whose connection id starts with this prefix."`
+	Ethertype  uint16 `placeholder:"0x88B5" help:"The site's Ethertype, if it is not the default and there is no --config."`
 }
 
 func (decode) Help() string {

@@ -18,7 +18,7 @@ type drain struct {
 }
 
 func (drain) Help() string {
-	return "A relay that reaches no other PONA stays, and its calls are still taken. Example:\n\n\tpona drain --config pona.toml --wait 10m"
+	return "A relay that can reach no other PONA keeps using this PONA, which still takes its calls. Example:\n\n\tpona drain --config pona.toml --wait 10m"
 }
 
 type drainStatus struct {
@@ -32,7 +32,7 @@ func (d drainStatus) Print(out io.Writer) error {
 	if d.TurnedAway {
 		state = "draining: relays that reach another PONA go there, and the rest still call through this one"
 	} else if d.Draining {
-		state = "will drain once no call is in progress, since there is no cluster to keep calls up"
+		state = "will drain once no call is in progress, since there is no cluster to take over calls"
 	}
 	_, err := fmt.Fprintf(out, "%s\ncalls in progress: %d\n", state, d.Calls)
 	return err
@@ -57,7 +57,7 @@ func (d drain) Run(env *cli.Env) error {
 		err = env.Print(status)
 	}
 	if err == nil && d.Wait > 0 && !idle(status) {
-		return fmt.Errorf("calls are still in progress after %s; the draining goes on until --cancel", d.Wait)
+		return fmt.Errorf("calls are still in progress after %s; the PONA keeps draining until you run `pona drain --cancel`", d.Wait)
 	}
 	return err
 }

@@ -40,7 +40,7 @@ func (s setUpRADIUS) Run(env *cli.Env) error {
 		return err
 	}
 	if !c.Admission.Enabled() {
-		return config.Mistake(fmt.Errorf("%s has no [admission] table", s.Config))
+		return config.Mistake(fmt.Errorf("%s has no [admission] table: add one, as in the reference pona.toml", s.Config))
 	}
 	token, err := admission.Token(c.StateDir)
 	if err != nil {

@@ -16,9 +16,9 @@ import (
 type initialise struct {
 	scaffold.Flags
 	Address   string   `group:"Location" help:"The address in one piece. The other flags override its parts."`
-	PSAP      []string `name:"psap" required:"" sep:"none" placeholder:"URI" help:"Where calls go. Repeat it for those to try next. A call is real to whoever answers."`
+	PSAP      []string `name:"psap" required:"" sep:"none" placeholder:"URI" help:"The SIP URI of the public safety answering point (PSAP). Repeat it to add failover routes. Whoever answers will treat a call as a real emergency."`
 	TestPSAP  []string `name:"test-psap" sep:"none" placeholder:"URI" help:"Where test calls go. Without it the PONA answers them itself."`
-	SIPListen string   `name:"sip-listen" placeholder:"ADDRESS:PORT" help:"In place of port 5060 on every address."`
+	SIPListen string   `name:"sip-listen" placeholder:"ADDRESS:PORT" help:"Where to listen for SIP. By default, port 5060 on every address."`
 }
 
 func (initialise) Help() string {
@@ -41,11 +41,11 @@ func (i initialise) location() (l location.Location, err error) {
 		return l, fmt.Errorf("--address: no town was found in %.80q: put a comma after the street, or give the street alone and --city", i.Address)
 	}
 	if l.IsZero() {
-		return l, errors.New("give --address, or --latitude and --longitude: help goes there when nothing better is known")
+		return l, errors.New("give --address, or --latitude and --longitude: responders are sent there when a caller has no more exact location")
 	}
 	l.Country = cmp.Or(l.Country, address.CountryOfState(l.State))
 	if l.Country == "" && l.Civic != (location.Civic{}) {
-		return l, errors.New("give --country: an address is nothing without it")
+		return l, errors.New("give --country: an address needs a country")
 	}
 	return l, nil
 }
@@ -71,9 +71,9 @@ func (i initialise) Run(env *cli.Env) error {
 	if err != nil {
 		return err
 	}
-	w.Then("Read the location above: help goes there when nothing better is known.")
+	w.Then("Read the location above: responders are sent there when a caller has no more exact location.")
 	w.ThenStart()
 	w.Then("Make each relay a key: (umask 077; " + w.Command("enroll") + " MAC > relay.key)")
-	w.Then("From a device below it: sos call test")
+	w.Then("From a device on one of its ports: sos call test")
 	return env.Print(w)
 }

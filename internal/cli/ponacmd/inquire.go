@@ -38,7 +38,7 @@ type locate struct {
 	configFlag
 	Node     *chain.MAC  `xor:"what" placeholder:"MAC" help:"A relay or PONA."`
 	Chassis  string      `xor:"what" placeholder:"ID" help:"An ordinary switch, as LLDP names it."`
-	Port     string      `placeholder:"NAME" help:"A port of either."`
+	Port     string      `placeholder:"NAME" help:"A port of that node or switch."`
 	BSSID    *chain.MAC  `xor:"what" name:"bssid" placeholder:"MAC" help:"An access point's radio."`
 	IP       *netip.Addr `xor:"what" name:"ip" placeholder:"ADDRESS" help:"An address in a subnet."`
 	Terminal *chain.MAC  `xor:"what" placeholder:"MAC" help:"A caller's device."`
@@ -77,7 +77,7 @@ func (l locate) Run(env *cli.Env) error {
 			r, found = q.LocatePort(*l.Node, l.Port)
 		}
 		if !found {
-			return errors.New("neither the database nor any relay has a location for that")
+			return errors.New("neither the database nor any relay has a location for that: add one with `pona locations set`")
 		}
 		return env.Print(locateResult{r.Place, r.Method, r.Numbers, r.Steps})
 	})
@@ -87,7 +87,7 @@ type route struct {
 	configFlag
 	Latitude   *float64 `and:"point" placeholder:"N"`
 	Longitude  *float64 `and:"point" placeholder:"N"`
-	Country    string   `help:"This and what follows is an address, for civic rules and LoST."`
+	Country    string   `help:"This flag and those after it give an address, for civic rules and LoST."`
 	State      string
 	County     string
 	City       string
@@ -98,7 +98,7 @@ type route struct {
 }
 
 func (route) Help() string {
-	return "Without a place, it is the PONA's own. Examples:\n\n\tpona route --config pona.toml --latitude 40.02 --longitude -105.27 --service sos.fire\n" +
+	return "Without a location, the PONA's own location is used. Examples:\n\n\tpona route --config pona.toml --latitude 40.02 --longitude -105.27 --service sos.fire\n" +
 		"\tpona route --config pona.toml --country US --state CO --city Boulder"
 }
 
@@ -126,8 +126,8 @@ func (r route) Run(env *cli.Env) error {
 
 type audit struct {
 	configFlag
-	Accept bool        `help:"First take every relay to be where it hangs now."`
-	Retire []chain.MAC `placeholder:"MAC" help:"First end the alarm for this relay, which is gone for good, and forget it if it has been silent for a day."`
+	Accept bool        `help:"First accept the port that each relay is connected to now as correct."`
+	Retire []chain.MAC `placeholder:"MAC" help:"First clear the alarm for this permanently removed relay, and forget the relay if it has been silent for a day."`
 }
 
 func (audit) Help() string { return "Example:\n\n\tpona audit --config pona.toml" }

@@ -17,7 +17,7 @@ type enroll struct {
 }
 
 func (enroll) Help() string {
-	return "The file is a secret of that relay's. Example:\n\n\t(umask 077; pona enroll --config pona.toml 02:00:00:00:00:01 > relay.key)"
+	return "Keep the file secret: only that relay may have it. Example:\n\n\t(umask 077; pona enroll --config pona.toml 02:00:00:00:00:01 > relay.key)"
 }
 
 func (e enroll) Run(env *cli.Env) error {
@@ -55,7 +55,7 @@ func (k keyChange) Print(out io.Writer) error {
 
 type rotate struct {
 	configFlag
-	SiteKey bool `help:"Change the key that terminals seal their calls to, instead of the nodes' keys."`
+	SiteKey bool `help:"Change the key that terminals encrypt their calls to, instead of the nodes' keys."`
 }
 
 func (rotate) Help() string {
@@ -69,7 +69,7 @@ func (r rotate) Run(env *cli.Env) error {
 	}
 	result := keyChange{text: "Nodes now get key %d. Enroll each relay again and send it SIGHUP; its old key is then revoked."}
 	if r.SiteKey {
-		result.text = "Terminals are now given site key %d. Those that pin the site's key need the new one, from `pona status`, before the next rotation."
+		result.text = "Terminals are now given site key %d. Terminals that pin the site key need the new one, from `pona status`, before the next rotation."
 	}
 	result.KeyNumber, err = keystore.FilesOf(c.Config).Rotate(r.SiteKey)
 	if err != nil {
@@ -92,7 +92,7 @@ func (r revoke) Run(env *cli.Env) error {
 	if err != nil {
 		return err
 	}
-	result := keyChange{text: "The keys of " + r.Node.String() + " up to number %d are void. `pona enroll` makes it a new one."}
+	result := keyChange{text: "The keys of " + r.Node.String() + " up to number %d are revoked. `pona enroll` makes a new key for it."}
 	result.KeyNumber, err = keystore.FilesOf(c.Config).Revoke(r.Node)
 	if err != nil {
 		return err

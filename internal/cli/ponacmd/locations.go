@@ -21,12 +21,12 @@ import (
 )
 
 type locations struct {
-	Import  importPlaces `cmd:"" help:"Read CSV, TSV, .xlsx or JSON files. All or nothing."`
-	List    listPlaces   `cmd:"" help:"List the places, or those that mention some words."`
-	Show    showPlace    `cmd:"" help:"Show one place."`
-	Set     setPlace     `cmd:"" help:"Add a place, or change some of its fields."`
-	Remove  removePlace  `cmd:"" help:"Remove a place."`
-	Export  exportPlaces `cmd:"" help:"Write all places in a form that import reads back."`
+	Import  importPlaces `cmd:"" help:"Read CSV, TSV, .xlsx or JSON files. If one has an error, nothing is imported."`
+	List    listPlaces   `cmd:"" help:"List the rows of the location database, or those that contain some words."`
+	Show    showPlace    `cmd:"" help:"Show one row."`
+	Set     setPlace     `cmd:"" help:"Add a row, or change some of its fields."`
+	Remove  removePlace  `cmd:"" help:"Remove a row."`
+	Export  exportPlaces `cmd:"" help:"Write all rows in a form that import reads back."`
 	History placeHistory `cmd:"" help:"Show who changed what."`
 }
 
@@ -81,7 +81,7 @@ func (p placesEditor) edit(env *cli.Env, command string, bar *progress.Bar, deci
 		return result, err
 	}
 	if err := control.Tell(filepath.Dir(path), placedb.Changed); err != nil && !errors.Is(err, control.ErrNotRunning) {
-		return result, fmt.Errorf("the change is saved, but the running PONA has not taken it up: %w", err)
+		return result, fmt.Errorf("the change is saved, but the running PONA has not loaded it: %w; send the PONA SIGHUP", err)
 	}
 	return result, nil
 }

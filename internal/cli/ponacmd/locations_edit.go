@@ -20,8 +20,8 @@ import (
 type importPlaces struct {
 	placesEditor
 	Files        []string            `arg:"" name:"file" help:"The files, or - for standard input. They may refer to each other."`
-	Replace      bool                `help:"Remove every place that is not in the files."`
-	Column       []placefile.Mapping `sep:"none" placeholder:"HEADER=COLUMN" help:"Read a header as one of our columns, or as ignore."`
+	Replace      bool                `help:"Remove every row that is not in the files."`
+	Column       []placefile.Mapping `sep:"none" placeholder:"HEADER=COLUMN" help:"Read a header as one of emsvc's columns, or as ignore."`
 	Duplicates   string              `enum:"refuse,first,last" default:"refuse" help:"What to do with rows that conflict: refuse, or keep the first or the last."`
 	Encoding     string              `placeholder:"NAME" help:"The code page of files that are not Unicode, such as windows-1250."`
 	Country      string              `placeholder:"CODE" help:"The country of addresses that name none."`
@@ -29,10 +29,10 @@ type importPlaces struct {
 }
 
 func (importPlaces) Help() string {
-	return fmt.Sprintf(`Reads our own layout and those of Teams, Skype, Cisco Emergency Responder, RedSky and NetBox.
+	return fmt.Sprintf(`Reads emsvc's own layout and those of Teams, Skype, Cisco Emergency Responder, RedSky and NetBox.
 A row has a key (node, bssid, chassis, subnet or terminal; port goes with node or chassis), the keys
 of [location], numbers and a description. A row with a place and no key defines a named place, which
-other rows refer to. At most %d MB a file and %d places. Examples:
+other rows refer to. The limits are %d MB a file and %d rows. Examples:
 
 	pona locations import --config pona.toml --dry-run aps.csv
 	pona locations import --config pona.toml --replace teams.xlsx
@@ -93,7 +93,7 @@ type setPlace struct {
 }
 
 func (setPlace) Help() string {
-	return `Fields that are not given stay. Beside a key, --place is the named place that it is within. Examples:
+	return `Fields that are not given keep their values. With a key, --place is the named place that the row is within. Examples:
 
 	pona locations set --config pona.toml --place HQ "address=1619 Pine Street, Boulder, CO 80302"
 	pona locations set --config pona.toml --bssid "02:00:00:00:01:1*" --place HQ floor=3
@@ -140,11 +140,11 @@ func (s setPlace) Run(env *cli.Env) error {
 type removePlace struct {
 	placesEditor
 	placeFlags
-	Words []string `arg:"" optional:"" name:"key" help:"The key as list shows it, in place of the flags."`
+	Words []string `arg:"" optional:"" name:"key" help:"The key as list shows it, instead of the flags."`
 }
 
 func (removePlace) Help() string {
-	return `A named place stays as long as others are within it. Examples:
+	return `A named place cannot be removed while other rows are within it. Examples:
 
 	pona locations remove --config pona.toml --subnet 10.0.30.0/24
 	pona locations remove --config pona.toml chassis sw1 port Gi1/0/7`

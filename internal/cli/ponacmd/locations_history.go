@@ -15,13 +15,13 @@ import (
 type placeHistory struct {
 	placesFile
 	placeFlags
-	Words    []string `arg:"" optional:"" name:"key" help:"The key as list shows it, in place of the flags."`
+	Words    []string `arg:"" optional:"" name:"key" help:"The key as list shows it, instead of the flags."`
 	Revision uint64   `placeholder:"N" help:"Only this revision, with all its changes."`
 	Limit    int      `default:"20" help:"How many revisions to show. 0 is all."`
 }
 
 func (placeHistory) Help() string {
-	return `Newest first: for all places, or for one. Examples:
+	return `Newest first: for all rows, or for one. Examples:
 
 	pona locations history --config pona.toml
 	pona locations history --config pona.toml --revision 12
@@ -61,7 +61,7 @@ func (h placeHistory) Run(env *cli.Env) (err error) {
 		if err != nil {
 			return err
 		} else if len(shown) == 0 && (key.ID != "" || h.Revision != 0) {
-			return errors.New("the history has nothing on that")
+			return errors.New("the history has no such change")
 		}
 		return env.Print(shownHistory{shown})
 	})

@@ -22,11 +22,11 @@ import (
 
 type listPlaces struct {
 	placesFile
-	Words []string `arg:"" optional:"" name:"word" help:"Only places whose key, location, description or source has all of these."`
+	Words []string `arg:"" optional:"" name:"word" help:"Only rows whose key, location, description or source has all of these words."`
 }
 
 func (listPlaces) Help() string {
-	return `Exits 1 if words are given and no place has them. Examples:
+	return `Exits 1 if words are given and no row has them. Examples:
 
 	pona locations list --config pona.toml
 	pona locations list --config pona.toml --json bssid "floor 3"`
@@ -71,19 +71,19 @@ func (l listPlaces) Run(env *cli.Env) error {
 		if env.JSON {
 			fmt.Fprintf(out, "],\"count\":%d}\n", count)
 		} else if count == 0 && len(l.Words) == 0 {
-			fmt.Fprintln(os.Stderr, "There are no places yet: see `pona locations import --help`.")
+			fmt.Fprintln(os.Stderr, "There are no locations yet: see `pona locations import --help`.")
 		}
 		if err := out.Flush(); err != nil || count > 0 || len(l.Words) == 0 {
 			return err
 		}
-		return errors.New("no place has those words")
+		return errors.New("no row has those words")
 	})
 }
 
 type showPlace struct {
 	placesFile
 	placeFlags
-	Words []string `arg:"" optional:"" name:"key" help:"The key as list shows it, in place of the flags."`
+	Words []string `arg:"" optional:"" name:"key" help:"The key as list shows it, instead of the flags."`
 }
 
 func (showPlace) Help() string {
@@ -136,9 +136,9 @@ func findPlace(db *placedb.Reader, key placekey.Key) (*placedb.Record, error) {
 
 type exportPlaces struct {
 	placesFile
-	File   string `arg:"" optional:"" help:"Where to write, in place of standard output. Its ending gives the format."`
+	File   string `arg:"" optional:"" help:"Where to write, instead of standard output. The file's extension selects the format."`
 	Format string `placeholder:"csv" help:"csv, tsv, xlsx or json."`
-	Flat   bool   `help:"Give every row its whole address, in place of the name of the place that it is within."`
+	Flat   bool   `help:"Give every row its whole address, instead of the name of the place that it is within."`
 }
 
 func (exportPlaces) Help() string {

@@ -14,7 +14,7 @@ import (
 )
 
 type notifications struct {
-	Test testNotifying `cmd:"" help:"Send a test, marked as one, in every way. Exit 0 if all took it."`
+	Test testNotifying `cmd:"" help:"Send a notification that is marked as a test to every recipient. Exit 0 if all accepted it."`
 }
 
 type testNotifying struct {
@@ -40,7 +40,7 @@ func (t testNotifying) Run(env *cli.Env) error {
 	if err := env.Print(trials{tried}); err != nil || !slices.ContainsFunc(tried, func(t offline.TestResult) bool { return t.Problem != "" }) {
 		return err
 	}
-	return errors.New("not everybody could be notified")
+	return errors.New("not everybody could be notified: fix the failures above, and try again")
 }
 
 type trials struct {

@@ -16,7 +16,7 @@ import (
 	"github.com/emsvc/emsvc/internal/pona/conf"
 )
 
-const description = `Turn the site's emergency calls into SIP calls to a PSAP, and route its callbacks.
+const description = `Turn the site's emergency calls into SIP calls to a public safety answering point (PSAP), and route its callbacks.
 
 Examples:
 
@@ -27,24 +27,24 @@ Examples:
 type grammar struct {
 	cli.Flags
 	Init   initialise    `cmd:"" help:"Write a first configuration."`
-	Doctor doctorCommand `cmd:"" help:"Check the machine, keys, location and routes, and say how to mend each finding. Exit 1 on faults."`
+	Doctor doctorCommand `cmd:"" help:"Check the machine, keys, location and routes, and say how to fix each finding. Exit 1 on faults."`
 	Run    run           `cmd:"" help:"Run in the foreground. SIGHUP reloads. SIGTERM leaves calls to the next run, and Ctrl-C hangs up."`
 	Drain  drain         `cmd:"" help:"Send new calls to other PONAs."`
 	Status status        `cmd:"" help:"Show ports, neighbours, alarms and counters. Exit 0 if it takes calls."`
 	Enroll enroll        `cmd:"" help:"Print a relay's key file."`
-	Rotate rotate        `cmd:"" help:"Move on to new keys. No call or callback is lost."`
-	Revoke revoke        `cmd:"" help:"Void a relay's keys, at the PONA and at its neighbours."`
+	Rotate rotate        `cmd:"" help:"Change to new keys. No call or callback is lost."`
+	Revoke revoke        `cmd:"" help:"Revoke a relay's keys, at the PONA and at its neighbours."`
 	Trace  traceFrames   `cmd:"" help:"Show each frame that the datapath sees, and its verdict."`
-	Detach detach        `cmd:"" help:"Remove all that the PONA put in the kernel."`
+	Detach detach        `cmd:"" help:"Remove the PONA's eBPF programs and maps from the kernel."`
 	Decode decode        `cmd:"" help:"Explain the EmSvc frames of a capture file."`
 	Calls  calls         `cmd:"" help:"List, show and export the records of calls."`
-	Notify notifications `cmd:"" help:"Try the notifications of calls and alarms."`
+	Notify notifications `cmd:"" help:"Test the notifications of calls and alarms."`
 
-	Locations locations `cmd:"" help:"Keep the places of ports, radios, subnets and terminals."`
+	Locations locations `cmd:"" help:"Manage the locations of ports, radios, subnets and terminals."`
 	Alerts    alerts    `cmd:"" help:"Send public warnings to the site's devices."`
-	Locate    locate    `cmd:"" help:"Tell where a caller would be placed, and why."`
-	Route     route     `cmd:"" help:"Tell which PSAP a call would go to, and why."`
-	Audit     audit     `cmd:"" help:"Find the locations that would go wrong in a call. Exit 1 if there are any."`
+	Locate    locate    `cmd:"" help:"Show which location a caller would get, and why."`
+	Route     route     `cmd:"" help:"Show which PSAP a call would go to, and why."`
+	Audit     audit     `cmd:"" help:"Find missing, conflicting and invalid locations. Exit 1 if there are any."`
 
 	Console    consoleKeys `cmd:"" help:"Make, list and revoke the keys of the web console and its API."`
 	FreeRADIUS setUpRADIUS `cmd:"" name:"freeradius" help:"Set FreeRADIUS up to let emergency callers onto the network."`
@@ -60,7 +60,7 @@ type configFlag struct {
 
 type run struct {
 	configFlag
-	Check bool `help:"Only read the configuration and the files that it names. Exit 0 if they have no mistake."`
+	Check bool `help:"Only read the configuration and the files that it names. Exit 0 if they have no error."`
 }
 
 func (run) Help() string { return "Example:\n\n\tpona run --config pona.toml" }
@@ -90,7 +90,7 @@ func (r run) Run(env *cli.Env) (err error) {
 
 type status struct {
 	configFlag
-	Wait time.Duration `placeholder:"10s" help:"Wait this long for it to take calls."`
+	Wait time.Duration `placeholder:"10s" help:"Wait this long for the PONA to take calls."`
 }
 
 func (status) Help() string { return "Example:\n\n\tpona status --config pona.toml --wait 10s --json" }

@@ -10,10 +10,10 @@ import (
 // Flags are the flags that `pona init` and `relay init` share.
 type Flags struct {
 	Config   string   `placeholder:"FILE" help:"The file to write, or - for standard output. By default the service's, in /etc/emsvc."`
-	Force    bool     `help:"Replace a file that is there."`
-	Ports    []string `required:"" placeholder:"IF" help:"Interface names or patterns, parted by commas. A bridge stands for its ports."`
-	StateDir string   `placeholder:"DIR" help:"For keys and databases, in place of the one in /var/lib."`
-	PinDir   string   `placeholder:"DIR" help:"For the datapath, in place of the one in /sys/fs/bpf."`
+	Force    bool     `help:"Replace an existing file."`
+	Ports    []string `required:"" placeholder:"IF" help:"Interface names or patterns, separated by commas. A bridge stands for its ports."`
+	StateDir string   `placeholder:"DIR" help:"The directory for keys and databases. By default, one in /var/lib."`
+	PinDir   string   `placeholder:"DIR" help:"The directory where the datapath is pinned. By default, one in /sys/fs/bpf."`
 
 	Country    string   `group:"Location" placeholder:"CODE" help:"Two letters, such as US."`
 	State      string   `group:"Location"`
@@ -22,7 +22,7 @@ type Flags struct {
 	Number     string   `group:"Location"`
 	PostalCode string   `group:"Location"`
 	Building   string   `group:"Location"`
-	Floor      string   `group:"Location" help:"Callers get it on radios, and on wires that have a room."`
+	Floor      string   `group:"Location" help:"Used for callers on radios, and on wired ports that have a room."`
 	Latitude   *float64 `group:"Location" and:"point" placeholder:"N" help:"Degrees north."`
 	Longitude  *float64 `group:"Location" and:"point" placeholder:"N" help:"Degrees east."`
 }

@@ -206,7 +206,7 @@ func (f *fetcher) run(ctx context.Context, clock func() time.Time) {
 	f.runLoops(ctx, clock)
 	if len(f.cacheChanged) > 0 {
 		if err := f.save(); err != nil {
-			f.log.Warn("LoST's mappings are not saved", "error", err)
+			f.log.Warn("LoST mappings are not saved", "error", err)
 		}
 	}
 }
@@ -243,7 +243,7 @@ func (f *fetcher) fetchMissesLoop(ctx context.Context, clock func() time.Time) {
 
 func (f *fetcher) alarms(now time.Time) (alarms []string) {
 	for _, problem := range f.client.Failures() {
-		alarms = append(alarms, "LoST: "+problem)
+		alarms = append(alarms, "LoST: "+problem+"; check routing.lost, and that the PONA can reach the server")
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -254,7 +254,7 @@ func (f *fetcher) alarms(now time.Time) (alarms []string) {
 		}
 	}
 	if expired > 0 {
-		alarms = append(alarms, fmt.Sprintf("LoST: expired mappings are in use for %d of %d known addresses and positions", expired, len(f.known)))
+		alarms = append(alarms, fmt.Sprintf("LoST: expired mappings are in use for %d of %d known addresses and positions; check that the LoST server answers", expired, len(f.known)))
 	}
 	return slices.DeleteFunc(append(alarms, f.diskAlarm, f.sizeAlarm), func(alarm string) bool { return alarm == "" })
 }

@@ -102,7 +102,7 @@ func keysToPrefetch(locations iter.Seq[location.Location]) (keys []locationKey, 
 		keys = append(keys, locationKey{Point: p})
 	}
 	if full || len(all) > maxPrefetched {
-		alarm = fmt.Sprintf("LoST is asked ahead about only %d addresses and as many positions; the rest depend on the boundaries that it returns", maxPrefetched)
+		alarm = fmt.Sprintf("LoST mappings are prefetched for only %d addresses and as many positions: the rest depend on the boundaries that LoST returns; check them with `pona audit`", maxPrefetched)
 	}
 	return keys, alarm
 }

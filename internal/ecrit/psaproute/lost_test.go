@@ -264,14 +264,14 @@ func TestTheDiskStopsNoCall(t *testing.T) {
 	path := filepath.Join(dir, cacheFile)
 	for _, text := range []string{`{"format":`, `{"format":"LoST mappings","version":2}`} {
 		testenv.Check(t, os.WriteFile(path, []byte(text), 0o600))
-		if r := open(t, server.config(), Options{StateDir: dir}); !hasAlarm(r, "fetched anew") {
+		if r := open(t, server.config(), Options{StateDir: dir}); !hasAlarm(r, "fetched again") {
 			t.Error(r.Alarms())
 		}
 	}
 	r := open(t, server.config(), Options{StateDir: path}) // The path is not a directory.
 	r.prefetchAt(t, 0, boulder)
 	r.expect(t, "sos", boulder, "sos a")
-	if r.lost.save() == nil || !hasAlarm(r, "will not outlast a restart") {
+	if r.lost.save() == nil || !hasAlarm(r, "will not survive a restart") {
 		t.Error(r.Alarms())
 	}
 }

@@ -77,7 +77,7 @@ func (r *Router) Route(now time.Time, service string, loc location.Location) Dec
 	urn, test := parseCallerService(service)
 	s := r.search(now, urn, loc, r.lost)
 	if len(s.matches) == 0 {
-		return Decision{Why: append(s.why, "nothing serves this place, so the call takes the default route"), Pending: s.pending}
+		return Decision{Why: append(s.why, "nothing serves this location, so the call takes the default route"), Pending: s.pending}
 	}
 	d := Decision{Service: s.matches[0].urn, Name: s.matches[0].name, Why: s.why}
 	if test {
@@ -99,7 +99,7 @@ func (r *Router) search(now time.Time, urn string, loc location.Location, remote
 	if loc.Known() {
 		s.hits = r.index.At(pointOf(loc.Position))
 	} else if len(r.boundaries) > 0 {
-		s.why = append(s.why, "the place has no latitude and longitude, so boundaries cannot be used")
+		s.why = append(s.why, "the location has no latitude and longitude, so boundaries cannot be used")
 	}
 	for _, urn := range serviceurn.Lineage(urn) {
 		before := len(s.matches)
@@ -112,7 +112,7 @@ func (r *Router) search(now time.Time, urn string, loc location.Location, remote
 			s.byLoST(urn, remote)
 		}
 		if len(s.matches) == before && urn != serviceurn.SOS {
-			s.explain(urn, "nothing serves it here, so its parent is tried")
+			s.explain(urn, "nothing serves it here, so its parent service is tried")
 		}
 	}
 	var exact, substitutes []match

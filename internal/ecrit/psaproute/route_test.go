@@ -125,7 +125,7 @@ func TestSiteService(t *testing.T) {
 func TestOnlyABoundaryWithoutSuccessorRaisesAnAlarm(t *testing.T) {
 	r := open(t, site, Options{})
 	r.now = func() time.Time { return today.AddDate(20, 0, 0) }
-	if got := r.Alarms(); !slices.Equal(got, []string{`boundary "gone & <Co>" (psaps.geojson feature 6) has expired, and none replaces it`}) {
+	if got := r.Alarms(); !slices.Equal(got, []string{`boundary "gone & <Co>" (psaps.geojson feature 6) has expired, and none replaces it: update the files of routing.boundaries`}) {
 		t.Error(got)
 	}
 }

@@ -73,7 +73,7 @@ func openAt(c Config, o Options, clock func() time.Time) (*Router, error) {
 		if err := set.ReadFile(path); err != nil {
 			err = config.Mistake(fmt.Errorf("routing.boundaries: %w", err))
 			unreadable = append(unreadable, err)
-			set.Warnings = append(set.Warnings, "calls are routed without a boundary file: "+err.Error())
+			set.Warnings = append(set.Warnings, "calls are routed without a boundary file: "+err.Error()+"; fix the file, and send the PONA SIGHUP")
 		}
 	}
 	r := &Router{
@@ -88,13 +88,13 @@ func openAt(c Config, o Options, clock func() time.Time) (*Router, error) {
 		r.files = append(r.files, fileStampOf(path))
 	}
 	if r.files != nil && len(r.boundaries) == 0 && unreadable == nil {
-		r.warnings = append(r.warnings, "the files of routing.boundaries hold no boundary")
+		r.warnings = append(r.warnings, "the files of routing.boundaries hold no boundary: check that they are GeoJSON with PSAP polygons")
 	}
 	if len(c.LoST) > 0 || c.LoSTDomain != "" {
 		roots, err := readRoots(c.LoSTCA)
 		if err != nil {
 			unreadable = append(unreadable, err)
-			r.warnings = append(r.warnings, "LoST servers are not reached over TLS: "+err.Error())
+			r.warnings = append(r.warnings, "LoST servers are not reached over TLS: "+err.Error()+"; fix the file, and send the PONA SIGHUP")
 		}
 		r.lost = newFetcher(c, o, roots, clock())
 	}
@@ -119,9 +119,9 @@ func (r *Router) SiteService(dialled string) (urn string, ok bool) {
 func (r *Router) Alarms() []string {
 	alarms, now := slices.Clone(r.warnings), r.now()
 	if unreplaced := r.unreplaced(now); len(unreplaced) == 1 {
-		alarms = append(alarms, fmt.Sprintf("boundary %s has expired, and none replaces it", unreplaced[0]))
+		alarms = append(alarms, fmt.Sprintf("boundary %s has expired, and none replaces it: update the files of routing.boundaries", unreplaced[0]))
 	} else if len(unreplaced) > 1 {
-		alarms = append(alarms, fmt.Sprintf("boundary %s and %d more have expired, and none replaces them", unreplaced[0], len(unreplaced)-1))
+		alarms = append(alarms, fmt.Sprintf("boundary %s and %d more have expired, and none replaces them: update the files of routing.boundaries", unreplaced[0], len(unreplaced)-1))
 	}
 	for _, read := range r.files {
 		if fileStampOf(read.path) != read {

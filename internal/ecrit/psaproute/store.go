@@ -89,7 +89,7 @@ func (f *fetcher) load(now time.Time) {
 	if s, err := cacheFormat.Read(f.path); err == nil {
 		f.cache.restore(now, s, f.servers)
 	} else if !errors.Is(err, os.ErrNotExist) {
-		f.diskAlarm = "LoST's saved mappings are fetched anew: " + err.Error()
+		f.diskAlarm = "the saved LoST mappings cannot be read, and are fetched again: " + err.Error() + "; if this recurs, check the state directory"
 	}
 }
 
@@ -104,7 +104,7 @@ func (f *fetcher) save() error {
 	defer f.mu.Unlock()
 	f.diskAlarm = ""
 	if err != nil {
-		f.diskAlarm = "LoST's mappings will not outlast a restart: " + err.Error()
+		f.diskAlarm = "LoST mappings will not survive a restart: " + err.Error() + "; check the state directory's free space and permissions"
 	}
 	return err
 }

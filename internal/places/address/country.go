@@ -67,7 +67,7 @@ func Country(text string) (string, error) {
 	if code := countries()[fold(text)]; code != "" {
 		return code, nil
 	}
-	return "", fmt.Errorf("%.40q is not a country that we know: use its two letters from ISO 3166, such as US", text)
+	return "", fmt.Errorf("%.40q is not a known country: use its two letters from ISO 3166, such as US", text)
 }
 
 // postalDigits is the length of postal codes that are all digits and may begin with a zero.

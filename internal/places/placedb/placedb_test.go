@@ -73,7 +73,7 @@ func TestPlacesFollowTheNamedPlaceAndOldReadersDoNot(t *testing.T) {
 		t.Errorf("the history has %v: %v", changes, err)
 	}
 	for want, edit := range map[string]Edit{
-		"must therefore stay": {Remove: []placekey.Key{hall}},
+		"cannot be removed":   {Remove: []placekey.Key{hall}},
 		"there is no chassis": {Remove: []placekey.Key{two}},
 		"within itself":       put(record(site, "Hall", location.Civic{})),
 		"no place named":      {Put: []*Record{record(two, "Hall", location.Civic{})}, Replace: true},

@@ -106,7 +106,7 @@ func prefixLengths(places *bbolt.Cursor, kind placekey.Kind) (used []int) {
 }
 
 func damaged(cause string) error {
-	return fmt.Errorf("damaged: move it away, and import the places again (%s)", cause)
+	return fmt.Errorf("damaged: move it away, and import the locations again (%s)", cause)
 }
 
 // recoverDamage runs f, and turns bbolt's panic on a damaged page into an error. A call then goes on without that place.

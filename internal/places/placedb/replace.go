@@ -23,7 +23,7 @@ func Replace(path, downloaded string) error {
 	defer unlock()
 	if now, err := os.Stat(path); err == nil {
 		if !os.SameFile(before, now) || !before.ModTime().Equal(now.ModTime()) {
-			return fmt.Errorf("%s: changed here meanwhile", path)
+			return fmt.Errorf("%s: changed on this PONA in the meantime", path)
 		}
 		kept := path + ".replaced"
 		_ = os.Remove(kept) // If this fails, so does Link.

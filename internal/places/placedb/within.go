@@ -37,7 +37,7 @@ func newResolver(file *Reader, edit Edit) *resolver {
 func (r *resolver) find(name string) (record *Record, err error) {
 	key := placekey.Place(name)
 	if r.removed[key.ID] {
-		return nil, fmt.Errorf("is within the place %q, which must therefore stay", name)
+		return nil, fmt.Errorf("is within the place %q, which therefore cannot be removed", name)
 	}
 	record = r.named[key.ID]
 	if record == nil && r.file != nil {

@@ -14,7 +14,7 @@ import (
 const ChangesShown = 10
 
 // ErrNotAsPreviewed means that [Request.Expect] was not met.
-var ErrNotAsPreviewed = errors.New("the files or the places have changed since the preview, so nothing was imported")
+var ErrNotAsPreviewed = errors.New("the files or the location database have changed since the preview, so nothing was imported: preview again")
 
 // Request is a change to the database at Path. Decide makes the edit from the database's current content.
 type Request struct {

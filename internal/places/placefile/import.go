@@ -86,7 +86,7 @@ func (im *Import) fail(err error) {
 
 func (im *Import) err() error {
 	if more := im.mistakes - len(im.problems); more > 0 {
-		return errors.Join(append(im.problems, fmt.Errorf("and %d more mistakes", more))...)
+		return errors.Join(append(im.problems, fmt.Errorf("and %d more errors", more))...)
 	}
 	return errors.Join(im.problems...)
 }
@@ -106,7 +106,7 @@ func (im *Import) Add(ctx context.Context, name string, data []byte) {
 		case sheet.Hidden:
 			im.note("a hidden sheet was left out", sheet.Name, "")
 		case errors.Is(err, errNoHeader) && len(sheets) > 1:
-			im.note("a sheet without a header that we know was left out", sheet.Name, "")
+			im.note("a sheet without a known header was left out", sheet.Name, "")
 		case err != nil && sheet.HeaderRow > 0:
 			im.fail(fmt.Errorf("%s row %d: %w", sheet.Name, sheet.HeaderRow, err))
 		case err != nil:
@@ -116,7 +116,7 @@ func (im *Import) Add(ctx context.Context, name string, data []byte) {
 		}
 	}
 	if len(im.entries) == before && im.mistakes == mistakes {
-		im.note("a file has no places", name, "")
+		im.note("a file has no locations", name, "")
 	}
 }
 
@@ -136,7 +136,7 @@ func (im *Import) addSheet(ctx context.Context, sheet sheet.Sheet, l *layout) {
 			}
 		}
 		if limit := cmp.Or(im.MaxPlaces, MaxPlaces); err == nil && len(im.entries) > limit {
-			err = fmt.Errorf("%s: more than the limit of %d places in one import", sheet.Name, limit)
+			err = fmt.Errorf("%s: more than the limit of %d rows in one import", sheet.Name, limit)
 		}
 		if err != nil {
 			im.fail(err)

@@ -85,7 +85,7 @@ func TestMistakesAreNamedAndNothingIsImported(t *testing.T) {
 		"bssid,Lat,Lon\n" + mac + ",-105.2,40\n":            `b row 2, column "Lat": must be between -90 and 90; are latitude and longitude swapped?`,
 		"bssid,lat,lon\n" + mac + ",40,5,-105,2\n":          "b row 2: has 5 cells, but the header has 3",
 		"bssid,lat,lon,alt\n" + mac + `,40.5,1,"1,655"`:     `column "alt": "1,655" is ambiguous`,
-		"bssid,country\n" + mac + ",Atlantis\n":             `column "country": "Atlantis" is not a country`,
+		"bssid,country\n" + mac + ",Atlantis\n":             `column "country": "Atlantis" is not a known country`,
 		"bssid,country,city\n" + mac + ",CZ,Ji\xE8\xEDn\n":  `column "city": "Jièín" is ambiguous`,
 		"bssid,room\n" + mac + ",1\n020000000001,2\n":       `b row 3: bssid ` + mac + ` conflicts with b row 2: room is "2" here and "1" there`,
 		"bssid,room,room no\n" + mac + ",1,2\n":             "another column that means the same",
@@ -100,7 +100,7 @@ func TestMistakesAreNamedAndNothingIsImported(t *testing.T) {
 		"MAC Address,room\n" + mac + ",1\n":                 `b row 1: the column "MAC Address" is ambiguous`,
 		"bsid,street,city\n" + mac + ",a,b\n":               `not understood: "bsid" (bssid?)`,
 		"hello\nworld\n":                                    "no header",
-		"bssid,room\n" + strings.Repeat("nonsense,1\n", 60): "and 10 more mistakes",
+		"bssid,room\n" + strings.Repeat("nonsense,1\n", 60): "and 10 more errors",
 	} {
 		db := newDatabase(t)
 		_, err := db.load(Options{}, "subnet,room\n10.0.0.0/8,1\n", text)

@@ -42,7 +42,7 @@ func (im *Import) Edit(db *placedb.Reader) (edit placedb.Edit, _ error) {
 		return edit, err
 	}
 	if len(edit.Put) == 0 && im.mistakes == 0 {
-		im.fail(errors.New("there are no places to import"))
+		im.fail(errors.New("there are no locations to import"))
 		for _, note := range im.Notes {
 			im.fail(errors.New(note.String()))
 		}
@@ -90,10 +90,10 @@ func (im *Import) resolveDuplicate(first, second *entry) *entry {
 	case first.Own == second.Own && first.OwnNumbers == second.OwnNumbers && strings.EqualFold(first.Within, second.Within):
 		im.note("a row repeats another", second.Source, second.Key.String())
 	case im.Duplicates == "last":
-		im.note("a row lost to a later one with the same key", first.Source, first.Key.String())
+		im.note("a row was dropped for a later one with the same key", first.Source, first.Key.String())
 		return second
 	case im.Duplicates == "first":
-		im.note("a row lost to an earlier one with the same key", second.Source, second.Key.String())
+		im.note("a row was dropped for an earlier one with the same key", second.Source, second.Key.String())
 	case im.mistakes >= maxProblems:
 		im.mistakes++
 	default:
@@ -139,7 +139,7 @@ func (im *Import) link(entries []*entry, db *placedb.Reader, edit *placedb.Edit)
 			case e.role == definesDefault:
 				continue
 			case e.completeAddress:
-				im.note("a row names a place that is not known, and was taken at its own address", e.Source, e.Within)
+				im.note("a row names a place that is not known, so its own address was used", e.Source, e.Within)
 				e.Within = ""
 			default:
 				im.fail(fmt.Errorf("%s, column %q: there is no place named %.80q: import the file that gives its address too", e.Source, e.withinColumn, e.Within))

@@ -22,7 +22,7 @@ func (p *parser) keys() (keys []placekey.Key, err error) {
 	given := unknown
 	for _, f := range []field{node, bssid, chassis, subnet, terminal, wholeKey, rangeLow} {
 		if v[f] != "" && given != unknown {
-			return nil, fieldErrorf(f, "is ambiguous beside %q: the row could be the place of either. Give each a row, or leave one out with --column %q",
+			return nil, fieldErrorf(f, "is ambiguous beside %q: the row could be the location of either. Give each a row, or leave one out with --column %q",
 				p.from[given], p.from[f]+"=ignore")
 		} else if v[f] != "" {
 			given = f

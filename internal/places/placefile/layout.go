@@ -21,7 +21,7 @@ func (m *Mapping) UnmarshalText(text []byte) error {
 	at := strings.LastIndexByte(string(text), '=')
 	*m = Mapping{fold(string(text[:max(at, 0)])), meaningOf(string(text[at+1:])).field}
 	if m.header == "" || m.field == unknown {
-		return fmt.Errorf(`%q is not a header and one of our columns, such as "AP MAC=bssid" or "Notes=ignore"`, text)
+		return fmt.Errorf(`%q is not a header and one of emsvc's columns, such as "AP MAC=bssid" or "Notes=ignore"`, text)
 	}
 	return nil
 }

@@ -56,7 +56,7 @@ func (p *parser) civic() (c location.Civic, err error) {
 		c.Country = p.Country
 	}
 	if v[addressLine] != "" && !address.Split(v[addressLine], &c) {
-		p.note("no street could be made out of an address, which was kept as the details", v[addressLine])
+		p.note("no street was recognised in an address, which was kept as the details", v[addressLine])
 	}
 	if address.Unsplit(v[addressLine], c) {
 		return c, fieldErrorf(addressLine, "%.80q is ambiguous: put a comma between the street and the town, or give the town a column", v[addressLine])
@@ -142,7 +142,7 @@ func (p *parser) position() (position location.Position, _ error) {
 		position.Radius = *read[3]
 	}
 	if position.Known() && *position.Latitude == 0 && *position.Longitude == 0 {
-		p.note("the position 0, 0 was taken for none", "")
+		p.note("the position 0, 0 was treated as no position", "")
 		return location.Position{}, nil
 	}
 	return position, nil

@@ -30,7 +30,7 @@ func Set(key placekey.Key, old *placedb.Record, settings []string) (*placedb.Rec
 		case f == addressLine:
 			p.values.clearForAddress(text, settings)
 		case f != within && f < numbers:
-			return nil, fmt.Errorf("%q%s is not a field of a place, such as street, floor, latitude, numbers or place", name, suggestion(fold(name)))
+			return nil, fmt.Errorf("%q%s is not a field of a row, such as street, floor, latitude, numbers or place", name, suggestion(fold(name)))
 		}
 		p.values[f] = ""
 		if err := p.values.add(f, fold(name), text); err != nil {

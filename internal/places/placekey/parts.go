@@ -54,7 +54,7 @@ func (p Parts) Key() (key Key, err error) {
 			return key, &Error{"port", "needs a node or a chassis beside it"}
 		case part.name == "port":
 		case given != "":
-			return key, &Error{part.name, "cannot stand beside " + given + ": a place has one key"}
+			return key, &Error{part.name, "cannot be combined with " + given + ": a row has one key"}
 		default:
 			given = part.name
 		}

@@ -130,7 +130,7 @@ func (w *workbook) value(c content, cell xml.StartElement) (text, problem string
 	const date = "the spreadsheet has made a date or a time of this cell: format the column as text, and type it again"
 	kind := attribute(cell, "t")
 	if c.text == "" && (kind != "str" || !c.computed) {
-		return "=", "a formula that was never worked out: open the workbook and save it again"
+		return "=", "a formula that was never calculated: open the workbook and save it again"
 	}
 	switch kind {
 	case "s":

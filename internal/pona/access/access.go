@@ -152,7 +152,7 @@ func (s *Service) serveEndpoint(ctx context.Context) error {
 		server.Certificate = func() *tls.Certificate { return s.deps.Settings().AdmissionCertificate }
 	}
 	if err := server.Run(ctx, s.admission.Handler()); err != nil {
-		return fmt.Errorf("FreeRADIUS cannot ask about emergency entry: %w", err)
+		return fmt.Errorf("FreeRADIUS cannot ask about emergency network access: %w; check admission.listen", err)
 	}
 	return nil
 }
@@ -186,7 +186,7 @@ func (s *Service) Started(c callevent.Call) {
 func (s *Service) Alarms() []string {
 	alarms := s.deps.Settings().Admission.Alarms()
 	for _, peer := range s.diameter.Down() {
-		alarms = append(alarms, "Diameter peer "+peer+" is not connected")
+		alarms = append(alarms, "Diameter peer "+peer+" is not connected: check that it is running and accepts this PONA's diameter.host")
 	}
 	return alarms
 }

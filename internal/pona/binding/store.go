@@ -79,7 +79,7 @@ func (v version) compare(other version) int {
 func Open(path string, registry *health.Registry, onChange func(callback.Binding)) *Store {
 	file, err := callback.Open(path)
 	if err != nil {
-		registry.RaiseUntilRestart("binding_store", "callbacks will not survive a restart: "+err.Error())
+		registry.RaiseUntilRestart("binding_store", "callbacks will not survive a restart: "+err.Error()+"; check the state directory, and restart the PONA")
 	}
 	return &Store{
 		file:          file,
@@ -221,7 +221,7 @@ func (s *Store) run(ctx context.Context) {
 		}
 		err = errors.Join(err, s.save())
 		if err != nil {
-			s.health.Raise(health.DiskFailed, "cannot write to the state directory, so callbacks may not survive a restart: "+err.Error())
+			s.health.Raise(health.DiskFailed, "cannot write to the state directory, so callbacks may not survive a restart: "+err.Error()+"; check the state directory's free space and permissions")
 		}
 	}
 }

@@ -82,7 +82,7 @@ func (ctl *Controller) bindingFor(to sip.Callee) (_ callback.Binding, found bool
 			continue
 		}
 		if !isTrunk {
-			ctl.Health.Raise(health.UntrustedTrunk, "a callback number was dialled from "+to.Source.String()+", which is not among callback.trunks")
+			ctl.Health.Raise(health.UntrustedTrunk, "a callback number was dialled from "+to.Source.String()+", which is not among callback.trunks: add the address there if it is your carrier's")
 			break
 		}
 		if b, err := ctl.Bindings.Load(id); err == nil {

@@ -70,21 +70,21 @@ func (d *description) location() callevent.Location {
 func (d *description) raiseAlarms(alarms *health.Registry) {
 	hops := d.where.Hops
 	if !d.knownService {
-		alarms.Raise(health.UnknownNumber, "a caller dialled no known emergency number, and was put through")
+		alarms.Raise(health.UnknownNumber, "a caller dialled no known emergency number, and was put through: find the call with `pona calls`, and check the numbers that the site advertises")
 	}
 	if at := slices.IndexFunc(hops, func(hop locdb.Hop) bool { return hop.Forged }); at >= 0 {
-		alarms.Raise(health.ForgedHop, "a call had a hop with a wrong or revoked key, in the name of node "+hops[at].Node.String())
+		alarms.Raise(health.ForgedHop, "a call had a hop with a wrong or revoked key, in the name of node "+hops[at].Node.String()+"; if that relay is yours, give it a new key with `pona enroll`")
 	}
 	if at := slices.IndexFunc(hops, func(hop locdb.Hop) bool { return hop.Beyond != "" }); at >= 0 {
-		alarms.Raise(health.LocationConflict, fmt.Sprintf("a call came through node %s, whose location is %s from the nodes above it", hops[at].Node, hops[at].Beyond))
+		alarms.Raise(health.LocationConflict, fmt.Sprintf("a call came through node %s, whose location is %s from the nodes above it; run `pona audit`, and correct the location", hops[at].Node, hops[at].Beyond))
 	}
 	switch first := hops[0]; {
 	case d.where.Place.IsZero():
-		alarms.Raise(health.NoLocation, "a call had no location")
+		alarms.Raise(health.NoLocation, "a call had no location: set [location], and run `pona audit` to find the nodes that have none")
 	case !first.Verified:
-		alarms.Raise(health.UnverifiedChain, "a call came through a node that is not verified: "+first.Node.String())
+		alarms.Raise(health.UnverifiedChain, "a call came through a node that is not verified: "+first.Node.String()+"; give it a key with `pona enroll`")
 	case first.Stale:
-		alarms.Raise(health.StaleLocation, "a call came through a port whose location we do not have: node "+first.Node.String())
+		alarms.Raise(health.StaleLocation, "a call came through a port whose location is missing or out of date: node "+first.Node.String()+"; check that the relay is running, and run `pona audit`")
 	}
 }
 

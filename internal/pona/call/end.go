@@ -58,7 +58,7 @@ func (c *call) reportEnd(now time.Time) {
 	c.session.observe(func(o callevent.Observer) { o.Ended(c.incident, end) })
 	message := "call ended"
 	if end.HandedOver {
-		message = "call left to another process"
+		message = "call handed over to another process"
 	}
 	c.session.Log.Info(message, "call", c.incident, "reason", c.endReason, "lasted", now.Sub(c.started).Round(time.Millisecond))
 }

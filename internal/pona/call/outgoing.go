@@ -93,7 +93,7 @@ func (c *call) assignNumber(now time.Time, d *description) {
 	number, reassigned := s.Bindings.AssignNumber(now, request)
 	s.number, d.emergency.CallbackNumber = number, number.Number
 	if reassigned {
-		s.Health.Raise(health.NumbersExhausted, "callback numbers have run out, so one no longer leads to an earlier caller")
+		s.Health.Raise(health.NumbersExhausted, "callback numbers have run out, so one no longer leads to an earlier caller: add numbers to callback.numbers")
 		d.emergency.Notes = append(d.emergency.Notes, "An earlier caller had the same callback number. It now leads to this caller.")
 	}
 }

@@ -92,7 +92,7 @@ func (c *call) tryForSlot(now time.Time, limits Limits) {
 	}
 	c.queue.proceeding, c.queue.limit = s.proceeding(&d), limit
 	if isFirstTry {
-		s.Health.Raise(limit, fmt.Sprintf("calls from node %s have had to wait, because of [limits]", c.slot.node))
+		s.Health.Raise(limit, fmt.Sprintf("calls from node %s have had to wait, because of [limits]: check `pona calls` for a flood, and raise the limits if the calls are real", c.slot.node))
 	}
 }
 

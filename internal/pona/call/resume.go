@@ -82,7 +82,7 @@ func (s *session) resumeCall(now time.Time) (resumeDialog func()) {
 			c.withLock(func(time.Time) { c.redial(saved.SIP.Dialog.CallID, err) })
 			return
 		}
-		s.Log.Info("call picked up", "call", c.incident, "from_another_pona", dialog.Displaced())
+		s.Log.Info("call resumed", "call", c.incident, "from_another_pona", dialog.Displaced())
 		c.connect(dialog, health.CallResumed)
 	}
 }
@@ -111,7 +111,7 @@ func (c *call) confirm(now time.Time) {
 // redial calls a PSAP again for a call whose dialog is lost, so that the caller need not dial.
 func (c *call) redial(lostDialogID string, cause error) {
 	s, old := c.session, c.dialog
-	s.Health.Raise(health.CallRedialled, "a call could not be picked up, and was made again: "+cause.Error())
+	s.Health.Raise(health.CallRedialled, "a call could not be resumed, and was dialled again: "+cause.Error()+"; tell the PSAP that both calls are the same incident")
 	c.dialog, s.inherited = nil, nil
 	c.recovery = recovery{call: c, terminalSeen: c.recovery.terminalSeen}
 	if old != nil {
@@ -140,7 +140,7 @@ func (s *session) replaceLostCallback(now time.Time, answer connection.Message) 
 	if s.call != nil { // This is an earlier call, whose end did not reach this PONA.
 		s.call.end(connection.Lost)
 	}
-	s.Health.Raise(health.CallRedialled, "a callback could not be picked up, and became a call")
+	s.Health.Raise(health.CallRedialled, "a callback could not be resumed, and became a new emergency call: tell the PSAP that it is the same incident")
 	s.enqueue(now, connection.Message{
 		Type:      connection.Call,
 		CallID:    answer.CallID,

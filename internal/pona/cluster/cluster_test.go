@@ -170,7 +170,7 @@ func TestDamagedInput(t *testing.T) {
 	testenv.Check(t, js.Conn().Publish(a.link.everyone, []byte("noise")))
 	_, err := js.Publish(t.Context(), a.recordSubject(r), []byte("noise"))
 	testenv.Check(t, err)
-	a.awaitAlarm("did not open")
+	a.awaitAlarm("could not be decrypted")
 	a.await("both are counted", func() bool { return a.Status().Unreadable == 2 })
 	newPONA(t, 2, servers).join().awaitValue("key", "value")
 }

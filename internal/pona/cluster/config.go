@@ -74,7 +74,7 @@ func checkServer(server string) error {
 	case err != nil, u.Scheme != "nats" && u.Scheme != "tls", u.Hostname() == "", u.Path != "", u.RawQuery != "", strings.Contains(server, ","):
 		return errors.New(`must be like "nats://host:4222" or "tls://host:4222"`)
 	case u.User != nil:
-		return errors.New("holds a secret: use user and password_file, or token_file")
+		return errors.New("contains a secret: use user and password_file, or token_file")
 	}
 	return nil
 }

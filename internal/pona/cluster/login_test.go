@@ -123,7 +123,7 @@ func TestConfig(t *testing.T) {
 		"servers = ['']":                       ":2: cluster.servers: number 1 must be like",
 		"servers = ['a', 'http://b']":          "number 2 must be like",
 		"servers = ['a:99999']":                "must be like",
-		"servers = ['nats://me:s3cret@a']":     "holds a secret",
+		"servers = ['nats://me:s3cret@a']":     "contains a secret",
 		servers + "user = 'a'":                 ":3: cluster.user: needs a password_file",
 		servers + "key = 'a'":                  "needs a certificate",
 		servers + "replicas = 6":               "from 1 to 5",

@@ -33,11 +33,26 @@ func (p part) headline() string {
 	case filesPart:
 		return "files cannot be shared through NATS"
 	case unreadablePart:
-		return "something from NATS did not open"
+		return "data from NATS could not be decrypted"
 	case oversizePart:
 		return "a record is over NATS's max_payload, and is not shared"
 	}
 	return strings.TrimPrefix(string(p), "file ") + " may differ from the other PONAs'"
+}
+
+// advice says what the operator should do about the part's alarm.
+func (p part) advice() string {
+	switch p {
+	case linkPart:
+		return "check the NATS servers and [cluster]"
+	case storePart, filesPart:
+		return "check that JetStream is enabled, and that most NATS servers are running"
+	case unreadablePart:
+		return "check that all PONAs have the same site.key and compatible versions"
+	case oversizePart:
+		return "raise max_payload on the NATS servers"
+	}
+	return "check NATS and the state directory"
 }
 
 // problems holds the latest failure of each part. It logs only when a part starts failing, and when it recovers.
@@ -92,7 +107,7 @@ func (t *problems) alarms() (alarms []string) {
 	for p, current := range t.current {
 		follows := p == storePart && noLink || p == filesPart && (noLink || noStore)
 		if current.active() && !follows {
-			alarms = append(alarms, p.headline()+": "+current.cause.Error())
+			alarms = append(alarms, p.headline()+": "+current.cause.Error()+"; "+p.advice())
 		}
 	}
 	slices.Sort(alarms)

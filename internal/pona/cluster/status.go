@@ -67,13 +67,13 @@ func (c *Cluster) Alarms() []string {
 		alarms = append(alarms, alarm.Text)
 	}
 	if state := c.store.state.Load(); state != nil && state.replicas < state.replicasWanted {
-		alarms = append(alarms, fmt.Sprintf("NATS keeps %d copies of the shared records, not %d: see that all its servers are up", state.replicas, state.replicasWanted))
+		alarms = append(alarms, fmt.Sprintf("NATS keeps %d copies of the shared records, not %d: check that all NATS servers are running", state.replicas, state.replicasWanted))
 	}
 	for _, m := range c.members.list(time.Now()) {
 		if m.Node == c.options.Node && m.Alive {
-			alarms = append(alarms, fmt.Sprintf("another PONA has this one's address, %s: give each its own", m.Node))
+			alarms = append(alarms, fmt.Sprintf("another PONA has this one's address, %s: set a different `node` in each configuration", m.Node))
 		} else if m.Node != c.options.Node && !m.Alive && !m.Left && c.Connected() {
-			alarms = append(alarms, fmt.Sprintf("PONA %s has stopped answering", m.Node))
+			alarms = append(alarms, fmt.Sprintf("PONA %s has stopped answering: check that it is running and can reach NATS", m.Node))
 		}
 	}
 	return alarms

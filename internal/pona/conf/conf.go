@@ -194,7 +194,7 @@ func (c *Config) CheckReload(old *Config) error {
 }
 
 // NoLocationAlarm is the alarm about a PONA that knows no location of its own.
-const NoLocationAlarm = "no [location]: a caller whose relays know none is sent without one"
+const NoLocationAlarm = "no [location]: a call is sent without a location if its relays have none; add the site's address to the configuration"
 
 // Alarms returns one for each setting that is allowed but unwise.
 func (c *Config) Alarms() (alarms []string) {
@@ -210,13 +210,13 @@ func (c *Config) Alarms() (alarms []string) {
 			alarms = append(alarms, fmt.Sprintf("[%s] is not used: name it in routing.default", key))
 		}
 		if table.NENAIDs && c.Provider.Domain == "" {
-			alarms = append(alarms, fmt.Sprintf("[%s] has nena_ids, which needs provider.domain", key))
+			alarms = append(alarms, fmt.Sprintf("[%s] has nena_ids, which needs provider.domain: set it", key))
 		} else if table.TLS == "never" && (table.SRTP == "required" || table.SRTP == "offered") {
-			alarms = append(alarms, fmt.Sprintf("[%s] sends its SRTP keys without TLS", key))
+			alarms = append(alarms, fmt.Sprintf("[%s] sends its SRTP keys without TLS: use TLS for the route, or set its srtp to never", key))
 		}
 	}
 	if h := c.HTTP; h.AlertTokenFile != "" && h.Certificate == "" && !h.Listen.Addr().IsLoopback() {
-		alarms = append(alarms, "http.alert_token_file is set without TLS: whoever sees the token can raise an alert")
+		alarms = append(alarms, "http.alert_token_file is set without TLS: anybody who sees the token can send an alert; set http.certificate")
 	}
 	return alarms
 }

@@ -67,7 +67,7 @@ func (c *Config) checkNotify() error {
 		refuseIf(r.Webhook != "" && !isHTTPURL(r.Webhook), key.In("webhook"), "is not an http or https URL")
 		refuseIf((r.Webhook == "") != (r.SecretFile == ""), key.In("secret_file"), "goes with a webhook, and signs it: make one with `openssl rand -base64 32`")
 		refuseIf(len(r.Email) > 0 && !c.File.Has("smtp"), key.In("email"), "needs an [smtp] table")
-		refuseIf(slices.Contains(r.Places, location.Civic{}), key.In("places"), `has an empty place: name one as in [{ building = "A" }]`)
+		refuseIf(slices.Contains(r.Places, location.Civic{}), key.In("places"), `has an empty location: write one as in [{ building = "A" }]`)
 		refuseIf(r.Events != nil && len(r.Events) == 0 || slices.Contains(r.Events, notify.Trial), key.In("events"), "must be some of call, test_call, alarm")
 		for _, entry := range r.SIP {
 			_, err := c.route(entry)

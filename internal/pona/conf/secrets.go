@@ -68,7 +68,7 @@ func (s *Secrets) Err() error {
 // Alarms has one alarm for each optional file that could not be read.
 func (s *Secrets) Alarms() (alarms []string) {
 	for _, file := range s.unreadable {
-		alarms = append(alarms, file.consequence+": "+file.err.Error())
+		alarms = append(alarms, file.consequence+": "+file.err.Error()+"; fix the file, and reload or restart the PONA")
 	}
 	return alarms
 }
@@ -118,11 +118,11 @@ func (r secretReader) readOptionalSecrets() {
 	s.ConsoleCertificate, err = r.readCertificate(config.Key{"console"}, r.config.Console.Certificate, r.config.Console.Key)
 	s.note("the console and its metrics are not served", err)
 	s.AdmissionCertificate, err = r.readCertificate(config.Key{"admission"}, r.config.Admission.Certificate, r.config.Admission.Key)
-	s.note("FreeRADIUS cannot ask about emergency entry", err)
+	s.note("FreeRADIUS cannot ask about emergency network access", err)
 	s.Diameter, err = r.readTLS(config.Key{"diameter"}, r.config.Diameter.CA, r.config.Diameter.Certificate, r.config.Diameter.Key)
 	s.note("Diameter peers are not reached over TLS", err)
 	s.alertToken, err = r.readAlertToken()
-	s.note("alerts are not taken over HTTP", err)
+	s.note("alerts are not accepted over HTTP", err)
 	s.clusterErr = r.config.Cluster.CheckSecrets(r.config.File)
 	r.readFeedCAs()
 	r.checkRADIUSSecrets()

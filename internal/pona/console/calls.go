@@ -62,7 +62,7 @@ func callQuery(values url.Values) (q calllog.Query, err error) {
 	if text := values.Get("before"); text != "" {
 		q.Before, err = base64.RawURLEncoding.DecodeString(text)
 		if err != nil {
-			return q, httpError(http.StatusBadRequest, "before must be the next of an earlier page")
+			return q, httpError(http.StatusBadRequest, "before must be the value of next from an earlier page")
 		}
 	}
 	return q, nil

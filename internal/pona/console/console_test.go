@@ -198,7 +198,7 @@ func TestBadRequests(t *testing.T) {
 	preview(http.StatusBadRequest, "16 files", slices.Repeat([]string{sheet}, maxFiles+1)...)
 	preview(http.StatusRequestEntityTooLarge, "16 MB", strings.Repeat("x", maxUpload))
 	preview(http.StatusUnprocessableEntity, "sheet0.csv row 2", "bssid,floor\nnone,1\n")
-	preview(http.StatusUnprocessableEntity, "limit of 100000 places", "chassis,port,floor\n"+strings.Repeat("sw1,1/1-48,1\n", maxPlaces/40))
+	preview(http.StatusUnprocessableEntity, "limit of 100000 rows", "chassis,port,floor\n"+strings.Repeat("sw1,1/1-48,1\n", maxPlaces/40))
 }
 
 func TestLargeWorkbookIsRefused(t *testing.T) {

@@ -26,10 +26,10 @@ type findingGroup struct {
 // findingKinds lists the kinds of finding, most serious first.
 var findingKinds = []findingGroup{
 	{Kind: "no-location", Title: "No location", Advice: "Give the node a [location], or import a row for it."},
-	{Kind: locdb.Conflict, Title: "Locations that disagree", Advice: "Find out where it really is, and correct the node's configuration or the imported row."},
-	{Kind: "swapped-coordinates", Title: "Coordinates with a slip in them", Advice: "Correct the latitude and longitude: they choose the PSAP."},
+	{Kind: locdb.Conflict, Title: "Locations that disagree", Advice: "Find out where the node really is, and correct the node's configuration or the imported row."},
+	{Kind: "swapped-coordinates", Title: "Coordinates that are swapped or have the wrong sign", Advice: "Correct the latitude and longitude: they choose the PSAP."},
 	{Kind: "moved", Title: "Relays that have been moved", Advice: "Check the location, then run `pona audit --accept`."},
-	{Kind: "no-psap", Title: "Places that no PSAP is known to serve", Advice: "Check the position, or add a boundary or a rule that covers it."},
+	{Kind: "no-psap", Title: "Locations that no PSAP is known to serve", Advice: "Check the position, or add a boundary or a rule that covers it."},
 	{Kind: "invalid-address", Title: "Addresses that fail validation", Advice: "Spell the address as the PSAP's street guide does."},
 	{Kind: "missing-street", Title: "No street", Advice: "Add the street, without which responders cannot be sent."},
 	{Kind: "missing-floor", Title: "No floor", Advice: "Add the floor, or responders must search the building."},

@@ -44,7 +44,7 @@ func (c *Console) restrict(role Role, serve endpoint) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		who, err := c.identify(r)
 		if err == nil && role == Administrator && who.Role != Administrator {
-			err = httpError(http.StatusForbidden, "this takes an administrator's key")
+			err = httpError(http.StatusForbidden, "this needs an administrator's key")
 		}
 		if err == nil {
 			err = serve(w, r, who)

@@ -98,7 +98,7 @@ func (c *Console) serveEvents(w http.ResponseWriter, r *http.Request, _ Credenti
 	case c.streams <- struct{}{}:
 		defer func() { <-c.streams }()
 	default:
-		return httpError(http.StatusServiceUnavailable, "%d screens are watching already, which is the limit", maxStreams)
+		return httpError(http.StatusServiceUnavailable, "%d screens are watching already, which is the limit: close one and try again", maxStreams)
 	}
 	w.Header().Set("Content-Type", "text/event-stream")
 	w.Header().Set("X-Accel-Buffering", "no") // This stops nginx from buffering the stream.

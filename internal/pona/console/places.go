@@ -155,9 +155,9 @@ func (c *Console) serveImport(w http.ResponseWriter, r *http.Request, who Creden
 	if err != nil {
 		return err
 	}
-	c.log.Info("places imported at the console", "by", who.Name, "added", result.Added, "changed", result.Changed, "removed", result.Removed)
+	c.log.Info("locations imported at the console", "by", who.Name, "added", result.Added, "changed", result.Changed, "removed", result.Removed)
 	if err := c.site.ReloadPlaces(); err != nil {
-		return httpError(http.StatusInternalServerError, "the change is saved, but the running PONA has not taken it up: %v", err)
+		return httpError(http.StatusInternalServerError, "the change is saved, but the running PONA has not loaded it: %v; send the PONA SIGHUP", err)
 	}
 	c.nodes.expire()
 	c.findings.expire()

@@ -88,7 +88,7 @@ func judge(c Condition, nodes nodeList, findings audit) verdict {
 		for _, g := range findings.Kinds {
 			kinds = append(kinds, subject{Text: fmt.Sprintf("%s: %d", g.Title, g.Total)})
 		}
-		v.add(yesBut, count(findings.Total, "finding", "findings")+" of the audit could send help to the wrong place.", "The Audit page says how to mend each.", kinds...)
+		v.add(yesBut, count(findings.Total, "finding", "findings")+" of the audit could send help to the wrong location.", "The Audit page says how to fix each finding.", kinds...)
 	}
 	if len(c.Alarms) > 0 {
 		v.add(yesBut, "The PONA has raised "+count(len(c.Alarms), "alarm", "alarms")+".", "Tell whoever runs the network. `pona status` lists them all.", texts(c.Alarms)...)
@@ -111,7 +111,7 @@ func (v *verdict) judgeRoutes(routes []Route) {
 			silent = append(silent, subject{Text: r.URI})
 		}
 	}
-	const arrangeTest = "Some never answer a probe. Arrange a test call with yours, and check the route if that fails."
+	const arrangeTest = "Some call centres never answer a SIP OPTIONS probe. Arrange a test call with yours, and check the route if that fails."
 	defaults := slices.DeleteFunc(slices.Clone(routes), func(r Route) bool { return !r.Default || r.Problem != "" })
 	switch {
 	case len(failing) == len(routes):
@@ -121,10 +121,10 @@ func (v *verdict) judgeRoutes(routes []Route) {
 	case len(failing)+len(silent) == len(routes):
 		v.add(unknown, "No emergency call centre has answered since the PONA started.", arrangeTest, silent...)
 	case len(defaults) > 0 && !slices.ContainsFunc(defaults, func(r Route) bool { return r.Reached }):
-		v.add(unknown, "The default route has yet to answer, and the others serve only some places.", arrangeTest, silent...)
+		v.add(unknown, "The default route has yet to answer, and the others serve only some locations.", arrangeTest, silent...)
 	}
 	if len(defaults) == 0 {
-		v.add(notAll, "The default route is down, so a call gets through only where another route serves the place.",
+		v.add(notAll, "The default route is down, so a call gets through only where another route serves the caller's location.",
 			"Tell people to call from a mobile if a call is not answered. Ring the carrier or the centre.", failing...)
 	} else if len(failing) > 0 {
 		v.add(yesBut, count(len(failing), "route to a call centre is", "routes to call centres are")+" down.",
@@ -162,14 +162,14 @@ func (v *verdict) judgeRelays(c Condition, nodes nodeList) {
 			outages(c.Unreachable, nodes)...)
 	}
 	if nodes.byAddress == nil {
-		v.add(unknown, "The relays have yet to be listed.", "This passes in a moment.")
+		v.add(unknown, "The relays have yet to be listed.", "Wait a moment.")
 	}
 	if untested := nodes.byHealth[Untested]; len(untested) > 0 {
-		v.add(unknown, count(len(untested), "relay has", "relays have")+" yet to answer this PONA.", "After a restart, each either answers or fails its test within a minute.", places(untested)...)
+		v.add(unknown, count(len(untested), "relay has", "relays have")+" yet to answer this PONA.", "After a restart, each relay either answers or fails its health check within a minute.", places(untested)...)
 	}
 	if unverified := nodes.byHealth[Unverified]; len(unverified) > 0 {
-		v.add(yesBut, "The PONA cannot verify "+count(len(unverified), "relay", "relays")+", so it cannot vouch for their callers' rooms.",
-			"Give each, and every relay above it, a key from `pona enroll`.", places(unverified)...)
+		v.add(yesBut, "The PONA cannot verify "+count(len(unverified), "relay", "relays")+", so the locations of callers there are unverified.",
+			"Give each of these relays, and every relay between it and the PONA, a key from `pona enroll`.", places(unverified)...)
 	}
 }
 

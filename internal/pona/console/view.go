@@ -108,7 +108,7 @@ func (v *view[T]) await(w http.ResponseWriter, r *http.Request) (snapshot[T], er
 	setWriteTimeout(w, 2*slowTimeout)
 	e := v.get(r.Context(), slowTimeout)
 	if e.tag == "" {
-		return e, httpError(http.StatusServiceUnavailable, "the PONA has not worked this out yet")
+		return e, httpError(http.StatusServiceUnavailable, "the PONA has not computed this yet: try again in a moment")
 	}
 	return e, nil
 }

@@ -57,7 +57,7 @@ func (s *Store) Reload() error {
 		return err
 	}
 	if keys.secret.Public() != s.Secret().Public() {
-		return errors.New("site.key has changed, which takes a restart")
+		return errors.New("site.key has changed, which needs a restart of the PONA")
 	}
 	s.current.Store(keys)
 	s.generation.Add(1)

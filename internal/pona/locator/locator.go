@@ -59,7 +59,7 @@ func Open(settings *Settings, router *psaproute.Router, keys Keys, registry *hea
 	nodes, err := locdb.Open(settings.NodesPath())
 	if err != nil {
 		nodes = new(locdb.DB)
-		registry.RaiseUntilRestart("node_store", "locations are kept in memory only: "+err.Error())
+		registry.RaiseUntilRestart("node_store", "locations are kept in memory only: "+err.Error()+"; check the state directory, and restart the PONA")
 	}
 	l.current.Store(&Snapshot{Nodes: nodes})
 	l.Reload(settings, router)
@@ -77,7 +77,7 @@ func (l *Locator) Reload(settings *Settings, router *psaproute.Router) {
 	if err == nil {
 		next.Places = places
 	} else {
-		l.health.Raise(health.DiskFailed, "the location database cannot be read: "+err.Error())
+		l.health.Raise(health.DiskFailed, "the location database cannot be read: "+err.Error()+"; check places.db in the state directory with `pona locations list`")
 	}
 	l.replace(&next)
 }
@@ -172,7 +172,7 @@ func (l *Locator) SaveTask() task.Task {
 			case <-retry:
 			}
 			if err := l.Nodes().Save(); err != nil {
-				l.health.Raise(health.DiskFailed, "cannot write to the state directory, so callbacks may not survive a restart: "+err.Error())
+				l.health.Raise(health.DiskFailed, "cannot write to the state directory, so callbacks may not survive a restart: "+err.Error()+"; check the state directory's free space and permissions")
 			}
 		}
 	}}

@@ -103,10 +103,10 @@ func (n Notice) Text() string {
 	heading, _, _ := strings.Cut(n.Subject(), ": ")
 	lines = append(lines, heading)
 	if c := n.Call; c != nil {
-		add("Place", c.Location.String())
+		add("Location", c.Location.String())
 		add("Service", strings.TrimPrefix(c.Service, "urn:service:"))
 		add("Call back", c.CallbackNumber, c.CallbackURI)
-		add("Number, as the caller gave it", c.Number)
+		add("Number (self-reported)", c.Number)
 		add("Note", c.Notes...)
 		add("Record", n.ID)
 	}

@@ -105,7 +105,7 @@ func (q *Queue) Post(n Notice) {
 		q.due.Raise()
 		q.unsaved.Raise()
 		if dropped {
-			q.options.Trouble("notifications have been dropped: too many were waiting for " + c.String())
+			q.options.Trouble("notifications have been dropped: too many were waiting for " + c.String() + "; check the recipient with `pona notify test`")
 		}
 	}
 }
@@ -137,7 +137,7 @@ func (q *Queue) Status() (counts Counts, alarms []string) {
 	}
 	for _, c := range *q.channels.Load() {
 		if problem := problems[c.key()]; problem != "" {
-			alarms = append(alarms, fmt.Sprintf("cannot notify %s: %s", c, problem))
+			alarms = append(alarms, fmt.Sprintf("cannot notify %s: %s; check the recipient with `pona notify test`", c, problem))
 		}
 	}
 	counts = q.counts
@@ -169,7 +169,7 @@ func (q *Queue) sendAndSave(ctx context.Context) {
 	for ctx.Err() == nil {
 		next, abandoned := q.dispatch(sending, &running)
 		if abandoned > 0 {
-			q.options.Trouble("notifications have been dropped: they could not be delivered within a day")
+			q.options.Trouble("notifications have been dropped: they could not be delivered within a day; check the recipients with `pona notify test`")
 		}
 		select {
 		case <-ctx.Done():
@@ -266,7 +266,7 @@ func (q *Queue) save() (saved bool) {
 	q.locked(func() { snapshot = backlog{maps.Clone(q.backlog.Waiting), maps.Clone(q.backlog.Delivered)} })
 	err := format.Write(q.options.Path, snapshot)
 	if err != nil {
-		q.options.Trouble("notifications may not survive a restart: " + err.Error())
+		q.options.Trouble("notifications may not survive a restart: " + err.Error() + "; check the state directory's free space and permissions")
 	}
 	return err == nil
 }

@@ -73,7 +73,7 @@ func (q *Inquiry) Route(ctx context.Context, dialled string, place location.Loca
 	routes, d := q.Routes(service, place)
 	r := Routing{URIs: locator.URIs(routes), Service: service, Name: d.Name, Default: len(d.URIs) == 0, Why: d.Why}
 	if !known {
-		r.Why = append([]string{fmt.Sprintf("%q is no known number or service, so it is taken as sos", dialled)}, r.Why...)
+		r.Why = append([]string{fmt.Sprintf("%q is not a known number or service, so it is treated as sos", dialled)}, r.Why...)
 	}
 	if lostErr != nil {
 		r.Why = append(r.Why, "LoST could not be asked: "+lostErr.Error())

@@ -39,10 +39,10 @@ type Report struct {
 // Alarms returns the alarms about the unreachable relays.
 func (r Report) Alarms() (alarms []string) {
 	for _, relay := range r.Unreachable[:min(len(r.Unreachable), maxNamedAlarms)] {
-		alarms = append(alarms, fmt.Sprintf("relay %s fails its test connection: its daemon has stopped, or calls from there do not get through", relay.Node))
+		alarms = append(alarms, fmt.Sprintf("relay %s fails its health check: its daemon has stopped, or calls from there do not get through; check its power, its uplink and `relay status`", relay.Node))
 	}
 	if more := len(r.Unreachable) - maxNamedAlarms; more > 0 {
-		alarms = append(alarms, fmt.Sprintf("more relays fail their test connections: %d, which `pona status --json` lists", more))
+		alarms = append(alarms, fmt.Sprintf("more relays fail their health checks: %d, which `pona status --json` lists", more))
 	}
 	return alarms
 }

@@ -106,7 +106,7 @@ func (r *Registry) Heard(conn *connection.Conn) {
 		return
 	}
 	if current != 0 {
-		r.Health.Raise(health.SharedKey, fmt.Sprintf("two relays have used the key of node %s: give each its own", reg.node))
+		r.Health.Raise(health.SharedKey, fmt.Sprintf("two relays have used the key of node %s: give each its own node address, and a key from `pona enroll`", reg.node))
 	}
 	r.Locator.Nodes().Report(reg.node, Ports(reg.ports))
 	r.confirm(conn, reg)
@@ -123,7 +123,7 @@ func (r *Registry) Moved(conn *connection.Conn) {
 func (r *Registry) confirm(conn *connection.Conn, reg *registration) {
 	id, hops := conn.Keys().ID(), conn.Chain()
 	reg.verified = hops.Verified(id, r.Keys.HopKey) == hops.Len()
-	reg.findings = "the PONA cannot verify this relay, so its locations count only as claims"
+	reg.findings = "the PONA cannot verify this relay, so its locations count only as claims; give it a key from `pona enroll`"
 	if reg.authentic {
 		s := r.Locator.Snapshot()
 		r.setRelay(reg.node, relay{id, reg.verified})

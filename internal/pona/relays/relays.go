@@ -185,7 +185,7 @@ func (r *Registry) Retire(node chain.MAC) error {
 	}
 	silenced := r.monitor.silence(node)
 	if !silenced && len(nodes.Node(node).Ports) > 0 {
-		return fmt.Errorf("%s does not fail its test connection: take it away first", node)
+		return fmt.Errorf("%s still passes its health check: disconnect the relay before you retire it", node)
 	}
 	return nil
 }

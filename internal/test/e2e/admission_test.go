@@ -316,7 +316,7 @@ func TestAdmissionMistakesAreNamed(t *testing.T) {
 		good + `filter_rules = ["allow all"]`:                            "admission.filter_rules",
 		good + "[admission.nas.a]\nport = 1":                             "admission.nas.a.network",
 		good + "[diameter]\npeers = [\"a:1\"]":                           "diameter.peers",
-		good + "[advertise]\nrealm = \"a.example\"\npassword = \"it's\"": "for FreeRADIUS's sake",
+		good + "[advertise]\nrealm = \"a.example\"\npassword = \"it's\"": "to work with FreeRADIUS",
 	} {
 		dir := t.TempDir()
 		testenv.Check(t, os.WriteFile(dir+"/pona.toml", []byte(base+table), 0o600))

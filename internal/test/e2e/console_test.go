@@ -65,7 +65,7 @@ func (d consoleSession) signIn() {
 	d.press("#key", d.PONA.ConsoleKey("network-team", "administrator")+keyEnter)
 	d.await(".verdict", "Yes, but")
 	d.await(".figures", "9 of 9")
-	d.await(".reasons", "No floor", "Coordinates with a slip")
+	d.await(".reasons", "No floor", "Coordinates that are swapped")
 	d.screenshot("overview")
 	d.open("audit")
 	d.await("main", "East Clinic", "has no floor", "the longitude has the wrong sign")

@@ -110,7 +110,7 @@ func TestAuditFindsWrongRowsAndMovedRelays(t *testing.T) {
 			s.Cable(h, fmt.Sprint("up", to), pona.Host, fmt.Sprint("eth", to))
 			relay.Configure(lab.KeyFile + strings.Replace(room("301", ""), "up*", fmt.Sprint("up", to), 1))
 			relay.Start()
-			relay.AwaitAlarm(fmt.Sprintf("now hangs off node %s port eth%d", pona.Host.Node, to))
+			relay.AwaitAlarm(fmt.Sprintf("now connected to node %s port eth%d", pona.Host.Node, to))
 		}
 		replug(1, 2)
 		expectFindings(pona.Daemon, "", "moved "+h.Node.String())

@@ -141,7 +141,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		awaitHealthy()
 
 		relay.Signal(syscall.SIGSTOP)
-		pona.AwaitAlarm("relay " + above.Node.String() + " fails its test connection")
+		pona.AwaitAlarm("relay " + above.Node.String() + " fails its health check")
 		pages += scrapeMetrics(t, pona)
 		expectText("the PONA's metrics", pages, "emsvc_relays_unreachable 1\n")
 		pona.Command("audit", "--accept").Wait()
@@ -155,7 +155,7 @@ func TestABrokenPathIsAnAlarmAtBothEnds(t *testing.T) {
 		expectText("the metrics after retiring", scrapeMetrics(t, pona), "emsvc_relays_unreachable 0\n")
 		relay.Signal(syscall.SIGCONT)
 		awaitHealthy()
-		s.Await("a relay that answers is watched again", func() bool { return strings.Contains(retire(), "take it away first") })
+		s.Await("a relay that answers is watched again", func() bool { return strings.Contains(retire(), "before you retire it") })
 
 		rules, err := os.ReadFile(alertRules)
 		lab.Must(err)

@@ -64,7 +64,7 @@ function showOverview({ answer, counts, place }) {
   show(byId("site"), place.address, address => address);
   const badge = (id, n, meaning) => show(byId(id), n, () => n > 0 && [n.toLocaleString(), h("span.unseen", ` ${meaning}`)]);
   badge("badge-nodes", counts.unreachable, "not answering");
-  badge("badge-audit", counts.findings, "to mend");
+  badge("badge-audit", counts.findings, "to fix");
   badge("badge-alerts", counts.alerts, "active");
 
   // What the front page says loudly follows the reader to the others, and a failure stays in sight above many calls.

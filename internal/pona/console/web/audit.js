@@ -14,7 +14,7 @@ export function auditPage() {
     const matches = finding => words.every(word => `${whereIs(finding) ?? ""} ${finding.subject} ${finding.detail}`.toLowerCase().includes(word));
     const groups = audit.kinds.map(kind => [kind, kind.findings.filter(matches)]).filter(([, findings]) => findings.length);
     fill(body, groups.map(([kind, findings]) => drawKind(kind, findings)),
-      !groups.length && h("div.card", audit.total ? empty("No finding has those words") : empty("No findings", "Every node and every imported place has been checked.")));
+      !groups.length && h("div.card", audit.total ? empty("No finding has those words") : empty("No findings", "Every node and every imported location has been checked.")));
   }
 
   function update() {
@@ -22,7 +22,7 @@ export function auditPage() {
     [audit, named] = [site.findings, Boolean(site.nodes)];
     draw();
   }
-  return { element: h("div", heading("Audit", "Locations that would go wrong in a call, found before one does.", search), body), update };
+  return { element: h("div", heading("Audit", "Missing, conflicting and invalid locations. Fix them before a call depends on them.", search), body), update };
 }
 
 const nodeOf = finding => site.nodes?.get(finding.subject.match(/^node (\S+)/)?.[1]);

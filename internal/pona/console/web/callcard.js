@@ -18,7 +18,7 @@ export function callCard(call) {
       h("div.call-facts",
         h("p", h("span.quiet", "Started"), h("strong", clock(call.started))),
         call.dialled && h("p", h("span.quiet", "Dialled"), h("strong", call.dialled)),
-        number && h("p", h("span.quiet", call.callback_number ? "Call back on" : "Caller says they are"), h("strong", number)),
+        number && h("p", h("span.quiet", call.callback_number ? "Call back on" : "Number (self-reported)"), h("strong", number)),
         h("a", { href: `#/calls/${encodeURIComponent(call.id)}` }, "Details"))),
     call.notes && h("ul.call-notes", call.notes.map(note => h("li", note))),
     callPath(call));

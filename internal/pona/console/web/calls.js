@@ -6,7 +6,7 @@ import { empty, facts, h, heading, notice, pill, row, show, table } from "./dom.
 import { site } from "./site.js";
 import { callKinds, callState, date, duration, placeName, psapName, sentence, serviceName } from "./words.js";
 
-const columns = ["Started", "Place", "Kind", "Call centre", "Length", "Outcome"];
+const columns = ["Started", "Location", "Kind", "Call centre", "Length", "Outcome"];
 const linkTo = (id, text) => h("a", { href: `#/calls/${encodeURIComponent(id)}` }, text);
 
 export const callsPage = id => (id ? detailPage(id) : historyPage());
@@ -95,12 +95,12 @@ function drawCall(call) {
       ["Audio from the caller", audio(call.from_caller)],
       ["Audio from the centre", audio(call.from_psap)],
       ["Moves", call.moves],
-      ["Picked up after a restart", call.pick_ups],
+      ["Resumed after a restart", call.pick_ups],
       ["Answers", call.follows && linkTo(call.follows, "an earlier call")],
       ["Called back", call.callbacks?.map((id, i) => h("p", linkTo(id, `Callback ${i + 1}`)))],
       ["Record", h("code", call.id)],
     ])),
     h("section.card",
-      h("h2", "Why this place"), h("ol.steps", call.why?.map(step => h("li", step))),
+      h("h2", "Why this location"), h("ol.steps", call.why?.map(step => h("li", step))),
       call.routes && [h("h2", "Routes tried"), h("ol.steps", call.routes.map(attempt))]))];
 }

@@ -12,10 +12,10 @@ HQ,02:00:00:00:01:10,,3,301`;
 export function importPage() {
   const work = h("div.stack"), revisions = h("div");
   const loadHistory = () => get("places/history").then(history => fill(revisions, drawHistory(history.revisions)), error => fill(revisions, notice("bad", sentence(error.message))));
-  const draw = role => role && (role === "administrator" ? importForm(loadHistory) : h("div.card", empty("Importing takes an administrator's key", "You are signed in as a viewer.")));
+  const draw = role => role && (role === "administrator" ? importForm(loadHistory) : h("div.card", empty("Importing needs an administrator's key", "You are signed in as a viewer.")));
   loadHistory();
   return {
-    element: h("div", heading("Import places", "Nothing changes until you have seen what would."),
+    element: h("div", heading("Import locations", "Nothing changes until you have previewed and confirmed the import."),
       h("div.columns.wide", work, h("section.card", h("h2", "Latest changes"), revisions))),
     update: () => show(work, site.session?.role, draw),
   };
@@ -27,15 +27,15 @@ function importForm(imported) {
   const mappings = h("textarea", { rows: 2, placeholder: "AP MAC=bssid" });
   const outcome = h("div.stack", { id: "outcome", tabindex: -1 });
   const form = h("form.card.import", { onsubmit: preview, oninput: withdraw },
-    field("CSV, TSV, .xlsx or JSON, in our layout or that of Teams, Cisco, RedSky or NetBox", files),
-    h("label.check", h("input", { type: "checkbox", name: "replace", value: "true" }), "Remove every place that is not in these files"),
+    field("CSV, TSV, .xlsx or JSON, in emsvc's layout or that of Teams, Cisco, RedSky or NetBox", files),
+    h("label.check", h("input", { type: "checkbox", name: "replace", value: "true" }), "Remove every row that is not in these files"),
     h("details", h("summary", "More options, and an example"), h("div.options",
       field("Rows that conflict", h("select", { name: "duplicates" },
         h("option", { value: "refuse" }, "Refuse the import"), h("option", { value: "first" }, "Keep the first"), h("option", { value: "last" }, "Keep the last"))),
       field("Country, where a row has none", h("input", { name: "country", placeholder: "US" })),
       field("Code page, if not Unicode", h("input", { name: "encoding", placeholder: "windows-1250" })),
       field("Length of subnets that have none", h("input", { name: "subnet_length", type: "number", min: 1, max: 32, placeholder: "24" })),
-      field("Headers to read as our columns, one on each line", mappings)), h("pre", example)),
+      field("Headers to read as emsvc's columns, one on each line", mappings)), h("pre", example)),
     h("button.primary", "Preview the changes"));
   let round = 0;
 
@@ -100,7 +100,7 @@ function differences(before, after) {
 }
 
 function drawHistory(revisions) {
-  if (!revisions.length) return h("p.quiet", "No place has been imported yet.");
+  if (!revisions.length) return h("p.quiet", "No location has been imported yet.");
   return h("ul.revisions", revisions.map(revision => h("li",
     h("strong", revision.user), h("p", tally(revision)), h("p.quiet", revision.command), h("p.quiet", date(revision.time)))));
 }

@@ -28,7 +28,7 @@ export function mapPage() {
     if (site.nodes && site.nodes !== nodes) {
       nodes = site.nodes;
       const without = [...nodes.values()].filter(node => !("latitude" in node.place)).length;
-      fill(unplaced, without > 0 && `Not shown, for want of a position: ${count(without, "node")}.`);
+      fill(unplaced, without > 0 && `Not shown, because the position is unknown: ${count(without, "node")}.`);
     }
   }
 

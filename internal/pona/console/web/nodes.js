@@ -32,7 +32,7 @@ export function nodesPage(selected) {
   /** One request at a time, so that a held arrow key does not queue hundreds. */
   async function showDetail() {
     const address = selected, edition = nodes;
-    if (!address) return show(detail, null, () => empty("Choose a node", "Its ports will be shown here, with the place and the call centre that a caller on each would get."));
+    if (!address) return show(detail, null, () => empty("Choose a node", "Its ports will be shown here, with the location and the call centre that a caller on each would get."));
     if (asking) return;
     asking = true;
     const node = await get(`nodes/${encodeURIComponent(address)}`).catch(error => ({ problem: error.message }));
@@ -57,7 +57,7 @@ export function nodesPage(selected) {
 
   view.select(selected);
   const element = h("div",
-    heading("Nodes", "Every enrolled relay, under the node that its calls go up through."),
+    heading("Nodes", "Every enrolled relay, under the node that is its uplink."),
     h("div.columns", h("section.card.flush", h("div.toolbar", search, h("label.check", troubled, "Only trouble"), tally), view.element), detail));
   return { element, update, select };
 }
@@ -74,9 +74,9 @@ function drawNode(node) {
       ["Last answered", node.since && date(node.since)],
       ["Address", place.address],
       ["Position", "latitude" in place && `${place.latitude.toFixed(5)}, ${place.longitude.toFixed(5)}`],
-      ["Hangs off", node.parent && [h("a", { href: `#/nodes/${node.parent}` }, parent ? placeName(parent.place) : node.parent), `, port ${node.parent_port}`]],
+      ["Connected to", node.parent && [h("a", { href: `#/nodes/${node.parent}` }, parent ? placeName(parent.place) : node.parent), `, port ${node.parent_port}`]],
     ]),
-    h("h3", "Where a caller on each port is placed"),
+    h("h3", "The location of a caller on each port"),
     h("ul.ports", node.ports.map(port)),
   ];
 }

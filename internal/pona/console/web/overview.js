@@ -51,7 +51,7 @@ function verdictOf({ overview, lost }) {
   const [reason] = overview.reasons, places = reason?.subjects?.filter(subject => subject.node) ?? [];
   return {
     ...answers[overview.answer],
-    why: reason?.text ?? `Every relay answers its test, and a call centre answers.${overview.editions.findings ? " The audit finds nothing." : ""}`,
+    why: reason?.text ?? `Every relay passes its health check, and a call centre answers.${overview.editions.findings ? " The audit finds nothing." : ""}`,
     where: reason?.answer === "not-everybody" && places.slice(0, 3).map(place => place.text).join("; ") + (places.length > 3 ? "; and more" : ""),
   };
 }
@@ -66,11 +66,11 @@ function drawFigures({ counts, routes, editions }) {
   const working = routes.filter(route => route.reached && !route.problem), failing = routes.filter(route => route.problem);
   return [
     figure("#/nodes", counts.unreachable ? "bad" : counts.answering < counts.relays ? "unsure" : "good", "Relays answering", share(counts.answering, counts.relays),
-      counts.unreachable ? `${count(counts.unreachable, "relay")} silent` : "Each is tested all the time"),
+      counts.unreachable ? `${count(counts.unreachable, "relay")} silent` : "Each is checked continuously"),
     figure(null, failing.length ? (working.length ? "warn" : "bad") : working.length ? "good" : "unsure", "Call centre routes answering", share(working.length, routes.length),
       (failing.length ? "Down: " : "") + (failing.length ? failing : routes).map(route => psapName(route.uri)).join(", ")),
     editions.findings
-      ? figure("#/audit", counts.findings ? "warn" : "good", "Location findings", counts.findings.toLocaleString(), counts.findings ? "Mend them before anybody calls" : "Every place checks out")
+      ? figure("#/audit", counts.findings ? "warn" : "good", "Location findings", counts.findings.toLocaleString(), counts.findings ? "Fix them before anybody calls" : "No location has a problem")
       : figure("#/audit", "unsure", "Location findings", "…", "The audit is running"),
     figure("#/alerts", counts.alerts ? "warn" : "good", "Public alerts", counts.alerts.toLocaleString(), counts.alerts ? site.alerts?.[0]?.headline : "None is active"),
   ];

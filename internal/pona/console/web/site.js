@@ -53,7 +53,7 @@ export async function follow(changed) {
   };
   const check = () => {
     if (Date.now() - since > silence) connection.abort();
-    if (Date.now() - site.heard > silence) site.lost ??= "it has fallen silent";
+    if (Date.now() - site.heard > silence) site.lost ??= "the PONA has stopped sending updates";
     changed();
   };
   setInterval(check, 1000);
@@ -67,10 +67,10 @@ export async function follow(changed) {
         for (const name in parts) refresh(name, changed);
         changed();
       }
-      lose("it has closed the connection");
+      lose("the PONA has closed the connection");
     } catch (error) {
       if (error.status === 401) return;
-      lose(connection.signal.aborted ? "it has fallen silent" : error.message);
+      lose(connection.signal.aborted ? "the PONA has stopped sending updates" : error.message);
     }
     await new Promise(resolve => setTimeout(resolve, 1000));
   }

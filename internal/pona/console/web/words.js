@@ -17,7 +17,7 @@ const healths = {
   unverified: { tone: "warn", text: "Not verified" },
   untested: { tone: "unsure", text: "Not yet heard" },
   elsewhere: { tone: "unsure", text: "Watched by another PONA" },
-  retired: { tone: "unsure", text: "Taken away" },
+  retired: { tone: "unsure", text: "Retired" },
 };
 
 export function health(node) {
@@ -37,7 +37,7 @@ const states = {
   "hung-up": ["good", "Answered"],
   delivered: ["good", "Delivered"],
   lost: ["warn", "Connection lost"],
-  busy: ["unsure", "Gave way"],
+  busy: ["unsure", "Busy"],
   unreachable: ["warn", "Not put through"],
   unsupported: ["warn", "No format in common"],
   "handed-over": ["unsure", "Handed over"],
