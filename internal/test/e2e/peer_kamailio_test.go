@@ -66,12 +66,18 @@ func (p *peering) certify(proxyName string) string {
 	return "[sip]\nlisten_tls = \":5061\"\ncertificate = \"own.pem\"\nca = \"ca.pem\"\n"
 }
 
+// awaitTLS waits until the PONA has a TLS connection to its route. A call that came earlier would not wait for a slow handshake.
+func (p *peering) awaitTLS() {
+	expectText("the route's target", p.pona.AwaitRoute(), "tls:")
+}
+
 func TestKamailioCarriesACallAndACallbackOverTLS(t *testing.T) {
 	withPeers(t, func(p *peering) {
 		table := p.certify("192.0.2.2")
 		proxy := p.kamailio("TLS")
 		taker := p.behindKamailio(";mediaenc=srtp")
 		p.startPONA(table + viaTrunk("sips:192.0.2.2"))
+		p.awaitTLS()
 		taker.callAndCallBack()
 		expectText("the Contact", taker.contact(), "@192.0.2.1:5061;transport=tls")
 		taker.AwaitOutput("SRTP is Enabled")
@@ -88,6 +94,7 @@ func TestTLSFirstOverridesTheURI(t *testing.T) {
 		proxy := p.kamailio("TLS")
 		taker := p.behindKamailio("")
 		p.startPONA(table + viaTrunk("sip:192.0.2.2;transport=udp", `tls = "first"`))
+		p.awaitTLS()
 		phone := p.dial()
 		taker.talk(phone, phone.Interrupt)
 		proxy.AwaitLog("got INVITE over tls")

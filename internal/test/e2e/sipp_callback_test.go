@@ -48,6 +48,7 @@ func TestSIPpCallsBackAwkwardly(t *testing.T) {
 				calls("PRACK", 2, "RAck: 1 1 INVITE"), getsStatus(200), getsStatus(200), calls("ACK", 1), takes("BYE")), "-s", contact, lab.PONAAddress)
 			expectText("the 180", p.await("SIP/2.0 180", 1), "Require: 100rel\r\n", "RSeq: 1\r\n")
 			expectField(p.await("SIP/2.0 200", 1), "CSeq", "2 PRACK")
+			s.phone.Await(terminal.Callback) // The PSAP also hears ringing while the terminal is still being paged.
 			s.phone.Type("\n")
 			s.talk(d)
 			s.leave(p)
