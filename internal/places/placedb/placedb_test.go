@@ -168,6 +168,21 @@ func TestWrongFilesAreErrors(t *testing.T) {
 	}
 }
 
+func TestAFileTruncatedUnderAReaderBlocksNothing(t *testing.T) {
+	for _, size := range []int64{0, 100, 2 * int64(os.Getpagesize())} {
+		path := filepath.Join(t.TempDir(), FileName)
+		edit := ports(1000, "1")
+		r := expect(t, path, Counts{Added: 1000}, edit)
+		testenv.Check(t, os.Truncate(path, size))
+		for range 3 {
+			if _, err := r.Get(edit.Put[0].Key); err == nil || !strings.Contains(err.Error(), "damaged") {
+				t.Errorf("with %d bytes left: %v", size, err)
+			}
+		}
+		testenv.Check(t, r.Close())
+	}
+}
+
 func FuzzPacked(f *testing.F) {
 	seed, _ := Pack(location.Location{Civic: location.Civic{Country: "US", Room: "7"}, Position: location.Position{Latitude: new(40.0213), Longitude: new(0.0)}})
 	f.Add(string(seed))

@@ -45,6 +45,8 @@ var (
 type Reader struct {
 	path string
 	file *bbolt.DB // It is nil if the file does not exist yet.
+	// txs runs the transactions on file.
+	txs transactions
 	// These are the prefix lengths in use, longest first. A look-up tries only these.
 	bssids, subnets4, subnets6 []int
 }
@@ -72,7 +74,7 @@ func Open(path string) (*Reader, error) {
 		} else if err != nil {
 			return damaged(err.Error())
 		}
-		return r.file.View(func(tx *bbolt.Tx) error { return r.checkAndIndex(tx, info.Size()) })
+		return r.txs.view(r.file, func(tx *bbolt.Tx) error { return r.checkAndIndex(tx, info.Size()) })
 	})
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), r.Close())
@@ -125,7 +127,9 @@ func (r *Reader) read(f func(view) error) error {
 	if r.file == nil {
 		return nil
 	}
-	err := recoverDamage(func() error { return r.file.View(func(tx *bbolt.Tx) error { return f(viewOf(tx)) }) })
+	err := recoverDamage(func() error {
+		return r.txs.view(r.file, func(tx *bbolt.Tx) error { return f(viewOf(tx)) })
+	})
 	if err != nil {
 		return fmt.Errorf("%s: %w", r.path, err)
 	}
@@ -137,5 +141,5 @@ func (r *Reader) Close() error {
 	if r.file == nil {
 		return nil
 	}
-	return r.file.Close()
+	return r.txs.close(r.file)
 }

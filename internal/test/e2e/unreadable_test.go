@@ -59,6 +59,23 @@ func TestAReloadKeepsThePlacesWhenTheirFileIsUnreadable(t *testing.T) {
 	})
 }
 
+func TestCallsGoThroughWhenThePlacesAreTruncated(t *testing.T) {
+	t.Parallel()
+	play(t, func(s *lab.Site) {
+		pona := newTop(s)
+		caller := s.Host("terminal")
+		s.Cable(caller, "eth0", pona.Host, "eth1")
+		pona.AwaitReady()
+		sheet := pona.Host.Write("places.csv", "node,port,floor,room\n"+pona.Host.Node.String()+",eth1,4,417\n")
+		pona.Command("locations", "import", sheet).Succeed()
+		lab.Must(os.Truncate(pona.Host.File("state/places.db"), 100))
+
+		invite := s.Dial(caller, pona.psap, "112").Invite()
+		expectText("the INVITE", invite, "civicAddress")
+		lab.Expect(!strings.Contains(invite, "ROOM>417<"), "the INVITE has a room that the database has lost:\n%s", invite)
+	})
+}
+
 func TestAReloadTakesUpARenewedSIPCertificate(t *testing.T) {
 	t.Parallel()
 	play(t, func(s *lab.Site) {
