@@ -135,6 +135,7 @@ func TestJudge(t *testing.T) {
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"a PONA of another site is heard"} }, "fault daemon", "pona enroll"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"NOT CONFINED: br0 is a bridge"} }, "fault daemon", "br0"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"location check: has no floor"} }, "warning daemon", "pona audit"},
+		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"gpsd at [::1]:2947 does not answer: there is no position"} }, "warning daemon", "gpsd"},
 		{relay, func(f *Facts) { f.Daemon.Alarms = []string{"port eth0 has an MTU of 1000"} }, "", ""}, // The MTU has been fixed since.
 	} {
 		f := c.healthy()

@@ -141,7 +141,7 @@ func (f Facts) routes(r *Report) {
 // check.
 var reportedElsewhere = []string{
 	"NOT ENROLLED", "no uplink", "no live uplink", "a PONA of another site", "cannot verify this relay", "no interface", "ignores priority", "filters out VLAN",
-	"has an MTU", "no 802.1p", "the room in [location]", "matches no port", "no [location]", " does not answer: ",
+	"has an MTU", "no 802.1p", "the room in [location]", "matches no port", "no [location]",
 	"no way up", "no live way up", "is for no port", // as the first release words them, whose daemon may still be running
 }
 
@@ -177,7 +177,7 @@ func (f Facts) alarms(r *Report, check string) {
 	for _, alarm := range s.Alarms {
 		switch {
 		case slices.ContainsFunc(reportedElsewhere, func(part string) bool { return strings.Contains(alarm, part) }):
-		case f.PONA != nil && slices.Contains(f.PONA.Advice, alarm):
+		case f.PONA != nil && (slices.Contains(f.PONA.Advice, alarm) || f.isSilentRoute(alarm)):
 		case strings.HasPrefix(alarm, "location check: "):
 			r.add(check, Warning, "%s", alarm).fix("correct [location] or [port.NAME.location] here, or the row in the PONA's location database; `pona audit` lists every mismatch")
 		default:
@@ -187,4 +187,14 @@ func (f Facts) alarms(r *Report, check string) {
 		}
 	}
 	r.okIfNoFindings(check, "the daemon is running, and has no other alarm")
+}
+
+// isSilentRoute reports whether an alarm says that a route does not answer, which the check of the routes has reported.
+func (f Facts) isSilentRoute(alarm string) bool {
+	for _, route := range f.PONA.Routes {
+		if strings.Contains(alarm, route.URI+" does not answer: ") {
+			return true
+		}
+	}
+	return false
 }
