@@ -17,8 +17,8 @@ import (
 
 // Config configures an [Agent].
 type Config struct {
-	// Listen is the local address for UDP and TCP. ListenTLS, if it is valid, is the local address for TLS. Port 0
-	// picks a free port.
+	// Listen is the local address for UDP and TCP, and is required. ListenTLS, if it is valid, is the local address for
+	// TLS. Port 0 picks a free port.
 	Listen, ListenTLS netip.AddrPort
 	// Advertise, if it is valid, is the address at which peers reach Listen through a NAT. Port 0 means Listen's port.
 	Advertise netip.AddrPort

@@ -39,7 +39,7 @@ func (f *failover) newCall(media Media) *Call {
 }
 
 // Call places an emergency call. It tries the routes in order, repeatedly, until one answers. A test call tries each
-// route once. If ctx ends first, Call returns at once and sends the CANCEL in the background.
+// route once. If ctx ends first, Call returns at once and sends the CANCEL in the background. The observer must not be nil.
 func (a *Agent) Call(ctx context.Context, routes []Route, e Emergency, media Media, observer Observer) (*Call, error) {
 	failover, err := a.newFailover(e, observer)
 	if err != nil {

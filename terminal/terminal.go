@@ -155,7 +155,7 @@ func (t *Terminal) Events() <-chan Event { return t.events }
 // and names no service. Dial "test" to try a program out.
 //
 // Call returns [ErrBusy] during another call, and [ErrClosed] after [Terminal.Close].
-// It also refuses an address such as a SIP URI, and a near miss of "test".
+// It also refuses an address such as a SIP URI, and a likely misspelling of "test", such as "tset".
 func (t *Terminal) Call(request Request) error {
 	message, err := request.message()
 	if err != nil {

@@ -57,7 +57,7 @@ func (r secretReader) readCertificate(table config.Key, certificate, key string)
 	}
 	read, err := tls.X509KeyPair(chain, secret)
 	if err != nil {
-		return nil, r.config.File.Errorf(table.In("certificate"), "%w", err)
+		return nil, r.config.File.Errorf(table.In("certificate"), "%s and its key cannot be used: %w", certificate, err)
 	}
 	return &read, nil
 }

@@ -220,7 +220,7 @@ func (r secretReader) webhook(name string) (w notify.Webhook, err error) {
 	}
 	w.Secret, err = notify.ParseSecret(secret)
 	if err != nil {
-		return w, r.config.File.Errorf(key.In("secret_file"), "%w", err)
+		return w, r.config.File.Errorf(key.In("secret_file"), "%s %w", table.SecretFile, err)
 	}
 	w.URL = table.Webhook
 	w.TLS, err = r.readTLS(key, r.config.File.Resolve(table.CA), "", "")
