@@ -86,7 +86,7 @@ func (c *call) openMedia() bool {
 		Codecs:    codec.Codecs(s.lastRequest.Formats),
 		Languages: sip.LanguageTags(s.lastRequest.Languages),
 		Terminal:  psapSide{c},
-		Log:       s.Log,
+		Crashed:   s.Health.RaiseBug,
 	}
 	media, err := s.Media.OpenMedia(config, s.inProgress.Load())
 	if err != nil {

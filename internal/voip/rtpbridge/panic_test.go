@@ -43,3 +43,17 @@ func TestAPanicInTheTerminalCostsOnePacket(t *testing.T) {
 		t.Errorf("the log is %q", log)
 	}
 }
+
+func TestAPanicIsReportedOnceToCrashed(t *testing.T) {
+	var reports []string
+	b := &Bridge{config: Config{Crashed: func(where, cause, _ string) { reports = append(reports, where+": "+cause) }}}
+	for range 2 {
+		func() {
+			defer b.confinePanic()
+			panic("injected")
+		}()
+	}
+	if len(reports) != 1 || reports[0] != "the RTP bridge: injected" {
+		t.Errorf("the reports are %q", reports)
+	}
+}

@@ -12,6 +12,7 @@ package rtpbridge
 
 import (
 	"cmp"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"runtime/debug"
@@ -50,15 +51,17 @@ type Config struct {
 	// Loop reads the sockets. If it is nil, the bridge runs its own loop.
 	// On a shared loop, no method of the Terminal except Changed may block.
 	Loop *poll.Loop
-	// Log receives the report of a panic. Nil means the default logger.
+	// Crashed receives the report of a panic. If it is nil, Log does.
+	Crashed func(where, cause, stack string)
+	// Log may be nil, which means the default logger.
 	Log *slog.Logger
 }
 
 // Bridge is one call's media. It is safe for concurrent use.
 type Bridge struct {
-	config      Config
-	loop        *poll.Loop
-	panicLogged atomic.Bool
+	config        Config
+	loop          *poll.Loop
+	panicReported atomic.Bool
 
 	mu           sync.Mutex
 	lastReceived time.Time
@@ -185,12 +188,18 @@ func isG711(c codec.Codec) bool {
 }
 
 // confinePanic is deferred on the poll loop and in the timer, so that a panic in one call cannot end the others.
-// It logs only a bridge's first panic, because the next packet may cause the same one.
+// It reports only a bridge's first panic, because the next packet may cause the same one.
 func (b *Bridge) confinePanic() {
 	cause := recover()
-	if cause != nil && !b.panicLogged.Swap(true) {
-		cmp.Or(b.config.Log, slog.Default()).Error("a task has crashed", "task", "RTP bridge", "panic", cause, "stack", string(debug.Stack()))
+	if cause == nil || b.panicReported.Swap(true) {
+		return
 	}
+	stack := string(debug.Stack())
+	if b.config.Crashed != nil {
+		b.config.Crashed("the RTP bridge", fmt.Sprint(cause), stack)
+		return
+	}
+	cmp.Or(b.config.Log, slog.Default()).Error("a task has crashed", "task", "RTP bridge", "panic", cause, "stack", stack)
 }
 
 // tick sends the text and the reports that are due, and delivers received text that has waited long enough for a gap.
