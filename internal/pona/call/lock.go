@@ -3,6 +3,8 @@ package call
 import (
 	"fmt"
 	"runtime/debug"
+	"runtime/pprof"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,6 +18,8 @@ const (
 	// maxQueuedMessages may wait in a mailbox, or for a terminal to acknowledge them.
 	// A PSAP's text beyond that is dropped, so that a hang-up never is.
 	maxQueuedMessages = 1024
+	// stuckAfter is far longer than any work under a session's lock takes, even on an overloaded PONA.
+	stuckAfter = 10 * time.Second
 )
 
 // work is something to do under a session's lock.
@@ -27,6 +31,9 @@ type sessionLock struct {
 	mu sync.Mutex
 	// owner is the session that the lock guards.
 	owner *session
+	// lockedAt is when the work under the lock began, in nanoseconds since the controller started. It is 0 between pieces of work.
+	lockedAt      atomic.Int64
+	reportedStuck atomic.Bool
 
 	// backlog counts the work in the mailbox, and the piece that is being done.
 	backlog   atomic.Int32
@@ -41,12 +48,33 @@ func (l *sessionLock) withLock(do work) {
 }
 
 // tryLock takes the lock if it is free and the mailbox is empty.
-func (l *sessionLock) tryLock() bool { return l.backlog.Load() == 0 && l.mu.TryLock() }
+func (l *sessionLock) tryLock() bool {
+	if l.backlog.Load() == 0 && l.mu.TryLock() {
+		return true
+	}
+	l.reportIfStuck()
+	return false
+}
+
+// reportIfStuck raises an alarm, once, if one piece of work has held the lock for too long.
+// A stuck call blocks no shared goroutine, so the watchdog cannot see it.
+func (l *sessionLock) reportIfStuck() {
+	lockedAt := time.Duration(l.lockedAt.Load())
+	if lockedAt == 0 || time.Since(l.owner.started)-lockedAt < stuckAfter || l.reportedStuck.Swap(true) {
+		return
+	}
+	go func() {
+		var stacks strings.Builder
+		_ = pprof.Lookup("goroutine").WriteTo(&stacks, 1) // A Builder takes every write.
+		l.owner.Health.RaiseBug("a call", "the call is stuck", stacks.String())
+	}()
+}
 
 // runAndUnlock needs the lock. It does the work, sends the frames that are due, and sets the session's timer.
 func (l *sessionLock) runAndUnlock(do work) {
 	defer l.unlock()
 	now := time.Now()
+	l.lockedAt.Store(max(1, int64(now.Sub(l.owner.started))))
 	do(now)
 	l.owner.afterWork(now)
 }
@@ -54,6 +82,7 @@ func (l *sessionLock) runAndUnlock(do work) {
 // unlock releases the lock. It must be deferred, because it also confines a panic to the session.
 func (l *sessionLock) unlock() {
 	defer l.mu.Unlock()
+	defer l.lockedAt.Store(0)
 	if value := recover(); value != nil {
 		l.owner.Health.RaiseBug("a call", fmt.Sprint(value), string(debug.Stack()))
 		l.owner.abort()

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/emsvc/emsvc/callback"
@@ -134,4 +135,23 @@ func TestAStuckCallDoesNotHoldUpTheShutdown(t *testing.T) {
 	if !other.stopped {
 		t.Error("the other session was not stopped")
 	}
+}
+
+func TestAStuckCallRaisesAnAlarm(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctl := newController()
+		s := stuckCall(ctl, 1).session
+		s.call = nil
+		release := make(chan struct{})
+		go s.runAndUnlock(func(time.Time) { <-release })
+		for _, want := range []uint64{0, 1, 1} {
+			time.Sleep(stuckAfter * 2 / 3) // This time is simulated.
+			s.tryLock()
+			synctest.Wait()
+			if got := ctl.Health.Value(health.InternalError); got != want {
+				t.Errorf("after %v there are %d internal errors, not %d", time.Since(ctl.started), got, want)
+			}
+		}
+		close(release)
+	})
 }
