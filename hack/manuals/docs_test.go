@@ -41,7 +41,7 @@ func read(t *testing.T, pattern string) map[string]string {
 	return texts
 }
 
-func pages(t *testing.T) map[string]string { return read(t, `^(README|docs/.*)\.md$`) }
+func pages(t *testing.T) map[string]string { return read(t, `^(README|CONTRIBUTING|SECURITY|docs/.*)\.md$`) }
 
 // found returns the last group of each match.
 func found(pattern *regexp.Regexp, text string) (all []string) {
@@ -135,8 +135,8 @@ func TestTestsInTheDocsExist(t *testing.T) {
 	}
 }
 
-func TestTheArchitectureNamesEveryPackage(t *testing.T) {
-	named := code(pages(t)["docs/architecture.md"])
+func TestContributingNamesEveryPackage(t *testing.T) {
+	named := code(pages(t)["CONTRIBUTING.md"])
 	files, err := fs.Glob(repository, "internal/*/*.go")
 	testenv.Check(t, err)
 	deeper, err := fs.Glob(repository, "internal/*/*/*.go")
@@ -148,12 +148,25 @@ func TestTheArchitectureNamesEveryPackage(t *testing.T) {
 	internal = slices.Compact(internal)
 	for _, name := range internal {
 		if !slices.Contains(named, name) {
-			t.Errorf("docs/architecture.md lacks %s", name)
+			t.Errorf("CONTRIBUTING.md lacks %s", name)
 		}
 	}
 	for _, name := range named {
 		if strings.HasPrefix(name, "internal/") && !slices.Contains(internal, name) {
-			t.Errorf("docs/architecture.md has %s, which is gone", name)
+			t.Errorf("CONTRIBUTING.md has %s, which is gone", name)
+		}
+	}
+}
+
+func TestContributingNamesEveryDirectDependency(t *testing.T) {
+	named := code(pages(t)["CONTRIBUTING.md"])
+	direct := found(regexp.MustCompile(`(?m)^\t(\S+) v\S+$`), read(t, `^go\.mod$`)["go.mod"])
+	if len(direct) == 0 {
+		t.Fatal("go.mod has no direct dependency")
+	}
+	for _, module := range direct {
+		if !slices.Contains(named, module) {
+			t.Errorf("CONTRIBUTING.md does not say why %s is a dependency", module)
 		}
 	}
 }
