@@ -24,11 +24,14 @@ func TestTheGuidesRunAsWritten(t *testing.T) {
 	for _, guide := range []struct {
 		page     string
 		programs []string
+		unstable []string // Lines with one of these phrases depend on timing, and are not checked.
 	}{
-		{"start/first-call.md", []string{"sipp"}},
-		{"deploy/wired-site.md", []string{"sipp", "nft"}},
-		{"deploy/sip-phones.md", []string{"sipp", "kamailio", "baresip"}},
-		{"deploy/going-live.md", []string{"sipp"}},
+		{"start/first-call.md", []string{"sipp"}, nil},
+		{"deploy/wired-site.md", []string{"sipp", "nft"}, nil},
+		{"deploy/sip-phones.md", []string{"sipp", "kamailio", "baresip"}, nil},
+		{"deploy/going-live.md", []string{"sipp"}, nil},
+		{"deploy/radius.md", []string{"sipp", "freeradius", "eapol_test", "openssl"}, []string{"route sip:", "location check:", "ringing"}},
+		{"deploy/availability.md", []string{"sipp", "nats-server", "openssl"}, []string{"route sip:", "metadata leader", "cluster: nats:", "detour"}},
 	} {
 		t.Run(filepath.Base(guide.page), func(t *testing.T) {
 			t.Parallel()
@@ -37,7 +40,7 @@ func TestTheGuidesRunAsWritten(t *testing.T) {
 			}
 			steps := readGuide(t, filepath.Join(source, "docs", guide.page))
 			for i, output := range runGuide(t, source, steps) {
-				if missing := missingLines(steps[i].shown, output); len(missing) > 0 {
+				if missing := missingLines(steps[i].shown, output, guide.unstable); len(missing) > 0 {
 					t.Errorf("these commands:\n%s\ndid not print:\n%s\n\nThey printed:\n%s", steps[i].commands, strings.Join(missing, "\n"), output)
 				}
 			}
@@ -108,6 +111,7 @@ func showGuideLogs(t *testing.T, dir string) {
 var varying = regexp.MustCompile(strings.Join([]string{
 	`\b[0-9a-f]{2}(:[0-9a-f]{2}){5}\b`, // MAC addresses
 	`\b[0-9a-f]{16,}\b`,                // call IDs and keys
+	`\b[a-z2-7]{26}\b`,                 // callback tokens
 	`\b\d{4}-\d\d-\d\d`,                // dates
 	`\d\d:\d\d:\d\d(\.\d+)?`,           // times
 	`\b(\d+m)?\d+(\.\d+)?m?s\b`,        // durations
@@ -115,7 +119,7 @@ var varying = regexp.MustCompile(strings.Join([]string{
 
 // missingLines returns the lines that a guide shows and the output lacks. It ignores spacing, and what varies from run to run.
 // In the guide, "..." stands for any text.
-func missingLines(shown, output string) (missing []string) {
+func missingLines(shown, output string, unstable []string) (missing []string) {
 	stable := func(line string) string {
 		return strings.Join(strings.Fields(varying.ReplaceAllString(line, "_")), " ")
 	}
@@ -125,7 +129,7 @@ func missingLines(shown, output string) (missing []string) {
 	}
 	for line := range strings.Lines(shown) {
 		want := stable(line)
-		if want == "" || want == "..." {
+		if want == "" || want == "..." || slices.ContainsFunc(unstable, func(phrase string) bool { return strings.Contains(line, phrase) }) {
 			continue
 		}
 		pattern := regexp.MustCompile("^" + strings.ReplaceAll(regexp.QuoteMeta(want), `\.\.\.`, ".*") + "$")
