@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The frame format, as docs/protocol.md gives it. */
+/* The frame format, as docs/reference/protocol.md gives it. */
 #pragma once
 
 #include <linux/types.h>

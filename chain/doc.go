@@ -2,7 +2,7 @@
 //
 // A [Frame] has a header, a [Chain] of hops and a payload. Each node that forwards a frame towards the PONA (the
 // node that connects the network to SIP) pushes a [Hop], which records the port that the frame arrived on. The PONA
-// verifies the hops to locate the caller, and sends the same chain back as a source route. docs/protocol.md
+// verifies the hops to locate the caller, and sends the same chain back as a source route. docs/reference/protocol.md
 // describes the format, and [Layer] decodes it with gopacket.
 //
 // # Concurrency

@@ -1,5 +1,5 @@
 // Bench measures EmSvc beside the alternatives, in network namespaces of its own.
-// Run it as root. docs/performance.md gives the method and figures.
+// Run it as root. docs/reference/performance.md gives the method and figures.
 package main
 
 import (

@@ -152,7 +152,7 @@ func TestContributingNamesEveryPackage(t *testing.T) {
 		}
 	}
 	for _, name := range named {
-		if strings.HasPrefix(name, "internal/") && !slices.Contains(internal, name) {
+		if _, err := fs.Stat(repository, name); strings.HasPrefix(name, "internal/") && err != nil {
 			t.Errorf("CONTRIBUTING.md has %s, which is gone", name)
 		}
 	}

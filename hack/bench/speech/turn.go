@@ -1,5 +1,5 @@
 // Package speech measures a PONA that is carrying calls: its cost for each packet,
-// how many calls it holds, and whether anything grows. docs/capacity.md has the method.
+// how many calls it holds, and whether anything grows. docs/reference/performance.md has the method.
 package speech
 
 import (

@@ -140,7 +140,7 @@ func TestGermanStates(t *testing.T) {
 	}
 }
 
-// The command is the one in docs/routing.md, on NENA's template with a feature added.
+// The command is the one in docs/configure/psap.md, on NENA's template with a feature added.
 func TestConvertedGeoPackage(t *testing.T) {
 	template, err := os.ReadFile(testenv.Corpus(t, "sites/NG911_GISDataModelTemplate_v3.0.gpkg"))
 	testenv.Check(t, err)

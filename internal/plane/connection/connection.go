@@ -1,6 +1,6 @@
 // Package connection is the encrypted and authenticated channel between a terminal and its PONA. It carries signalling
 // messages, which arrive once and in order, and media, which may be lost. It has no sockets, clock or goroutines.
-// docs/protocol.md describes the wire format.
+// docs/reference/protocol.md describes the wire format.
 //
 // Each process that opens or resumes a connection picks a random epoch, which makes its nonces unique without a write
 // to disk. The other end accepts a new epoch, or a new chain, only after a challenge sent there has been answered.

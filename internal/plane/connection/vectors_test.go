@@ -13,10 +13,10 @@ import (
 	"github.com/emsvc/emsvc/internal/plane/sitekey"
 )
 
-// vector reads a test vector from docs/protocol.md. Its name starts a line, and indented lines continue it.
+// vector reads a test vector from docs/reference/protocol.md. Its name starts a line, and indented lines continue it.
 func vector(t *testing.T, name string) (b []byte) {
 	t.Helper()
-	page, err := os.ReadFile("../../../docs/protocol.md")
+	page, err := os.ReadFile("../../../docs/reference/protocol.md")
 	wantError(t, err, nil)
 	_, block, _ := strings.Cut(string(page), "```vectors")
 	_, rest, found := strings.Cut(strings.ReplaceAll(block, "\n ", " "), "\n"+name+" ")

@@ -1,5 +1,5 @@
 // Package link encodes and decodes the payloads of link frames, which travel one hop and are never forwarded by the
-// datapath. They carry discovery, routing, neighbour authentication, paging and public alerts. docs/protocol.md
+// datapath. They carry discovery, routing, neighbour authentication, paging and public alerts. docs/reference/protocol.md
 // describes the wire format.
 package link
 

@@ -107,7 +107,7 @@ const sheet = "bssid,address,floor\n02:00:00:00:01:10,\"1619 Pine Street, Boulde
 func TestDocumentedAPI(t *testing.T) {
 	f := newFixture(t)
 	f.calls.Begin(calllog.Record{ID: "ID", Started: time.Now()})
-	page, err := os.ReadFile("../../../docs/api.md")
+	page, err := os.ReadFile("../../../docs/reference/http-api.md")
 	testenv.Check(t, err)
 	tried := 0
 	for row := range strings.Lines(string(page)) {

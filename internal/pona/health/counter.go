@@ -1,6 +1,6 @@
 package health
 
-// Counter is one kind of event. docs/reference.md says what each one counts.
+// Counter is one kind of event. docs/reference/configuration.md says what each one counts.
 type Counter int
 
 // The counters.

@@ -15,7 +15,7 @@ import (
 
 var incidentID = regexp.MustCompile(`incidentid:[^>]+`)
 
-// logSilence logs the figures that docs/cluster.md gives.
+// logSilence logs the figures that docs/reference/performance.md gives.
 func logSilence(t *testing.T, up, down time.Duration) {
 	t.Helper()
 	t.Logf("silence: %v up, %v down", up, down)

@@ -143,7 +143,7 @@ func expectSamePositions(t *testing.T, f decodedFrame, got dissected) {
 }
 
 func protocolVectors(t *testing.T) map[string][]byte {
-	page, err := os.ReadFile("../../../docs/protocol.md")
+	page, err := os.ReadFile("../../../docs/reference/protocol.md")
 	testenv.Check(t, err)
 	_, block, _ := strings.Cut(string(page), "```vectors\n")
 	block, _, _ = strings.Cut(strings.ReplaceAll(block, "\n ", " "), "```")

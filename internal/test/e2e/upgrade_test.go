@@ -184,7 +184,7 @@ func upgradeCluster(r *rollout) {
 	}
 	stored.expectKept(active.Daemon)
 
-	// A gateway's restart ends its calls, so docs/install.md says to upgrade it when it has none.
+	// A gateway's restart ends its calls, so docs/start/first-call.md says to upgrade it when it has none.
 	lab.Must(deskCall.Hangup())
 	lab.Receive(r.Site, "the hang-up at the SIP phone", atDesk.Ended())
 	delete(calls, "302")

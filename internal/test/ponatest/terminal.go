@@ -15,7 +15,7 @@ var (
 	speech  = []byte("speech")
 )
 
-// Terminal is a caller's device. It follows docs/protocol.md as package terminal does, but only where a scenario tells it to go.
+// Terminal is a caller's device. It follows docs/reference/protocol.md as package terminal does, but only where a scenario tells it to go.
 type Terminal struct {
 	device
 

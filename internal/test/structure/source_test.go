@@ -1,4 +1,4 @@
-// Package structure holds the tests that keep the code's layout as docs/architecture.md describes it.
+// Package structure holds the tests that keep the code's layout as CONTRIBUTING.md describes it.
 package structure
 
 import (
