@@ -28,7 +28,7 @@ func TestTheGuidesRunAsWritten(t *testing.T) {
 	}{
 		{"start/first-call.md", []string{"sipp"}, nil},
 		{"deploy/wired-site.md", []string{"sipp", "nft"}, nil},
-		{"deploy/sip-phones.md", []string{"sipp", "kamailio", "baresip"}, nil},
+		{"deploy/sip-phones.md", []string{"sipp", "kamailio", "baresip"}, []string{"2 awaiting a callback"}},
 		{"deploy/going-live.md", []string{"sipp"}, nil},
 		{"deploy/radius.md", []string{"sipp", "freeradius", "eapol_test", "openssl"}, []string{"route sip:", "location check:", "ringing"}},
 		{"deploy/availability.md", []string{"sipp", "nats-server", "openssl"}, []string{"route sip:", "metadata leader", "cluster: nats:", "detour"}},
