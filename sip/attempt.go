@@ -142,15 +142,16 @@ func (t *attempt) await(ctx context.Context, timeout time.Duration, last bool) (
 				return response, nil
 			}
 			slow = nil
-			if response.StatusCode > sipmsg.StatusTrying && t.leg != nil {
+			switch {
+			case response.StatusCode > sipmsg.StatusTrying && t.leg != nil:
 				giveUp, ringing = nil, true
 				if errors.Is(why, errConnectionLost) {
 					giveUp = time.After(provisionalTimeout)
 				}
 				t.progress(response)
-			} else if !t.proceeding && !last {
+			case !t.proceeding && !last:
 				giveUp = time.After(tryingTimeout)
-			} else if !t.proceeding {
+			case !t.proceeding:
 				giveUp = time.After(provisionalTimeout)
 			}
 			t.proceeding = true

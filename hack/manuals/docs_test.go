@@ -41,7 +41,9 @@ func read(t *testing.T, pattern string) map[string]string {
 	return texts
 }
 
-func pages(t *testing.T) map[string]string { return read(t, `^(README|CONTRIBUTING|SECURITY|docs/.*)\.md$`) }
+func pages(t *testing.T) map[string]string {
+	return read(t, `^(README|CONTRIBUTING|SECURITY|docs/.*)\.md$`)
+}
 
 // found returns the last group of each match.
 func found(pattern *regexp.Regexp, text string) (all []string) {

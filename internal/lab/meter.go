@@ -84,7 +84,7 @@ func speechStats(from, to *Tap, kind chain.Kind, since time.Time) (p SpeechStats
 		}
 		if at, ok := arrivals[string(s.Payload)]; ok {
 			delays = append(delays, at.Sub(s.at))
-			p.Lost = p.Lost + missing
+			p.Lost += missing
 			p.Silence = max(p.Silence, time.Duration(missing)*packetTime)
 			missing = 0
 		} else {

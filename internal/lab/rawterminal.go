@@ -58,12 +58,12 @@ func SetUp(to link.Offer) chain.Frame {
 }
 
 // Address puts a frame in an Ethernet header from the terminal to the node that made the offer.
-func (p *RawTerminal) Address(f chain.Frame) ether.Frame {
-	return ether.Frame{Destination: p.nextHop, Source: p.port.Address, Frame: f}
+func (r *RawTerminal) Address(f chain.Frame) ether.Frame {
+	return ether.Frame{Destination: r.nextHop, Source: r.port.Address, Frame: f}
 }
 
 // SendUp sends a frame to the node that made the offer.
-func (p *RawTerminal) SendUp(f chain.Frame) { p.Send(p.Address(f)) }
+func (r *RawTerminal) SendUp(f chain.Frame) { r.Send(r.Address(f)) }
 
 // ExpectCallback calls back a phone that answers automatically, checks the caller's audio, and hangs up.
 func (s *Site) ExpectCallback(phone *Phone, centre *psap.PSAP, contact string) {

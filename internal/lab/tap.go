@@ -44,7 +44,7 @@ func (p Port) tap(keep func(ether.Frame) bool) *Tap {
 			if f, err := ether.Decode(captured.Frame, chain.Ethertype); err == nil && keep(f) {
 				t.mu.Lock()
 				t.seen = append(t.seen, capturedFrame{f, captured.Time})
-				kept = kept + 1
+				kept++
 				t.mu.Unlock()
 			}
 		}

@@ -61,7 +61,7 @@ type session struct {
 
 func newSession(sh *shared, conn *connection.Conn, ingress ingressPort) *session {
 	s := &session{shared: sh, id: conn.Keys().ID(), ingress: ingress, conn: conn, lastActive: time.Now()}
-	s.sessionLock.owner = s
+	s.owner = s
 	return s
 }
 

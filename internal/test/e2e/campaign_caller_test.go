@@ -173,7 +173,7 @@ func (c *caller) callBack(number, contact string) {
 	at := pick(c.random, []*lab.PairedPONA{site.West, site.East})
 	tries := 0
 	for pace := time.Tick(250 * time.Millisecond); time.Since(began) < campaignTimeout && c.desk.ctx.Err() == nil; <-pace {
-		tries = tries + 1
+		tries++
 		at = site.Other(at)
 		if callback := c.try(at.RewriteContact(contact)); callback != nil {
 			c.desk.count([]string{"callbacks at the first try", "callbacks at the other PONA", "callbacks at a later try"}[min(tries, 3)-1])
