@@ -63,6 +63,10 @@ func jsonKeys(path string, value json.RawMessage) (keys []string) {
 	return keys
 }
 
+// faultKeys matches the keys that a status has only while a route or a relay does not answer. The release may show them
+// for a moment, for example if it probes a route before the PSAP has started.
+var faultKeys = regexp.MustCompile(`^status\.(routes\[\]\.problem|unreachable)`)
+
 // expectNames waits until the new build shows every name that the release showed. It has to wait, because
 // some keys appear only once a daemon has heard from its neighbours.
 func expectNames(s *lab.Site, who string, released []string, current func() []string) {
@@ -70,7 +74,9 @@ func expectNames(s *lab.Site, who string, released []string, current func() []st
 	defer func() { lab.Expect(len(missing) == 0, "after the upgrade, %s lacks %q", who, missing) }()
 	s.Await(who+" shows the names of the release", func() bool {
 		shown := current()
-		missing = slices.DeleteFunc(slices.Clone(released), func(name string) bool { return slices.Contains(shown, name) })
+		missing = slices.DeleteFunc(slices.Clone(released), func(name string) bool {
+			return slices.Contains(shown, name) || faultKeys.MatchString(name)
+		})
 		return len(missing) == 0
 	})
 }
