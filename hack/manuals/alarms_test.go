@@ -58,7 +58,8 @@ func (a alarm) fixedParts() []string {
 // betweenGaps returns the stretches between a text's gaps, without the punctuation at their ends.
 func betweenGaps(text string) (parts []string) {
 	for part := range strings.SplitSeq(text, gap) {
-		if part = strings.Trim(collapse(part), " :;,()"); part != "" {
+		part = strings.Trim(collapse(part), " :;,()")
+		if part != "" {
 			parts = append(parts, part)
 		}
 	}
