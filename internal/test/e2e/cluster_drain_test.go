@@ -60,7 +60,7 @@ func TestDrainStillTakesCallsThatHaveNoOtherPONA(t *testing.T) {
 		l := newLine(s, "")
 		l.Command("drain", "--wait", "10s").Succeed()
 		expectText("status", l.Command("status").Succeed(), "draining")
-		l.lower.Await("keeps its way up", func(s node.Status) bool { return s.Ready })
+		l.lower.Await("keeps its uplink", func(s node.Status) bool { return s.Ready })
 		roundTrip(s, l.caller.Host, l.psap)
 	})
 }

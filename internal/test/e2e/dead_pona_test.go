@@ -58,7 +58,7 @@ func TestRelaysKeepTheOnlyPONAWhileItsDaemonIsGone(t *testing.T) {
 		l := newLine(s, "")
 		l.Kill()
 		status := l.lower.Await("knows of it", func(s node.Status) bool { return !s.Uplink.Live })
-		lab.Expect(status.Uplink.Port == "up", "the way up is %+v", status.Uplink)
+		lab.Expect(status.Uplink.Port == "up", "the uplink is %+v", status.Uplink)
 		l.upper.Kill() // Only the uplink stored in the datapath can carry the call now.
 		l.Start()
 		l.AwaitReady()

@@ -69,7 +69,7 @@ func TestAFloodOnOnePortHarmsNoCall(t *testing.T) {
 		passed := relay.Count("pushed_tc") - before
 		allowed := uint64(300 + (2000+3*60)*time.Since(started).Seconds())
 		lab.Expect(passed <= allowed, "%d frames went up, and the budgets allow %d", passed, allowed)
-		lab.Expect(relay.Status().Uplink.Live, "the flood cut the way up")
+		lab.Expect(relay.Status().Uplink.Live, "the flood cut the uplink")
 	})
 }
 

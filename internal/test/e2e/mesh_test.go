@@ -61,7 +61,7 @@ func newGrid(s *lab.Site) *grid {
 // settle waits until the uplinks of all relays lead to a live PONA.
 func (g *grid) settle() {
 	for _, d := range g.nodes {
-		d.Await("has a verified way up", func(s node.Status) bool { return s.Verified && s.Uplink.Live })
+		d.Await("has a verified uplink", func(s node.Status) bool { return s.Verified && s.Uplink.Live })
 	}
 	g.site.Await("every relay leads to a PONA", func() bool {
 		next := map[*lab.Host]*lab.Host{}

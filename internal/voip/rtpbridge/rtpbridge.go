@@ -7,7 +7,7 @@
 // expect it to be held, unless they take it themselves. The [Terminal] is never called with it held.
 //
 // Packets from the PSAP are read on a [poll.Loop], and reports and text are sent from a timer.
-// A panic in either is logged, and costs one packet or one tick.
+// A panic in either is reported, and costs one packet or one tick.
 package rtpbridge
 
 import (
